@@ -1,0 +1,1 @@
+"""One block of series: scale, gaps, season and contrasts. Compiled. No Dask, no xarray."""

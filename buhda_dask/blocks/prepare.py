@@ -1,0 +1,232 @@
+"""From a block of raw series to the prefix sums that answer every later question."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import kernel
+from . import regression, scales, spikes, tiles
+
+_CLIP = 2.5
+_CLIP_BEFORE_FIT = 5.0
+_LEAST_VARIANCE = 0.5  # of the clipping scale: a clipped spike is never more than 3.6 deviations
+_LONGEST_FLOAT32 = 2048
+
+
+class Status(IntEnum):
+    USED = 0
+    MASKED = 1
+    CONSTANT = 2
+    TOO_FEW_VALUES = 3
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How every series is prepared."""
+
+    robust: bool
+    min_count: int
+    reach: int = spikes.MAX_REACH
+    design: np.ndarray | None = None  # (time, regressor)
+    changes: tuple[int, ...] = ()  # fitted beside the design
+
+    def dtype(self, n_steps: int) -> np.dtype:
+        return np.dtype(np.float32 if self.robust and n_steps <= _LONGEST_FLOAT32 else np.float64)
+
+
+class Raw(NamedTuple):
+    """A block as it was read."""
+
+    values: np.ndarray  # (time, series)
+    mask: np.ndarray | None = None
+    scale: np.ndarray | None = None
+
+    def take(self, columns: np.ndarray) -> "Raw":
+        return Raw(*(None if part is None else np.take(part, columns, axis=-1) for part in self))
+
+
+class Series(NamedTuple):
+    """What is known of each series of a block."""
+
+    status: np.ndarray
+    observed: np.ndarray
+    unit: np.ndarray  # the sums' unit, in the data's units
+    variance: np.ndarray  # short-run, in squared units
+    redness: np.ndarray  # log of the variogram at lags 2 to 4 over lag 1
+
+
+class Prepared(NamedTuple):
+    sums: np.ndarray  # (time + 1, series)
+    counts: np.ndarray  # likewise; empty where the used series have no gap
+    series: Series
+    observed: np.ndarray  # used series with a value, at each step
+    infinities: int
+
+
+class Cleaned(NamedTuple):
+    """A tile after scaling, packed."""
+
+    values: np.ndarray
+    median: np.ndarray
+    before: np.ndarray | None
+    series: Series
+
+
+def status_of(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> np.ndarray:
+    status = np.zeros(len(tile.observed), np.uint8)
+    status[~tile.varies] = Status.CONSTANT
+    status[tile.observed < recipe.min_count] = Status.TOO_FEW_VALUES
+    if raw.scale is not None:
+        status[(status == Status.USED) & np.isnan(raw.scale[tile.columns])] = Status.MASKED
+    if raw.mask is not None:
+        status[~raw.mask[tile.columns]] = Status.MASKED
+    return status
+
+
+def _remove_design(tile: tiles.Tile, before: np.ndarray | None, recipe: Recipe) -> np.ndarray:
+    """Subtract each series' fitted design in place. Returns the least believable noise scale."""
+    assert recipe.design is not None
+    packed = tiles.pack(tile, before)
+    scale = scales.trimmed_scale(packed, tile.observed)
+    scale[~(scale > 0)] = 1.0
+    target, _ = spikes.despike(packed, tile, scale, recipe.reach, _CLIP_BEFORE_FIT)
+    target = tiles.unpack(target, before, tile.buffers)
+    edges = np.array([0, *recipe.changes, len(packed)])
+    fitted = regression.coefficients(target, recipe.design, edges, before is not None)
+    regression.subtract_fit(tile.values, recipe.design, fitted * scale)
+    return 1e-3 * scale  # or the rounding of a perfect fit would pass for signal
+
+
+def clean(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> Cleaned:
+    """Remove the design from `tile` in place, then scale it and, if robust, clip it."""
+    status, before = status_of(tile, raw, recipe), tiles.count_before(tile)
+    floor = 0.0 if recipe.design is None else _remove_design(tile, before, recipe)
+    packed = tiles.pack(tile, before)
+    if raw.scale is not None:
+        unit = raw.scale[tile.columns].astype(np.float64)
+    elif recipe.robust:
+        unit = np.maximum(scales.trimmed_scale(packed, tile.observed), floor)
+    else:
+        unit = np.maximum(scales.mad_scale(packed, tile.observed, tile.buffers), floor)
+    unit[(status != Status.USED) | ~(unit > 0)] = 1.0
+    variance, redness = np.ones(len(unit)), np.zeros(len(unit))
+    if not recipe.robust:
+        values = median = np.divide(packed, unit, out=tile.buffers.get("scaled", packed.shape))
+    else:
+        values, median = spikes.despike(packed, tile, unit, recipe.reach, _CLIP)
+        if raw.scale is None:
+            buffer = tile.buffers.get("steps", values.shape, np.float32)
+            near, far = scales.variogram(values, tile.observed, buffer)
+            variance = np.maximum(near, _LEAST_VARIANCE)
+            redness = np.log(np.maximum(far, _LEAST_VARIANCE) / variance)
+    return Cleaned(values, median, before, Series(status, tile.observed, unit, variance, redness))
+
+
+class Builder:
+    """Collects cleaned tiles into one `Prepared` block."""
+
+    def __init__(self, n_steps: int, n_series: int, recipe: Recipe) -> None:
+        self._sums = np.empty((n_steps + 1, n_series), recipe.dtype(n_steps))
+        self._counts = np.empty((0, n_series), count_dtype(n_steps))
+        dtypes = (np.uint8, np.int32, np.float64, np.float32, np.float32)
+        self._series = Series(*(np.empty(n_series, dtype) for dtype in dtypes))
+        self._observed = np.zeros(n_steps, np.int64)
+        self._infinities = 0
+
+    def add(self, tile: tiles.Tile, cleaned: Cleaned) -> None:
+        values, _, before, series = cleaned
+        columns = tile.columns
+        used = series.status == Status.USED
+        sums = tile.buffers.get("sums", (len(values) + 1, len(used)))
+        peak = _prefix_sums(values, series.observed, used, sums)
+        if values.dtype == np.float32:
+            # Rounding must stay far below the noise, even beside a step of 10⁶ deviations.
+            size = peak if self._sums.dtype == np.float32 else peak / len(values)
+            series = series._replace(variance=np.maximum(series.variance, (size * 2.0**-21) ** 2))
+        if before is None or series.observed[used].min(initial=len(values)) == len(values):
+            _store(sums, self._sums, columns.start)
+            self._observed += np.count_nonzero(used)
+        else:
+            if not len(self._counts):
+                self._counts = np.empty(self._sums.shape, self._counts.dtype)
+                self._counts[:] = np.arange(len(self._sums))[:, None]
+            _store_unpacked(
+                sums, before, used, self._sums, self._counts, columns.start, self._observed
+            )
+        for whole, part in zip(self._series, series, strict=True):
+            whole[columns] = part
+        self._infinities += tile.infinities
+
+    def finish(self) -> Prepared:
+        return Prepared(self._sums, self._counts, self._series, self._observed, self._infinities)
+
+
+def count_dtype(n_steps: int) -> np.dtype:
+    return np.dtype(np.uint16 if n_steps < 2**16 else np.uint32)
+
+
+def prepare(raw: Raw, recipe: Recipe) -> Prepared:
+    builder = Builder(*raw.values.shape, recipe)
+    for tile in tiles.tiles_of(raw.values):
+        builder.add(tile, clean(tile, raw, recipe))
+    return builder.finish()
+
+
+@kernel
+def _prefix_sums(
+    packed: np.ndarray, count: np.ndarray, used: np.ndarray, sums: np.ndarray
+) -> np.ndarray:
+    """Fill `sums` about each series' mean, or with 0 if it is unused. Returns their peaks."""
+    width, longest = packed.shape[1], count.max()
+    mean = np.zeros(width)
+    for t in range(longest):
+        row = packed[t]
+        for j in range(width):
+            mean[j] += row[j] if row[j] == row[j] else 0.0
+    for j in range(width):
+        mean[j] = mean[j] / count[j] if used[j] else np.nan
+    sums[0] = 0.0
+    sums[longest:] = 0.0
+    running, peak = np.zeros(width), np.zeros(width)
+    for t in range(longest):
+        row, target = packed[t], sums[t + 1]
+        for j in range(width):
+            x = row[j] - mean[j]
+            total = running[j] + (x if x == x else 0.0)
+            running[j] = target[j] = total
+            peak[j] = abs(total) if abs(total) > peak[j] else peak[j]
+    return peak
+
+
+@kernel
+def _store(sums: np.ndarray, target: np.ndarray, start: int) -> None:
+    for t in range(len(sums)):
+        source, row = sums[t], target[t, start:]
+        for j in range(len(source)):
+            row[j] = source[j]
+
+
+@kernel
+def _store_unpacked(
+    sums: np.ndarray,
+    before: np.ndarray,
+    used: np.ndarray,
+    target: np.ndarray,
+    counts: np.ndarray,
+    start: int,
+    observed: np.ndarray,
+) -> None:
+    width = sums.shape[1]
+    for t in range(len(sums)):
+        row, count_row = target[t, start:], counts[t, start:]
+        for j in range(width):
+            row[j] = sums[before[t, j], j]
+        for j in range(width):
+            count_row[j] = before[t, j]
+        if t:
+            seen = 0
+            for j in range(width):
+                seen += (before[t, j] > before[t - 1, j]) & used[j]
+            observed[t - 1] += seen

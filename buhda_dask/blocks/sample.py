@@ -1,0 +1,139 @@
+"""A fixed-size sample of series, chosen by index so that no chunking can change it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import kernel
+from . import tiles
+from .prepare import Builder, Prepared, Raw, Recipe, Status, clean, status_of
+
+_SAMPLE_VALUES = 2**20
+
+
+def sample_size(n_steps: int) -> int:
+    return int(np.clip(_SAMPLE_VALUES // n_steps, 8, 2048))
+
+
+def _scramble(index: np.ndarray, seed: int) -> np.ndarray:
+    """A pseudo-random permutation of 64-bit integers (SplitMix64's)."""
+    x = index.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return x ^ (x >> np.uint64(31))
+
+
+class Survey(NamedTuple):
+    """What the first pass learns of some series. Its size does not grow with their number."""
+
+    used: int
+    observed: np.ndarray  # used series with a value, at each step
+    infinities: int
+    digest: int  # of the content; 0 unless asked for
+    priority: np.ndarray  # of the sampled series, ascending
+    sample: Raw
+
+
+def census(raw: Raw, recipe: Recipe) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each series' status, the used values at each step, and the infinities, without preparing."""
+    status = np.empty(raw.values.shape[1], np.uint8)
+    observed, infinities = np.zeros(len(raw.values), np.int64), 0
+    for tile in tiles.tiles_of(raw.values):
+        status[tile.columns] = status_of(tile, raw, recipe)
+        _count_observed(tile.values, status[tile.columns] == Status.USED, observed)
+        infinities += tile.infinities
+    return status, observed, infinities
+
+
+@kernel
+def _count_observed(tile: np.ndarray, used: np.ndarray, observed: np.ndarray) -> None:
+    for t in range(len(tile)):
+        seen = 0
+        for j in range(len(used)):
+            seen += (tile[t, j] == tile[t, j]) & used[j]
+        observed[t] += seen
+
+
+def draw(raw: Raw, index: np.ndarray, status: np.ndarray, seed: int) -> tuple[np.ndarray, Raw]:
+    """The used series of lowest priority, with their priorities."""
+    columns = np.flatnonzero(status == Status.USED)
+    priority = _scramble(index[columns], seed)
+    lowest = _lowest(priority, sample_size(len(raw.values)))
+    return priority[lowest], raw._replace(mask=None).take(columns[lowest])
+
+
+def _lowest(priority: np.ndarray, size: int) -> np.ndarray:
+    if len(priority) <= size:
+        return np.argsort(priority)
+    lowest = np.argpartition(priority, size)[:size]
+    return lowest[np.argsort(priority[lowest])]
+
+
+def merge_surveys(parts: list[Survey]) -> Survey:
+    if len(parts) == 1:
+        return parts[0]
+    priority = np.concatenate([part.priority for part in parts])
+    lowest = _lowest(priority, sample_size(len(parts[0].observed)))
+    cutoff = priority[lowest].max(initial=0)
+    sizes = [np.searchsorted(part.priority, cutoff, side="right") for part in parts]
+    pooled = Raw(
+        *(
+            None
+            if pieces[0] is None
+            else np.concatenate([p[..., :k] for p, k in zip(pieces, sizes, strict=True)], axis=-1)
+            for pieces in zip(*(part.sample for part in parts), strict=True)
+        )
+    )
+    return Survey(
+        sum(part.used for part in parts),
+        np.sum([part.observed for part in parts], axis=0),
+        sum(part.infinities for part in parts),
+        sum(part.digest for part in parts) % 2**64,
+        priority[lowest],
+        pooled.take(np.argsort(priority[priority <= cutoff])),
+    )
+
+
+def digest(raw: Raw, index: np.ndarray) -> int:
+    """A checksum of a block's content. Those of any chunking add up to the same, modulo 2⁶⁴."""
+    state = _scramble(index, 0)
+    for part in raw:
+        if part is not None:
+            bits = np.ascontiguousarray(np.atleast_2d(part))
+            _absorb(bits.view(f"u{min(bits.itemsize, 8)}"), state)
+    return int(state.sum(dtype=np.uint64))
+
+
+@kernel
+def _absorb(bits: np.ndarray, state: np.ndarray) -> None:
+    for t in range(len(bits)):
+        for j in range(len(state)):
+            mixed = (state[j] ^ np.uint64(bits[t, j])) * np.uint64(0x9E3779B97F4A7C15)
+            state[j] = mixed ^ (mixed >> np.uint64(29))
+
+
+def prepare_sample(raw: Raw, recipe: Recipe) -> tuple[Prepared, np.ndarray]:
+    """Prepare the sample, and measure each date's scatter about the running median.
+
+    The scatter is (2, time): sums over series of its second and fourth powers.
+    """
+    builder = Builder(*raw.values.shape, recipe)
+    scatter = np.zeros((2, len(raw.values)))
+    for tile in tiles.tiles_of(raw.values):
+        cleaned = clean(tile, raw, recipe)
+        builder.add(tile, cleaned)
+        deviation = np.subtract(cleaned.values, cleaned.median, out=cleaned.values)
+        _add_powers(tiles.unpack(deviation, cleaned.before, tile.buffers), scatter)
+    return builder.finish(), scatter
+
+
+@kernel
+def _add_powers(deviation: np.ndarray, scatter: np.ndarray) -> None:
+    for t in range(len(deviation)):
+        second, fourth = 0.0, 0.0
+        for x in deviation[t]:
+            square = x * x if x == x else 0.0
+            second += square
+            fourth += square * square
+        scatter[0, t] += second
+        scatter[1, t] += fourth
