@@ -1,6 +1,7 @@
 """The package's errors. Each message is one line that names the cause and the fix."""
 
 import importlib
+import re
 from types import ModuleType
 
 
@@ -32,3 +33,19 @@ def require(module: str, extra: str) -> ModuleType:
         raise MissingExtraError(
             f"this needs {module.split('.')[0]}: pip install 'buhda-dask[{extra}]'"
         ) from error
+
+
+_SECRETS = re.compile(r"(?<=://)[^/\s]*@|(?<=\S)\?[^\s'\"]*=[^\s'\"]*")
+
+
+def redact(text: object) -> str:
+    """Drop the user, password and query of any URL: they may be credentials."""
+    return _SECRETS.sub("", str(text))
+
+
+def describe(error: BaseException) -> str:
+    """Any error as one line, fit for a log."""
+    text = " ".join(str(error).split())
+    if not isinstance(error, InputError | RunError):
+        text = f"{type(error).__name__}: {text}" if text else type(error).__name__
+    return redact(text)

@@ -31,6 +31,7 @@ class Recipe:
     reach: int = spikes.MAX_REACH
     design: np.ndarray | None = None  # (time, regressor)
     changes: tuple[int, ...] = ()  # fitted beside the design
+    precision: np.ndarray | None = None  # a small whole weight a step, where dates differ in noise
 
     def dtype(self, n_steps: int) -> np.dtype:
         return np.dtype(np.float32 if self.robust and n_steps <= _LONGEST_FLOAT32 else np.float64)
@@ -127,8 +128,11 @@ def clean(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> Cleaned:
 class Builder:
     """Collects cleaned tiles into one `Prepared` block."""
 
-    def __init__(self, n_steps: int, n_series: int, recipe: Recipe) -> None:
-        self._sums = np.empty((n_steps + 1, n_series), recipe.dtype(n_steps))
+    def __init__(
+        self, n_steps: int, n_series: int, recipe: Recipe, buffers: tiles.Buffers | None = None
+    ) -> None:
+        buffers = buffers or tiles.Buffers()
+        self._sums = buffers.get("block", (n_steps + 1, n_series), recipe.dtype(n_steps))
         self._counts = np.empty((0, n_series), count_dtype(n_steps))
         dtypes = (np.uint8, np.int32, np.float64, np.float32, np.float32)
         self._series = Series(*(np.empty(n_series, dtype) for dtype in dtypes))
@@ -171,7 +175,32 @@ def prepare(raw: Raw, recipe: Recipe) -> Prepared:
     builder = Builder(*raw.values.shape, recipe)
     for tile in tiles.tiles_of(raw.values):
         builder.add(tile, clean(tile, raw, recipe))
-    return builder.finish()
+    return weigh_dates(builder.finish(), recipe.precision)
+
+
+def weigh_dates(prepared: Prepared, precision: np.ndarray | None) -> Prepared:
+    """Count each step `precision` times over. Overwrites the sums."""
+    if precision is None:
+        return prepared
+    counts = np.zeros(prepared.sums.shape, count_dtype(int(precision.sum())))
+    _weigh_dates(prepared.sums, prepared.counts, precision, counts)
+    return prepared._replace(counts=counts)
+
+
+@kernel
+def _weigh_dates(
+    sums: np.ndarray, plain: np.ndarray, precision: np.ndarray, counts: np.ndarray
+) -> None:
+    last, total = np.zeros(sums.shape[1]), np.zeros(sums.shape[1])
+    unit = 1 / np.sqrt(precision.mean())  # leaves a CUSUM's variance near 1
+    for t in range(len(precision)):
+        row, weight = sums[t + 1], precision[t]
+        for j in range(len(row)):
+            total[j] += weight * unit * (row[j] - last[j])
+            last[j], row[j] = row[j], total[j]
+        for j in range(len(row)):
+            seen = len(plain) == 0 or plain[t + 1, j] > plain[t, j]
+            counts[t + 1, j] = counts[t, j] + weight * seen
 
 
 @kernel

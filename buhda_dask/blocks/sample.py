@@ -12,7 +12,7 @@ _SAMPLE_VALUES = 2**20
 
 
 def sample_size(n_steps: int) -> int:
-    return int(np.clip(_SAMPLE_VALUES // n_steps, 8, 2048))
+    return int(np.clip(_SAMPLE_VALUES // n_steps, 16, 2048))
 
 
 def _scramble(index: np.ndarray, seed: int) -> np.ndarray:
@@ -122,7 +122,8 @@ def prepare_sample(raw: Raw, recipe: Recipe) -> tuple[Prepared, np.ndarray]:
     for tile in tiles.tiles_of(raw.values):
         cleaned = clean(tile, raw, recipe)
         builder.add(tile, cleaned)
-        deviation = np.subtract(cleaned.values, cleaned.median, out=cleaned.values)
+        with np.errstate(invalid="ignore"):  # below a short series, the median is undefined
+            deviation = np.subtract(cleaned.values, cleaned.median, out=cleaned.values)
         _add_powers(tiles.unpack(deviation, cleaned.before, tile.buffers), scatter)
     return builder.finish(), scatter
 

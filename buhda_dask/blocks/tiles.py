@@ -49,33 +49,23 @@ def tiles_of(values: np.ndarray) -> Iterator[Tile]:
     """Copy columns to float64 a tile at a time, centred so that an offset costs no precision."""
     n_steps, n_series = values.shape
     width = max(_TILE_VALUES // n_steps // 64 * 64, 128 if n_steps < 20_000 else 16)
-    direct = values.dtype in (np.float32, np.float64) and values.flags.c_contiguous
+    too_wide = values.dtype.kind in "iu" and values.dtype.itemsize == 8  # for a float64
     buffers = Buffers()
     for start in range(0, n_series, width):
         columns = slice(start, min(start + width, n_series))
-        out = buffers.get("tile", (n_steps, columns.stop - start))
-        source, first, lowest = values, start, 0
-        if not direct:
-            part = values[:, columns]
-            if part.dtype.kind in "iu" and part.dtype.itemsize == 8:  # may not fit a float64
-                lowest = part.min(axis=0)
-                part = (part - lowest).astype(np.uint64)
-            source, first = buffers.get("converted", out.shape), 0
-            source[...] = part
-        centre, observed, varies, infinities = _load(source, first, out)
+        part, lowest = values[:, columns], 0
+        if too_wide:
+            lowest = part.min(axis=0)
+            part = (part - lowest).astype(np.uint64)
+        out = buffers.get("tile", part.shape)
+        out[...] = part
+        centre, observed, varies, infinities = _centre(out)
         yield Tile(columns, out, centre + lowest, observed, varies, infinities, buffers)
 
 
 @kernel
-def _load(
-    values: np.ndarray, start: int, tile: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+def _centre(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     n, width = tile.shape
-    # Copy first: a plain loop keeps many of the far-apart rows in flight from memory.
-    for t in range(n):
-        source, row = values[t, start:], tile[t]
-        for j in range(width):
-            row[j] = source[j]
     centre = np.zeros(width)
     for j in range(width):
         # The median of the first three values, since any one of them may be a spike.

@@ -10,19 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import helper, kernel
+from .dates import Dates
 from .dependence import OCTAVES, STEPS_AN_OCTAVE
 from .leverage import Leverage
 
 _TESTS_A_STEP = 2.0  # the search amounts to this many independent tests a step, in each norm
 _MARGIN = 0.015  # least standard error of a log variance: at p = 10⁶ nothing else is as large
 _DATE_DOUBT = 0.3  # standard error of a noisy stretch's log variance, as a part of it
-
-
-class Dates(NamedTuple):
-    """Prefix sums over steps."""
-
-    size: np.ndarray  # of the share of series observed
-    level: np.ndarray  # of that share times the step's relative noise variance
 
 
 class Curves(NamedTuple):

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel
+from .dates import Dates
 from .dependence import OCTAVES, fit_dependence
 from .leverage import Leverage
-from .noise import Across, Curves, Dates, Noise, sides
+from .noise import Across, Curves, Noise, sides
 from .panel import triples_of
 
 _PROBE_VALUES = 2**15  # at each length
@@ -25,8 +26,6 @@ _QUIETEST = 0.01  # variance of a noiseless panel, in units of its series' scale
 class Sample(NamedTuple):
     cusums: Callable[[np.ndarray], np.ndarray]  # (triple, series); 0 where a side is empty
     present: Callable[[np.ndarray], np.ndarray]  # series that have each triple's CUSUM
-    observed: np.ndarray  # series with a value, at each step
-    scatter: np.ndarray  # (2, step): Σ squares and fourth powers about the running median
     n_series: int
     weight_error: float
     known_scale: bool
@@ -83,17 +82,21 @@ class _Length:
         return float(min(pairs, 1.0)), float(np.clip(triangles, pairs**2, pairs**1.5))
 
 
+def pair_correlation(sample: Sample, n_steps: int) -> float:
+    """The mean squared correlation of two series' differences."""
+    finest = _Length(sample, 1, n_steps)
+    return finest.correlation(finest.present > 0, sample.n_series)[0]
+
+
 class Probes:
-    def __init__(self, sample: Sample, share: np.ndarray, n_series: int) -> None:
-        """`share` is the part of the whole panel's `n_series` observed at each step."""
-        self._sample, self._n_series = sample, n_series
-        n_steps = len(share)
+    def __init__(self, sample: Sample, dates: Dates, n_series: int) -> None:
+        """`n_series` is the whole panel's."""
+        self._sample, self._dates, self._n_series = sample, dates, n_series
+        n_steps = len(dates.size) - 1
         octaves = range(max(n_steps // 4, 1).bit_length())
         self._lengths = [_Length(sample, 2**octave, n_steps) for octave in octaves]
         finest = self._lengths[0]
         self._fine = finest.correlation(finest.present > 0, sample.n_series)
-        level = _date_levels(sample, self._fine[0])
-        self._dates = Dates(*(np.concatenate([[0], np.cumsum(x)]) for x in (share, share * level)))
         self._sides = [_sides(*self._dates, probes.triples) for probes in self._lengths]
 
     def fit(self, changes: np.ndarray, leverage: Leverage | None, longest: float) -> Noise:
@@ -152,21 +155,6 @@ class Probes:
             curves = Curves(*(np.interp(reached, OCTAVES, curve) for curve in curves))
         across = Across(float(self._n_series), self._sample.weight_error, pairs, triangles)
         return Noise(self._dates, curves, across, leverage, fitted.lag_one)
-
-
-def _date_levels(sample: Sample, pairs: float) -> np.ndarray:
-    """Each date's noise variance relative to the usual, shrunk toward 1 as its error deserves."""
-    second, fourth = sample.scatter
-    if not second.any():
-        return np.ones(len(second))
-    observed = np.maximum(sample.observed, 1)
-    usual = second.sum() / observed.sum()
-    excess = np.where(sample.observed > 0, second / observed / usual - 1, 0.0)
-    error = (fourth.sum() / observed.sum() / usual**2 - 1) * (1 / observed + pairs)
-    spread = np.mean(np.minimum(excess**2 / error, 9.0)) - 1 - 3 * np.sqrt(2 / len(excess))
-    trust = max(spread, 0.0) * error.mean() / (max(spread, 0.0) * error.mean() + error)
-    shrunk = np.where(excess > 0, np.maximum(trust * excess, excess - 2 * np.sqrt(error)), 0.0)
-    return np.maximum(1 + shrunk + trust * np.minimum(excess, 0.0), 0.25)
 
 
 @kernel

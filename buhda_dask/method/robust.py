@@ -1,7 +1,7 @@
 """The robust method's search: the paper's tree, then pruning and refinement under a noise model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _LENIENCE = float(os.environ.get('LEN',1.5))
 RATIO=float(os.environ.get('RATIO',2))
 _CLOSE_UP = 4
 _SWEEPS = 4
+_ECHO_MARGIN = 2.0
 _SPLITS_A_SEGMENT = 7
 
 
@@ -33,6 +34,20 @@ class Rules:
     def least(self) -> float:
         """The strength that a change needs."""
         return -math.log10(self.alpha)
+
+    def equivalent_thresholds(self, noise: Noise, triple: np.ndarray) -> tuple[float, float]:
+        """The standardised L2 and L∞ at which one triple would just be strong enough."""
+        triples, n_series = np.tile(triple, (32, 1)), noise.across.n_series
+        variance = noise.null(triples[:1])[0, 0]
+        low, high = np.zeros(2), np.full(2, 20.0)  # logs of the mean and the largest square
+        for _ in range(3):
+            grid = np.linspace(low, high, len(triples))
+            norms = np.full((len(triples), 3), n_series)
+            norms[:, :2] = variance * np.exp(grid) * [n_series, 1]
+            short = (norm_scores(noise, self, triples, norms) < self.least).sum(axis=0)
+            first = np.clip(short, 1, len(grid) - 1)
+            low, high = grid[first - 1, [0, 1]], grid[first, [0, 1]]
+        return math.sqrt(n_series * math.exp(high[0])), math.exp(high[1] / 2)
 
 
 def norm_scores(noise: Noise, rules: Rules, triples: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -68,18 +83,46 @@ class Search:
         swamped = self._noise.null(triples)[:, 0] > RATIO * self._noise.null(short)[:, 0]
         return swamped, short[swamped]
 
-    def score(self, triples: np.ndarray, likely: np.ndarray | None = None) -> np.ndarray:
+    def strengths(self, triples: np.ndarray, likely: np.ndarray | None = None) -> np.ndarray:
+        """Each norm's score, in whichever window shows the change better."""
         swamped, short = self._close_up(triples)
         asked = np.concatenate([triples, short])
-        both = self._best_norm(asked, self._panel.norms(asked, likely))
+        both = norm_scores(self._noise, self._rules, asked, self._panel.norms(asked, likely))
         scores = both[: len(triples)]
         scores[swamped] = np.maximum(scores[swamped], both[len(triples) :])
         return scores
+
+    def score(self, triples: np.ndarray, likely: np.ndarray | None = None) -> np.ndarray:
+        return self.strengths(triples, likely)[:, NORM_COLUMNS[self._rules.shape.norm]].max(axis=1)
+
+    def evidence(self, triples: np.ndarray) -> np.ndarray:
+        """-log10 of each p-value, whether or not thresholds were given."""
+        return Search(self._panel, self._noise, replace(self._rules, thresholds=None)).score(triples)
+
+    def may_echo(self, edges: np.ndarray, fitted: np.ndarray) -> bool:
+        """Whether a change that was not `fitted` beside the design can have distorted the rest."""
+        triples, leverage = neighbours(edges), self._noise.leverage
+        missed = ~np.isin(triples[:, 1], fitted)
+        if leverage is None or not missed.any():
+            return False
+        # The design takes a share of such a step, and gives it back as a false signal elsewhere.
+        around = with_ends(fitted, edges[-1])
+        following = np.searchsorted(around, triples[missed, 1])
+        spans = triples_of(around[following - 1], triples[missed, 1], around[following])
+        share = np.abs(1 - leverage(spans))
+        norms = self._noise.standardise(triples, self._panel.norms(triples))[:, :2] ** 2
+        excess = np.maximum(norms - [self._noise.across.n_series, 0], 0)
+        echo = _ECHO_MARGIN * (share @ excess[missed])
+        return bool(share.max() > 0.25 or (excess <= echo).all(axis=1).any())
 
     def candidates(self, tree: Tree) -> np.ndarray:
         norms = np.ascontiguousarray(tree.statistics[:, 2:])
         candidates = connected(tree, self._best_norm(tree.triples, norms) >= self._lenient)
         edges = self._prune(with_ends(candidates, len(tree.triples) + 1), self._lenient)
+        return self.complete(edges)
+
+    def complete(self, edges: np.ndarray) -> np.ndarray:
+        """Refine the candidates, and add any that the tree has hidden."""
         edges = self._settle(edges, self._lenient, sweeps=1)
         for _ in range(_SWEEPS):
             missed = self._missed(edges)

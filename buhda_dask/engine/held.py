@@ -1,0 +1,62 @@
+"""A block between passes, and the tasks that make and question it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..blocks import sample
+from ..blocks.prepare import Raw, Recipe, Series, Status, prepare
+from ..blocks.weights import Weighting, weights
+from .source import Block
+from .stash import Stash, Storage
+
+Question = Callable[..., np.ndarray]
+"""A function of `blocks.contrasts`."""
+
+
+class Reading(NamedTuple):
+    """What one read of the panel is for."""
+
+    recipe: Recipe
+    storage: Storage
+    keep: bool  # the prefix sums
+    seed: int | None  # of the sample; None for no survey
+    digest: bool = False
+
+
+class Held:
+    def __init__(self, block: Block, reading: Reading) -> None:
+        self.digest = sample.digest(block.raw, block.index) if reading.digest else 0
+        raw, index = block.unmasked()
+        arrays: dict[str, np.ndarray] = {}
+        if reading.keep:
+            prepared = prepare(raw, reading.recipe)
+            arrays = {"sums": prepared.sums, "counts": prepared.counts, **prepared.series._asdict()}
+            status, observed, infinities = prepared.series.status, *prepared[-2:]
+        else:
+            status, observed, infinities = sample.census(raw, reading.recipe)
+        if reading.seed is not None:
+            priority, drawn = sample.draw(raw, index, status, reading.seed)
+            arrays |= {"priority": priority, "sample": drawn.values, "dates": observed}
+            arrays |= {} if drawn.scale is None else {"scale": drawn.scale}
+        self.used, self.infinities = int(np.count_nonzero(status == Status.USED)), infinities
+        self._stash = Stash(arrays, reading.storage)
+        self._weights: tuple[Weighting | None, np.ndarray] | None = None
+
+    def survey(self) -> sample.Survey:
+        arrays = self._stash.open()
+        drawn = Raw(arrays["sample"], None, arrays.get("scale"))
+        return sample.Survey(
+            self.used, arrays["dates"], self.infinities, self.digest, arrays["priority"], drawn
+        )
+
+    def ask(self, question: Question, weighting: Weighting | None, *args: Any) -> np.ndarray:
+        arrays, cached = self._stash.open(), self._weights
+        if cached is None or cached[0] != weighting:
+            series = Series(*(arrays[name] for name in Series._fields))
+            cached = self._weights = weighting, weights(series, weighting, arrays["sums"].dtype)
+        return question(arrays["sums"], arrays["counts"], cached[1], *args)
+
+    def __sizeof__(self) -> int:
+        return self._stash.__sizeof__()

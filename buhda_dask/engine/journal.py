@@ -1,0 +1,46 @@
+"""The seam to checkpoints: every pass is a request whose answer may already be known."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import astuple, is_dataclass
+from typing import Any
+
+import numpy as np
+
+Answer = dict[str, np.ndarray]
+
+
+class Journal:
+    """Remembers nothing. `jobs.checkpoint` has the one that does."""
+
+    keeps = False
+
+    def bind(self, digest: int) -> None:
+        """Learn the checksum of the data, before any pass is recalled."""
+
+    def recall(self, request: Any, compute: Callable[[], Answer]) -> Answer:
+        return compute()
+
+
+def fingerprint(request: Any) -> str:
+    """A hash of nested values. Floats count to float32, as machines differ in their last bits."""
+    digest = hashlib.blake2b(digest_size=16)
+
+    def absorb(item: Any) -> None:
+        if is_dataclass(item) and not isinstance(item, type):
+            item = astuple(item)
+        if isinstance(item, tuple | list):
+            digest.update(b"(%d" % len(item))
+            for part in item:
+                absorb(part)
+        elif item is None or isinstance(item, str):
+            digest.update(repr(item).encode())
+        else:
+            array = np.asarray(item)
+            digest.update(repr(array.shape).encode())
+            if array.dtype.kind == "f":
+                array = (np.round(array, 9) + 0.0).astype("<f4")
+            digest.update(array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes())
+
+    absorb(request)
+    return digest.hexdigest()

@@ -1,0 +1,190 @@
+"""The memory plan, made from the shape, the chunks and the workers before any heavy work."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import dask
+import numpy as np
+from dask.utils import format_bytes, parse_bytes
+
+from .._errors import InputError
+from ..blocks.sample import sample_size
+from .source import Array, Chunks
+from .stash import Storage
+
+MAX_STEPS = 20_000_000
+MAX_BLOCKS = 500_000
+
+_BLOCK_BYTES = 2**26
+_SMALLEST_BLOCK = 2**21  # less is not worth a task, even to keep a thread busy
+_PROCESS_BYTES = 300 * 10**6  # Python with the libraries and kernels loaded
+_COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
+_TILE_BYTES_A_STEP = 16 * 48  # a thread's buffers, for the narrowest tile
+_SERIES_BYTES = 25  # status, count, unit, variance, redness and weight
+_DRIVER_BYTES_A_STEP = 1000
+
+
+class Resources(NamedTuple):
+    workers: int  # 0 for local threads
+    threads: int  # in all
+    threads_each: int
+    memory: int  # of the smallest worker
+    scratch: str  # a worker's folder
+    free_scratch: int  # over all disks
+    driver_memory: int
+
+
+class Needs(NamedTuple):
+    sum_bytes: int  # of one prefix sum
+    reads_twice: bool = False
+    keeps: bool = True  # False where each task finishes its own series
+    align: tuple[int, ...] | None = None  # cut series dimensions at multiples of these
+
+
+@dataclass(frozen=True)
+class Plan:
+    reads: Chunks  # the input's chunks, merged
+    chunks: Chunks  # of the series dimensions, in blocks
+    transpose: str | None  # "tasks", "p2p" or "scratch", where chunks hold too few steps
+    storage: Storage
+    largest_block: int  # bytes that one task can work on
+    lines: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
+
+
+def _merged(chunks: Chunks, budget: float, axes: range) -> Chunks:
+    """Join neighbouring chunks along `axes`, in that order, up to `budget` values."""
+    merged = list(chunks)
+    for axis in axes:
+        room = budget / math.prod(max(sizes) for i, sizes in enumerate(merged) if i != axis)
+        pieces = math.ceil(sum(merged[axis]) / max(room, 1))
+        even = min(room, sum(merged[axis]) / pieces + max(merged[axis]) - 1)
+        joined = [0]
+        for size in merged[axis]:
+            if joined[-1] and size and joined[-1] + size > even:
+                joined.append(0)
+            joined[-1] += size
+        merged[axis] = tuple(joined)
+    return tuple(merged)
+
+
+def _split(chunks: Chunks, budget: float, align: tuple[int, ...]) -> Chunks:
+    """Cut chunks down to `budget` values, outer dimensions first, and tiles only if need be."""
+    split = list(chunks)
+    for grains in (align, (1,) * len(align)):
+        for axis, grain in enumerate(grains):
+            room = budget / math.prod(max(sizes) for i, sizes in enumerate(split) if i != axis)
+            sizes: list[int] = []
+            for size in split[axis]:
+                pieces = math.ceil(size / max(room // grain * grain, grain))
+                step = size if size <= room else math.ceil(size / pieces / grain) * grain
+                sizes += [step] * (size // step) + [size % step] * (size % step > 0)
+            split[axis] = tuple(sizes)
+    return tuple(split)
+
+
+def _largest(chunks: Chunks) -> int:
+    return math.prod(map(max, chunks))
+
+
+def _shape(sizes: tuple[int, ...] | list[int]) -> str:
+    return " × ".join(f"{size:,}" for size in sizes)
+
+
+def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None) -> Plan:
+    n_steps, *shape = values.shape
+    n_series, item = math.prod(shape), max(values.dtype.itemsize, needs.sum_bytes)
+    usable = max(int(0.8 * have.memory) - _PROCESS_BYTES, have.memory // 10)
+    per_thread = usable // have.threads_each
+    _check_length(n_steps, min(n_series, 16), per_thread, have)
+
+    fits = per_thread // _COPIES
+    asked = dask.config.get("buhda.block-size", None)
+    spread = max(n_steps * n_series * item / (2 * have.threads), _SMALLEST_BLOCK)
+    target = parse_bytes(asked) if asked else min(_BLOCK_BYTES, fits * 2 // 3, spread)
+    budget = max(target // item, n_steps)
+    reads, chunks, transposed = _cut(values, budget, fits // item, needs, have)
+    n_blocks, block = math.prod(map(len, chunks)), n_steps * _largest(chunks) * item
+    if n_blocks > MAX_BLOCKS:
+        raise InputError(
+            f"{n_series:,} series make {n_blocks:,} blocks of {format_bytes(block)}, over the "
+            f"limit of {MAX_BLOCKS:,}: raise buhda.block-size in Dask's configuration, or split the panel"
+        )
+
+    # Dask spills at 60% of a worker's memory, and in the worst order for repeated sweeps.
+    busy = have.threads_each * _COPIES * max(block, _largest(reads) * item)
+    allowance = max(min(int(0.65 * have.memory) - _PROCESS_BYTES - busy, have.memory // 2), 0)
+    room = allowance * max(have.workers, 1)
+    transpose = None
+    if transposed:
+        spills = "p2p" if have.workers else "scratch"
+        transpose = "tasks" if 2 * values.nbytes <= room and not asked else spills
+    sampled = min(n_blocks * sample_size(n_steps), n_series) * n_steps * values.dtype.itemsize
+    kept = needs.keeps * (n_series * ((n_steps + 1) * needs.sum_bytes + _SERIES_BYTES) + sampled)
+    spilled = max(kept - room, 0)
+    staged = values.nbytes * (transpose in ("p2p", "scratch"))
+    if spilled + staged > have.free_scratch:
+        raise InputError(
+            f"the run needs {format_bytes(spilled + staged)} of scratch space beyond "
+            f"{format_bytes(room)} of memory, but {have.scratch} has "
+            f"{format_bytes(have.free_scratch)} free: set scratch to a larger disk, or add workers"
+        )
+
+    runs_on = f"{have.workers} workers" if have.workers else "this process"
+    lines = [
+        f"panel: {n_steps:,} steps × {n_series:,} series, {format_bytes(values.nbytes)}",
+        f"runs on: {runs_on}, {have.threads} threads, {format_bytes(have.memory)} of memory"
+        + " each" * bool(have.workers),
+        f"blocks: {n_blocks:,} of up to {_shape([n_steps, *map(max, chunks)])} "
+        f"({format_bytes(block)})",
+        f"in memory: {format_bytes(kept - spilled)} of prefix sums",
+        f"in scratch: {format_bytes(spilled)} of prefix sums"
+        + f", {format_bytes(staged)} while transposing" * bool(staged)
+        + f", in {have.scratch}" * bool(spilled + staged),
+        f"reads of the input: {1 + needs.reads_twice}, one more if the series must be refitted, "
+        "and one for the maps",
+    ]
+    if transpose:
+        lines.insert(3, f"transposed ({transpose}): a chunk holds too few steps of too many series")
+    storage = Storage(allowance, scratch)
+    return Plan(reads, chunks, transpose, storage, max(min(fits, 8 * target), block), tuple(lines))
+
+
+def _cut(
+    values: Array, budget: int, fits: int, needs: Needs, have: Resources
+) -> tuple[Chunks, Chunks, bool]:
+    """The chunks to read, the blocks' series chunks, and whether one is the other transposed."""
+    n_steps, align = len(values), needs.align or (1,) * (values.ndim - 1)
+    if isinstance(values, np.ndarray):
+        whole = tuple((size,) for size in values.shape)
+        return whole, _split(whole[1:], budget // n_steps, align), False
+    chunk = _largest(values.chunks) * values.dtype.itemsize
+    if have.workers and 2 * chunk > 0.95 * have.memory - min(_PROCESS_BYTES, have.memory // 2):
+        raise InputError(
+            f"one chunk of the input ({_shape(values.chunksize)}) is {format_bytes(chunk)}, too "
+            f"large to read on workers of {format_bytes(have.memory)}: give them at least "
+            f"{format_bytes(int(2.2 * chunk) + _PROCESS_BYTES)}, or open it in smaller chunks"
+        )
+    columns = _merged(((n_steps,), *values.chunks[1:]), budget, range(values.ndim - 1, 0, -1))
+    if _largest(columns) <= max(budget, min(2 * budget, fits)):
+        return columns, columns[1:], False
+    slabs = _merged((values.chunks[0], *columns[1:]), budget, range(1))
+    return slabs, _split(columns[1:], budget // n_steps, align), len(slabs[0]) > 1
+
+
+def _check_length(n_steps: int, width: int, per_thread: int, have: Resources) -> None:
+    coarser = "average over longer steps, or segment the period in parts"
+    if n_steps > MAX_STEPS:
+        raise InputError(f"{n_steps:,} steps are over the limit of {MAX_STEPS:,}: {coarser}")
+    for who, needed, available in (
+        ("each thread of a worker", n_steps * _TILE_BYTES_A_STEP * width // 16, per_thread),
+        ("the driver", n_steps * _DRIVER_BYTES_A_STEP, have.driver_memory),
+    ):
+        if needed > available:
+            raise InputError(
+                f"{n_steps:,} steps need {format_bytes(needed)} in {who}, which has "
+                f"{format_bytes(available)}: add memory, {coarser}"
+            )

@@ -1,0 +1,133 @@
+"""A panel's blocks, wherever they are: read them, keep their prefix sums, and run passes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..blocks import contrasts, sample
+from ..blocks.prepare import Recipe
+from ..blocks.weights import Weighting
+from .cluster import Cluster
+from .held import Held, Question, Reading
+from .journal import Journal
+from .source import Block, Source
+from .stash import Storage
+from .threads import Threads
+
+Runner = Threads | Cluster
+Ask = Callable[..., np.ndarray]
+"""Takes a function of `blocks.contrasts` and its arguments after the weights."""
+
+
+@dataclass(frozen=True)
+class Session:
+    """What the parts of one run share."""
+
+    runner: Runner
+    storage: Storage
+    journal: Journal
+
+
+def _add(parts: list[np.ndarray]) -> np.ndarray:
+    return np.sum(parts, axis=0)
+
+
+def _add_norms(parts: list[np.ndarray]) -> np.ndarray:
+    total = _add(parts)
+    total[:, 1] = np.max([part[:, 1] for part in parts], axis=0)
+    return total
+
+
+@dataclass(frozen=True)
+class _Asking:
+    question: Question
+    weighting: Weighting | None
+    args: tuple[Any, ...]
+
+    def __call__(self, held: Held) -> np.ndarray:
+        return held.ask(self.question, self.weighting, *self.args)
+
+
+class Pool:
+    """The blocks of a `Source`. `name` keeps its passes apart from others' in a checkpoint."""
+
+    def __init__(self, source: Source, session: Session, name: str = "") -> None:
+        self._source, self._session, self._name = source, session, name
+        self._runner = session.runner
+        self.n_steps, self.is_remote = len(source.values), session.runner.is_remote
+        self._held: list[Any] = []
+        self._recipe: Recipe | None = None
+
+    def announce(self, stage: str) -> None:
+        self._runner.progress.stage = stage
+
+    def survey(self, recipe: Recipe, seed: int, keep: bool) -> sample.Survey:
+        """Read everything once. With `keep`, passes under this recipe need no other read."""
+        keep &= not recipe.robust or self._source.n_series > sample.sample_size(self.n_steps)
+        binds = self._session.journal.keeps and not self._name
+        self._read(Reading(recipe, self._session.storage, keep, seed, binds))
+        self.announce("sampling")
+        survey: sample.Survey = self._runner.reduce(self._held, Held.survey, sample.merge_surveys)
+        if binds:
+            self._session.journal.bind(survey.digest)
+        return survey
+
+    def _read(self, reading: Reading) -> None:
+        self.close()
+        stage = self._runner.progress.stage
+        self.announce("reading")
+        action = "prepare" if reading.keep else "survey"
+        self._held = self._runner.hold(self._source.work(action, partial(Held, reading=reading)))
+        self._recipe = reading.recipe if reading.keep else None
+        self.announce(stage)
+
+    def asker(self, recipe: Recipe, weighting: Weighting | None) -> Ask:
+        def ask(question: Question, *args: Any) -> np.ndarray:
+            if recipe is not self._recipe:
+                self._read(Reading(recipe, self._session.storage, True, None))
+            self._runner.progress.start_pass(len(self._held))
+            combine = _add_norms if question is contrasts.norms else _add
+            return self._runner.reduce(self._held, _Asking(question, weighting, args), combine)
+
+        return self.journalled(ask, recipe, weighting)
+
+    def journalled(self, ask: Ask, recipe: Recipe, weighting: Weighting | None) -> Ask:
+        journal = self._session.journal
+        if not journal.keeps:
+            return ask
+
+        def recall(question: Question, *args: Any) -> np.ndarray:
+            request = (self._name, recipe.changes, weighting, question.__name__, args)
+            return journal.recall(request, lambda: {"rows": ask(question, *args)})["rows"]
+
+        return recall
+
+    def close(self) -> None:
+        self._runner.release(self._held)
+        self._recipe = None
+
+
+class OneBlock:
+    """A pool of one block, used inside the task that has it."""
+
+    is_remote = False
+
+    def __init__(self, block: Block) -> None:
+        self._block, self.n_steps = block, len(block.raw.values)
+        self._storage = Storage(2**62, None)
+
+    def announce(self, stage: str) -> None:
+        pass
+
+    def survey(self, recipe: Recipe, seed: int, keep: bool) -> sample.Survey:
+        return Held(self._block, Reading(recipe, self._storage, False, seed)).survey()
+
+    def asker(self, recipe: Recipe, weighting: Weighting | None) -> Ask:
+        held = Held(self._block, Reading(recipe, self._storage, True, None))
+        return lambda question, *args: held.ask(question, weighting, *args)
+
+    def journalled(self, ask: Ask, recipe: Recipe, weighting: Weighting | None) -> Ask:
+        return ask
