@@ -58,6 +58,50 @@ NOISES = {
     "gaps": gaps,
 }
 
+
+def spikes(rng, n, p):
+    return gaussian(rng, n, p) + 20 * (rng.random((n, p)) < 0.01)
+
+
+def noisy_dates(rng, n, p):
+    return gaussian(rng, n, p) * np.where(rng.random((n, 1)) < 0.08, 4, 1)
+
+
+def hazy_dates(rng, n, p):
+    return gaussian(rng, n, p) - 5 * (rng.random((n, 1)) < 0.05)
+
+
+def clouds(rng, n, p):
+    """Each date hides a run of neighbouring series, from none to all."""
+    place = (np.arange(p) / p + rng.random((n, 1))) % 1
+    return np.where(place < rng.beta(0.5, 0.7, (n, 1)), np.nan, ar1(gaussian(rng, n, p), 0.3))
+
+
+def slow_factor(rng, n, p):
+    return gaussian(rng, n, p) + ar1(gaussian(rng, n, 1), 0.7) * rng.normal(0, 0.5, p)
+
+
+def slow_factors(rng, n, p):
+    return ar1(gaussian(rng, n, 3), 0.5) @ rng.normal(0, 0.5, (3, p)) + gaussian(rng, n, p)
+
+
+HARDER_NOISES = {
+    "slow factors": slow_factors,
+    "t3": lambda rng, n, p: rng.standard_t(3, (n, p)),
+    "1% spikes": spikes,
+    "noisy dates": noisy_dates,
+    "hazy dates": hazy_dates,
+    "clouds": clouds,
+    "Poisson(0.1)": lambda rng, n, p: rng.poisson(0.1, (n, p)),
+    "exponential": lambda rng, n, p: rng.exponential(1, (n, p)),
+    "AR(1) -0.5": lambda rng, n, p: ar1(gaussian(rng, n, p), -0.5),
+    "AR(1) 0.9": lambda rng, n, p: ar1(gaussian(rng, n, p), 0.9),
+    "AR(1) 0-0.9": lambda rng, n, p: ar1(gaussian(rng, n, p), rng.uniform(0, 0.9, p)),
+    "a tenth AR(1) 0.8": lambda rng, n, p: ar1(gaussian(rng, n, p), 0.8 * (rng.random(p) < 0.1)),
+    "AR(1) 0.9 + white": lambda rng, n, p: ar1(gaussian(rng, n, p), 0.9) + gaussian(rng, n, p),
+    "slow factor": slow_factor,
+}
+
 THREE_CHANGES = (61, 117, 183)
 FREQUENT_CHANGES = tuple(range(12, 600, 12))
 

@@ -14,17 +14,20 @@ from ..blocks.weights import Weighting, fit_weighting, weights
 from ..engine.held import Question
 from ..engine.pool import OneBlock, Pool
 from ..method.dates import date_levels, date_precision, dates_of
+from ..method.fitting import NoiseFitter
 from ..method.leverage import Leverage
 from ..method.noise import Noise
-from ..method.probes import Probes, Sample, pair_correlation
+from ..method.panel import neighbours
+from ..method.pruning import strongest
+from ..method.probes import Probes, Sample
 from ..method.robust import Rules, Search, grow_tree
 from ..method.tree import Tree
 from .rounds import Rounds
 
 _MOST_TURNS = 8
-_FIRST_MEMORY = 2  # steps: until changes are known, longer probes would mostly measure them
-import os
-DBG=os.environ.get('DBG')
+_BELIEVED = 0.5  # the strength at which a candidate's probes are set aside; more for few series
+_ON_TRIAL = 3  # weaker candidates set aside too, so that none is judged by noise that it inflated
+
 
 class Fit(NamedTuple):
     """A way to prepare the series, and their noise when so prepared."""
@@ -58,11 +61,17 @@ class Pilot:
             return question(prepared.sums, prepared.counts, weight, *args)
 
         here = Rounds(ask, _unheard, self.steps)
-        error = 0.0 if self._known_scale else float(weighting.error(weighting.count))
+        error = 0.0 if self._known_scale else weighting.error
         sample = Sample(
-            here.cusums, lambda t: here.norms(t)[:, 2], self.size, error, self._known_scale
+            here.cusums,
+            lambda triples: here.norms(triples)[:, 2].copy(),
+            len(self._dates),
+            self.size,
+            error,
+            self._known_scale,
         )
-        pairs = pair_correlation(sample, len(self._dates))
+        finest = Probes(sample, 1)
+        pairs, _ = finest.correlation(*finest.clear_of(np.empty(0, np.int64)))
         level = date_levels(scatter[:, self._dates], prepared.observed[self._dates], pairs)
         self.noisy_dates = int(np.count_nonzero(level > 2))
         precision, self._weight = date_precision(level, self._share), np.ones(len(level))
@@ -71,45 +80,54 @@ class Pilot:
             at_steps = np.zeros(len(prepared.observed), np.int64)
             at_steps[self._dates] = precision
             prepared, precision = weigh_dates(prepared, at_steps), at_steps
+            finest = Probes(sample, 1)
         if precision is not None or self.recipe.precision is not None:
             self.recipe = replace(self.recipe, precision=precision)
-        self._probes = Probes(sample, dates_of(self._share, level, self._weight), self.size)
+        self._fitter = NoiseFitter(sample, finest, dates_of(self._share, level, self._weight))
         self.panel = here
         if self.is_whole:
             journalled = self._pool.journalled(ask, self.recipe, weighting)
             self.panel = Rounds(journalled, self._pool.announce, self.steps)
 
-    def noise(self, changes: np.ndarray, memory: float = np.inf) -> Noise:
+    def noise(self, changes: np.ndarray | None) -> Noise:
         """The sample's noise between `changes`. Any design is first fitted again beside them."""
-        if self.recipe.design is None:
-            return self._probes.fit(changes, None, memory)
-        placed = tuple(self.steps[changes].tolist())
+        design = self.recipe.design
+        if design is None:
+            return self._fitter.fit(changes, None)
+        known = np.empty(0, np.int64) if changes is None else changes
+        placed = tuple(self.steps[known].tolist())
         if placed != self.recipe.changes:
             self.recipe = replace(self.recipe, changes=placed)
             self._prepare()
-        assert self.recipe.design is not None
-        leverage = Leverage(self.recipe.design[self._dates], self._share * self._weight, changes)
-        return self._probes.fit(changes, leverage, memory)
+        leverage = Leverage(design[self._dates], self._share * self._weight, known)
+        return self._fitter.fit(changes, leverage)
 
     def for_whole(self, noise: Noise) -> Fit:
-        across = noise.across._replace(n_series=float(self._survey.used))
-        return Fit(self.recipe, self.weighting, replace(noise, across=across))
+        return Fit(self.recipe, self.weighting, replace(noise, n_series=float(self._survey.used)))
 
     def run(self, rules: Rules) -> tuple[Noise, Tree, np.ndarray]:
         """The noise, the sample's tree, and the edges of its candidate changes."""
-        changes, tree, seen = np.empty(0, np.int64), None, set()
-        for turn in range(_MOST_TURNS):
-            noise = self.noise(changes, np.inf if turn else _FIRST_MEMORY)
-            if tree is None or self.recipe.design is not None:
+        noise = self.noise(None)
+        tree = grow_tree(self.panel, noise, rules.shape)
+        changes, tried = Search(self.panel, noise, rules).candidates(tree)[1:-1], set()
+        while changes.tobytes() not in tried and len(tried) < _MOST_TURNS:
+            tried.add(changes.tobytes())
+            noise = self.noise(changes)
+            if self.recipe.design is not None:
                 tree = grow_tree(self.panel, noise, rules.shape)
-            edges = Search(self.panel, noise, rules).candidates(tree)
-            if DBG: print(turn,len(edges)-2,edges[1:-1][:14],'V',np.exp(np.log(noise.null(np.array([[0,L,2*L] for L in (1,2,4,8,16,32) if 2*L<edges[-1]]))[:,0])).round(2),'tau',np.sqrt(noise.curves.error[:28:4]).round(2),'kurt',noise.curves.kurtosis[:24:4].round(1),np.round(noise.across,3),self.recipe.precision is not None)
-            seen.add(changes.tobytes())
-            changes = edges[1:-1]
-            if turn and changes.tobytes() in seen:
-                break
-        assert tree is not None
+            search = Search(self.panel, noise, rules)
+            edges = search.candidates(tree)
+            changes = _believed(edges, search, noise.effective_series())
         return noise, tree, edges
+
+
+def _believed(edges: np.ndarray, search: Search, effective_series: float) -> np.ndarray:
+    """Setting aside every candidate would let a crowd of false ones hide the noise that made them."""
+    if len(edges) == 2:
+        return edges[1:-1]
+    strong = search.score(neighbours(edges)) >= _BELIEVED + effective_series**-2
+    most = int(strong.sum()) + min(_ON_TRIAL, round(effective_series) - 1)
+    return strongest(edges, search.score, most)[1:-1]
 
 
 def _unheard(stage: str) -> None:

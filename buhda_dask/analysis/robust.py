@@ -8,8 +8,6 @@ from ..blocks.maps import Marking
 from ..blocks.sample import Survey
 from ..engine.pool import OneBlock, Pool
 from ..method.discoveries import discovery_levels
-from ..method.locate import locate
-from ..method.noise import Noise
 from ..method.panel import neighbours, with_ends
 from ..method.pruning import strongest
 from ..method.robust import Rules, Search, grow_tree
@@ -48,7 +46,7 @@ def run_robust(
     triples = neighbours(edges)
     strengths = search.strengths(triples)
     statistics = fit.noise.standardise(triples, panel.norms(triples))
-    located = locate(panel, fit.noise, triples, rules.min_size)
+    located = search.locate(edges)
     positions, dates = edges[1:-1], np.flatnonzero(survey.observed)
     changes = {
         "position": dates[positions],
@@ -95,8 +93,7 @@ def _marking(panel: Rounds, pilot: Pilot, fit: Fit, edges: np.ndarray, alpha: fl
 
 
 def _diagnostics(fit: Fit, pilot: Pilot, rules: Rules) -> dict[str, Any]:
-    noise: Noise = fit.noise
-    n, (n_series, _, pairs, _) = len(pilot.steps) - 1, noise.across
+    noise, n = fit.noise, len(pilot.steps) - 1
     side = max(n // 8, 1)
     middle = np.array([[n // 2 - side, n // 2, n // 2 + side], [n // 2 - 1, n // 2, n // 2 + 1]])
     variance = noise.null(middle)[:, 0]
@@ -104,7 +101,7 @@ def _diagnostics(fit: Fit, pilot: Pilot, rules: Rules) -> dict[str, Any]:
         "thresholds": list(rules.thresholds or rules.equivalent_thresholds(noise, middle[0])),
         "noise_lag1_autocorrelation": noise.lag_one,
         "noise_long_run_ratio": float(variance[0] / variance[1]),
-        "noise_effective_series": n_series / (1 + (n_series - 1) * pairs),
+        "noise_effective_series": noise.effective_series(side),
         "noise_excess_kurtosis": float(noise.curves.kurtosis[0]),
         "noise_noisy_dates": pilot.noisy_dates,
         "noise_sampled_series": pilot.size,

@@ -9,6 +9,7 @@ from . import tiles
 from .prepare import Builder, Prepared, Raw, Recipe, Status, clean, status_of
 
 _SAMPLE_VALUES = 2**20
+_LARGEST_SQUARE = 9.0
 
 
 def sample_size(n_steps: int) -> int:
@@ -122,18 +123,36 @@ def prepare_sample(raw: Raw, recipe: Recipe) -> tuple[Prepared, np.ndarray]:
     for tile in tiles.tiles_of(raw.values):
         cleaned = clean(tile, raw, recipe)
         builder.add(tile, cleaned)
-        with np.errstate(invalid="ignore"):  # below a short series, the median is undefined
-            deviation = np.subtract(cleaned.values, cleaned.median, out=cleaned.values)
-        _add_powers(tiles.unpack(deviation, cleaned.before, tile.buffers), scatter)
+        squares = _two_sided_squares(cleaned.values, cleaned.median, tile.observed, recipe.reach)
+        _add_powers(tiles.unpack(squares, cleaned.before, tile.buffers), scatter)
     return builder.finish(), scatter
 
 
 @kernel
-def _add_powers(deviation: np.ndarray, scatter: np.ndarray) -> None:
-    for t in range(len(deviation)):
+def _two_sided_squares(
+    values: np.ndarray, median: np.ndarray, count: np.ndarray, reach: int
+) -> np.ndarray:
+    """Each value's distance from the median before it, times that from the median after it.
+
+    Beside a step one of the two is still plain noise, so a change does not pass for a noisy date.
+    """
+    out = np.full(values.shape, np.nan, np.float32)
+    for t in range(count.max()):
+        row, target, before = values[t], out[t], median[max(t - reach, 0)]
+        for j in range(len(row)):
+            if t < count[j]:
+                after = median[min(t + reach, count[j] - 1), j]
+                target[j] = min((row[j] - before[j]) * (row[j] - after), _LARGEST_SQUARE)
+                target[j] = max(target[j], -_LARGEST_SQUARE)
+    return out
+
+
+@kernel
+def _add_powers(squares: np.ndarray, scatter: np.ndarray) -> None:
+    for t in range(len(squares)):
         second, fourth = 0.0, 0.0
-        for x in deviation[t]:
-            square = x * x if x == x else 0.0
+        for x in squares[t]:
+            square = x if x == x else 0.0
             second += square
             fourth += square * square
         scatter[0, t] += second

@@ -14,8 +14,20 @@ from .prepare import Series, Status
 _REDNESS_VARIANCE = 1.4  # sampling variance, times the number of values
 _SCALE_VARIANCE = 2.5  # likewise, of the log short-run variance
 _SHARED_SLOPE = 0.5  # averages both lags: the best scale where all series have one noise
-_OWN_SLOPE = 3.0  # log long-run variance grows this much faster again, near AR(1) 0.3
-_FAR_TAIL = 36.0  # the squared deviate at which series of different counts are made alike
+_FAR_TAIL = 36.0  # the squared deviate at which series of different errors are made alike
+_MOST_WIDENING = 1.0  # of a red series' log variance
+
+
+def _log_long_run(redness: np.ndarray | float) -> np.ndarray | float:
+    """Follows AR(1)'s log long-run variance over its variogram at lag 1, up to 0.9."""
+    return 2.2 * redness + 2.6 * np.clip(redness, 0, 1.1) ** 3
+
+
+def _error(redness: np.ndarray | float, trust: np.ndarray | float) -> np.ndarray | float:
+    """The variance of the error in a series' log weight, times its number of values."""
+    slope = 2.2 + 7.8 * np.clip(redness, 0, 1.1) ** 2
+    # The redder a series is, the less its redness varies.
+    return _SCALE_VARIANCE + slope**2 * trust * _REDNESS_VARIANCE * np.clip(1.2 - redness, 0.3, 1)
 
 
 class Weighting(NamedTuple):
@@ -26,10 +38,10 @@ class Weighting(NamedTuple):
     def _trust(self, count: np.ndarray | float) -> np.ndarray | float:
         return self.spread / (self.spread + _REDNESS_VARIANCE / count)
 
-    def error(self, count: np.ndarray | float) -> np.ndarray | float:
-        """The variance of the error in a series' log weight."""
-        unexplained = _OWN_SLOPE**2 * self._trust(count) * _REDNESS_VARIANCE
-        return (_SCALE_VARIANCE + unexplained) / count
+    @property
+    def error(self) -> float:
+        """The variance of the error in a usual series' log weight."""
+        return float(_error(self.redness, self._trust(self.count)) / self.count)
 
 
 def fit_weighting(series: Series) -> Weighting:
@@ -50,15 +62,18 @@ def weights(series: Series, weighting: Weighting | None, dtype: np.dtype) -> np.
     count = np.maximum(series.observed, 1)
     excess = series.redness.astype(np.float64) - weighting.redness
     # However alike the others are, a series far redder than chance allows keeps its excess.
-    own = np.maximum(
-        weighting._trust(count) * excess,
-        np.minimum(2 * (excess - 2.5 * np.sqrt(_REDNESS_VARIANCE / count)), excess),
-    )
-    log_variance = _SHARED_SLOPE * excess + _OWN_SLOPE * own
-    if count.min() < weighting.count:
-        # A scale from few values is more often far too small: widen it to match in the tail.
-        tail = _log_tail(weighting.error(count)) - _log_tail(weighting.error(weighting.count))
-        log_variance += np.maximum(tail, 0.0)
+    clear = np.minimum(2 * (excess - 2.5 * np.sqrt(_REDNESS_VARIANCE / count)), excess)
+    trust = weighting._trust(count)
+    redness = weighting.redness + np.maximum(trust * excess, clear)
+    log_variance = _log_long_run(redness) - _log_long_run(weighting.redness)
+    log_variance += _SHARED_SLOPE * excess
+
+    # A less certain variance is more often far too small: widen it to match in the tail.
+    usual = _log_tail(weighting.error)
+    few = np.maximum(_log_tail(weighting.error * weighting.count / count) - usual, 0.0)
+    trust = np.maximum(trust, clear / np.maximum(excess, 1e-9))
+    red = _log_tail(_error(redness, trust) / count) - usual
+    log_variance += np.clip(red, few, few + _MOST_WIDENING)
     return (used * np.exp(-log_variance) / series.variance).astype(dtype)
 
 

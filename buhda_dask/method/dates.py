@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-import os
+
+_ALIKE = 0.2  # log levels this small count as 0: wandering noise alone gives such differences
 _GRADES = 16  # the quietest dates count this many times
-_WORTHWHILE = float(os.environ.get('WW',1.2))  # gain in precision that repays a second read of the panel
-RAWL=int(os.environ.get('RAWL',0))
+_WORTHWHILE = 1.2  # gain in precision that repays a second read of the panel
 
 class Dates(NamedTuple):
     """Prefix sums over steps."""
@@ -23,19 +23,20 @@ def dates_of(share: np.ndarray, level: np.ndarray, weight: np.ndarray) -> Dates:
 def date_levels(scatter: np.ndarray, observed: np.ndarray, pairs: float) -> np.ndarray:
     """Each date's noise variance relative to the usual, shrunk toward 1 as its error deserves.
 
-    `scatter` is (2, step): sums of squares and fourth powers about the series' running medians.
+    `scatter` is (2, step): sums over series of squared deviations, and of their squares.
     """
     second, fourth = scatter
-    if not second.any():
+    if second.sum() <= 0:
         return np.ones(len(second))
     seen, observed = observed > 0, np.maximum(observed, 1)
     usual = second.sum() / observed.sum()
     excess = np.where(seen, second / observed / usual - 1, 0.0)
-    error = (fourth.sum() / observed.sum() / usual**2 - 1) * (1 / observed + pairs*(1-RAWL)) + 1e-12
-    spread = np.mean(np.minimum(excess**2 / error, 9.0 if not RAWL else 1e3)) - 1 - 3 * np.sqrt(2 / len(excess))
+    error = (fourth.sum() / observed.sum() / usual**2 - 1) * (1 / observed + pairs) + 1e-12
+    spread = np.mean(np.minimum(excess**2 / error, 9.0)) - 1 - 3 * np.sqrt(2 / len(excess))
     trust = max(spread, 0.0) * error.mean() / (max(spread, 0.0) * error.mean() + error)
     shrunk = np.where(excess > 0, np.maximum(trust * excess, excess - 2 * np.sqrt(error)), 0.0)
-    return np.maximum(1 + shrunk + trust * np.minimum(excess, 0.0), 0.25)
+    log_level = np.log(np.maximum(1 + shrunk + trust * np.minimum(excess, 0.0), 0.25))
+    return np.exp(log_level * np.clip(np.abs(log_level) / _ALIKE - 1, 0, 1))
 
 
 def date_precision(level: np.ndarray, share: np.ndarray) -> np.ndarray | None:

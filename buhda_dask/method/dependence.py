@@ -12,7 +12,7 @@ import numpy as np
 STEPS_AN_OCTAVE = 4
 OCTAVES = np.arange(26 * STEPS_AN_OCTAVE) / STEPS_AN_OCTAVE  # log2 of the tabled lengths
 
-_WHITE_PRIOR = 0.5
+_WHITE_PRIOR = 0.4
 _PHIS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.77, 0.83, 0.88, 0.92, 0.95, 0.97)
 _SHARES = (0.005, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 0.6, 0.7)
 _MISFIT = 0.02  # no real noise follows the family more closely than this, in log variance
@@ -20,6 +20,7 @@ _MISFIT = 0.02  # no real noise follows the family more closely than this, in lo
 
 class _Family(NamedTuple):
     log_prior: np.ndarray
+    memory: np.ndarray  # in steps
     lag_one: np.ndarray
     sums: np.ndarray  # (noise, length): the variance of a sum, over its length
     log_balanced: np.ndarray  # (noise, length): of a CUSUM with that length on each side
@@ -52,15 +53,20 @@ def _family() -> _Family:
         return 1 + 2 * shares[:, None] * lagged
 
     single, double = sums(2**OCTAVES), sums(2 ** (OCTAVES + 1))
-    return _Family(np.log(prior), phis * shares, single, np.log(2 * single - double))
+    memory = (1 + phis) / (1 - phis) * (shares > 0)
+    return _Family(np.log(prior), memory, phis * shares, single, np.log(2 * single - double))
 
 
 def fit_dependence(
-    octaves: np.ndarray, variances: np.ndarray, freedom: np.ndarray, level: float | None
+    octaves: np.ndarray,
+    variances: np.ndarray,
+    freedom: np.ndarray,
+    known_scale: bool,
+    usual_memory: float,
 ) -> Dependence:
     """Average the family by its fit to balanced CUSUMs' `variances`, each a scaled chi-square.
 
-    `level` is the noise's variance, where that is known.
+    With `known_scale` the noise's variance is 1. A memory beyond the usual needs evidence.
     """
     family = _family()
     place = np.clip(octaves, 0, OCTAVES[-2]) * STEPS_AN_OCTAVE
@@ -69,17 +75,19 @@ def fit_dependence(
     freedom = 1 / (1 / freedom + _MISFIT**2 / 2)
     levels = (variances * np.exp(-expected)) @ freedom / freedom.sum()
     log_posterior = family.log_prior - (freedom.sum() * np.log(levels) + expected @ freedom) / 2
+    log_posterior -= (family.memory / usual_memory) ** 2
     posterior = np.exp(log_posterior - log_posterior.max())
     likely = np.flatnonzero(posterior > 1e-6)
     posterior = posterior[likely] / posterior[likely].sum()
-    levels = levels[likely] if level is None else np.full(len(likely), level)
+    levels = np.ones(len(likely)) if known_scale else levels[likely]
 
     curves = family.log_balanced[likely] + np.log(levels)[:, None]
-    error = posterior @ (curves - posterior @ curves) ** 2
-    sums = (posterior * levels) @ family.sums[likely]
+    centre = posterior @ curves
+    error = posterior @ (curves - centre) ** 2
+    sums = np.exp(posterior @ np.log(levels[:, None] * family.sums[likely]))
     return Dependence(
         sums,
-        np.log(posterior @ np.exp(curves)),
-        error + (2 / freedom.sum() if level is None else 0.0),
+        centre,
+        error + (0.0 if known_scale else 2 / freedom.sum()),
         float(posterior @ family.lag_one[likely]),
     )

@@ -47,7 +47,7 @@ def locate(panel: Panel, noise: Noise, triples: np.ndarray, min_size: int) -> Lo
     """Scan a window about each middle, widening those that do not hold their posterior."""
     located = np.tile(triples[:, 1], (3, 1))
     null = noise.null(triples)
-    offsets, normaliser, along = _mixtures(noise.across.n_series)
+    offsets, normaliser, along = _mixtures(noise.n_series)
     pending, reach = np.arange(len(triples)), _FIRST_REACH
     while len(pending):
         u, v, w = triples[pending].T
@@ -60,7 +60,7 @@ def locate(panel: Panel, noise: Noise, triples: np.ndarray, min_size: int) -> Lo
         # One variance a window: were it to follow the position, it would pull the change along.
         sums = panel.mixtures(scan, _SLOPES / null[pending[owner], :1], offsets)
         found, edge_mass = _posterior(
-            sums, starts, null[pending], normaliser, along, noise.across.pairs
+            sums, starts, null[pending], normaliser, along
         )
         located[:, pending] = first + found
         spills = (edge_mass[0] > 2e-3) & (first > lowest) | (edge_mass[1] > 2e-3) & (last < highest)
@@ -75,14 +75,13 @@ def _posterior(
     null: np.ndarray,
     normaliser: np.ndarray,
     along: np.ndarray,
-    pairs: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     found, edge_mass = np.empty((3, len(null)), np.int64), np.empty((2, len(null)))
     for k in range(len(null)):
         rows = sums[starts[k] : starts[k + 1]]
         m = np.maximum(rows[:, 0], 1.0)
         # Dependent series are worth fewer independent ones: temper each likelihood by that.
-        shared = (m.max() - 1) * (pairs + (null[k, 1] + null[k, 2]) / 2)
+        shared = (m.max() - 1) * (null[k, 4] + (null[k, 1] + null[k, 2]) / 2)
         ratio = np.maximum(rows[:, 1] / null[k, 0] / m, 1.0)
         log_likelihood = np.empty((3, len(rows)))
         log_likelihood[0] = m * (ratio - 1 - np.log(ratio)) / 2 / (1 + shared)

@@ -1,11 +1,13 @@
 """The robust method's search: the paper's tree, then pruning and refinement under a noise model."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
-from .locate import locate
+from .locate import Located, locate
 from .noise import Noise
 from .panel import Panel, neighbours, triples_of, with_ends
 from .pruning import prune
@@ -14,13 +16,15 @@ from .tree import Shape, Tree, build_tree, connected
 
 # A candidate that is misplaced, or hemmed in by false ones, looks weaker than it is. Until it has
 # been refined it may be this many powers of ten short of significance.
-import os
-_LENIENCE = float(os.environ.get('LEN',1.5))
-RATIO=float(os.environ.get('RATIO',2))
-_CLOSE_UP = 4
+_LENIENCE = 1.5
 _SWEEPS = 4
-_ECHO_MARGIN = 2.0
 _SPLITS_A_SEGMENT = 7
+_ECHO_MARGIN = 2.0
+
+_CLOSE_UP = 2  # steps on each side
+_SWAMPED = 1.3  # a long window's variance over a close-up's
+_MANY = 20  # effective series that make a close-up's tail trustworthy
+_CLOSE_UP_ALLOWANCE = 4  # strengths allow for 4n tests, and the sliding close-up makes n
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Rules:
 
     def equivalent_thresholds(self, noise: Noise, triple: np.ndarray) -> tuple[float, float]:
         """The standardised L2 and L∞ at which one triple would just be strong enough."""
-        triples, n_series = np.tile(triple, (32, 1)), noise.across.n_series
+        triples, n_series = np.tile(triple, (32, 1)), noise.n_series
         variance = noise.null(triples[:1])[0, 0]
         low, high = np.zeros(2), np.full(2, 20.0)  # logs of the mean and the largest square
         for _ in range(3):
@@ -64,7 +68,7 @@ def grow_tree(panel: Panel, noise: Noise, shape: Shape) -> Tree:
         return noise.standardise(triples, panel.norms(triples, likely))
 
     panel.announce("tree")
-    return build_tree(measure, len(noise.dates.size) - 1, int(noise.across.n_series), shape)
+    return build_tree(measure, len(noise.dates.size) - 1, int(noise.n_series), shape)
 
 
 class Search:
@@ -80,8 +84,48 @@ class Search:
         """Short windows about the triples whose long ones are swamped by wandering noise."""
         u, v, w = triples.T
         short = triples_of(np.maximum(u, v - _CLOSE_UP), v, np.minimum(w, v + _CLOSE_UP))
-        swamped = self._noise.null(triples)[:, 0] > RATIO * self._noise.null(short)[:, 0]
+        swamped = self._noise.null(triples)[:, 0] > _SWAMPED * self._noise.null(short)[:, 0]
         return swamped, short[swamped]
+
+    @functools.cached_property
+    def _scan(self) -> tuple[np.ndarray, float]:
+        """The changes that a sliding close-up shows, and the strength that their number lends.
+
+        They are chosen by Benjamini and Hochberg's rule: as strict as one test where there is no
+        change, and keener where there are many.
+        """
+        n_steps = len(self._noise.dates.size) - 1
+        v = np.arange(self._rules.min_size, n_steps - self._rules.min_size + 1)
+        swamped, short = self._close_up(triples_of(0 * v, v, 0 * v + n_steps))
+        if 2 * swamped.sum() <= len(v):
+            return v[:0], 0.0
+        scores = np.full(len(v), -np.inf, np.float32)  # float32: equal stays equal
+        scores[swamped] = self._best_norm(short, self._panel.norms(short))
+        peaks = scores == maximum_filter1d(scores, 2 * max(_CLOSE_UP, self._rules.min_size) - 1)
+        lent = 0.0
+        if self._rules.thresholds is None and self._noise.effective_series(_CLOSE_UP) >= _MANY:
+            ranked = -np.sort(-scores[peaks])
+            loans = np.log10(_CLOSE_UP_ALLOWANCE * np.arange(1, len(ranked) + 1))
+            lent = float(loans[ranked + loans >= self._rules.least].max(initial=0.0))
+        return v[peaks & (scores + lent >= self._rules.least)], lent
+
+    @property
+    def _sharp(self) -> np.ndarray:
+        return self._scan[0]
+
+    def locate(self, edges: np.ndarray) -> Located:
+        """The best position of each change, and its interval."""
+        triples = neighbours(edges)
+        sharp = np.isin(triples[:, 1], self._sharp)
+        v, reach = triples[sharp, 1], _CLOSE_UP + self._rules.min_size
+        triples[sharp] = np.clip(triples[sharp], (v - reach)[:, None], (v + reach)[:, None])
+        located = locate(self._panel, self._noise, triples, self._rules.min_size)
+        located.position[sharp] = v
+        if len(self._sharp):
+            nearest = np.searchsorted((self._sharp[1:] + self._sharp[:-1]) / 2, located.position)
+            close = np.abs(self._sharp[nearest] - located.position) < self._rules.min_size
+            located.position[close] = self._sharp[nearest[close]]
+        return located
 
     def strengths(self, triples: np.ndarray, likely: np.ndarray | None = None) -> np.ndarray:
         """Each norm's score, in whichever window shows the change better."""
@@ -89,7 +133,7 @@ class Search:
         asked = np.concatenate([triples, short])
         both = norm_scores(self._noise, self._rules, asked, self._panel.norms(asked, likely))
         scores = both[: len(triples)]
-        scores[swamped] = np.maximum(scores[swamped], both[len(triples) :])
+        scores[swamped] = np.maximum(scores[swamped], both[len(triples) :] + self._scan[1])
         return scores
 
     def score(self, triples: np.ndarray, likely: np.ndarray | None = None) -> np.ndarray:
@@ -111,21 +155,21 @@ class Search:
         spans = triples_of(around[following - 1], triples[missed, 1], around[following])
         share = np.abs(1 - leverage(spans))
         norms = self._noise.standardise(triples, self._panel.norms(triples))[:, :2] ** 2
-        excess = np.maximum(norms - [self._noise.across.n_series, 0], 0)
+        excess = np.maximum(norms - [self._noise.n_series, 0], 0)
         echo = _ECHO_MARGIN * (share @ excess[missed])
         return bool(share.max() > 0.25 or (excess <= echo).all(axis=1).any())
 
     def candidates(self, tree: Tree) -> np.ndarray:
         norms = np.ascontiguousarray(tree.statistics[:, 2:])
         candidates = connected(tree, self._best_norm(tree.triples, norms) >= self._lenient)
-        edges = self._prune(with_ends(candidates, len(tree.triples) + 1), self._lenient)
+        edges = self.prune(with_ends(candidates, len(tree.triples) + 1), self._lenient)
         return self.complete(edges)
 
     def complete(self, edges: np.ndarray) -> np.ndarray:
         """Refine the candidates, and add any that the tree has hidden."""
         edges = self._settle(edges, self._lenient, sweeps=1)
         for _ in range(_SWEEPS):
-            missed = self._missed(edges)
+            missed = np.union1d(self._missed(edges), np.setdiff1d(self._sharp, edges))
             if not len(missed):
                 break
             before, edges = edges, self._settle(np.union1d(edges, missed), self._lenient, sweeps=1)
@@ -136,7 +180,7 @@ class Search:
     def confirm(self, edges: np.ndarray) -> np.ndarray:
         return self._settle(edges, self._rules.least, _SWEEPS)
 
-    def _prune(self, edges: np.ndarray, least: float) -> np.ndarray:
+    def prune(self, edges: np.ndarray, least: float) -> np.ndarray:
         self._panel.announce("pruning")
         return prune(edges, self.score, least, self._rules.min_size)
 
@@ -146,9 +190,9 @@ class Search:
             if len(edges) == 2:
                 break
             self._panel.announce("refining")
-            moved = locate(self._panel, self._noise, neighbours(edges), self._rules.min_size)
+            moved = self.locate(edges)
             before = edges
-            edges = self._prune(with_ends(np.unique(moved.position), edges[-1]), least)
+            edges = self.prune(with_ends(np.unique(moved.position), edges[-1]), least)
             if np.array_equal(edges, before):
                 break
         return edges
