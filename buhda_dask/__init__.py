@@ -1,0 +1,2 @@
+from ._detect import detect
+from ._simulate import simulate

@@ -1,7 +1,11 @@
 """The package's errors. Each message is one line that names the cause and the fix."""
 
 import importlib
+import os
 import re
+import sys
+import warnings
+from collections.abc import Iterable
 from types import ModuleType
 
 
@@ -49,3 +53,16 @@ def describe(error: BaseException) -> str:
     if not isinstance(error, InputError | RunError):
         text = f"{type(error).__name__}: {text}" if text else type(error).__name__
     return redact(text)
+
+
+def warn(message: str) -> None:
+    """Warn from the first line outside this package."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    shown = [str(name) for name in names]
+    return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)

@@ -1,0 +1,1 @@
+"""Whole analyses: the method's driver joined to the engine's blocks."""

@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import erfc, gammainccinv
+from scipy.special import erfc, gammainccinv, stdtr
 
 from ..blocks import contrasts, scales, tiles
 from ..blocks.prepare import Raw, Recipe, prepare
@@ -85,8 +85,6 @@ def shortcut_thresholds(
 
 
 def _series_tail(level: float, inverse: np.ndarray) -> float:
-    from scipy.special import stdtr
-
     if len(inverse) == 1:
         return float(erfc(level / math.sqrt(2)))
     variance = 1 / inverse

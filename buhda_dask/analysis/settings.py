@@ -25,6 +25,7 @@ class Settings:
     design: np.ndarray | None
     known_scale: bool
     seed: int
+    pca: bool | int = False
 
     def recipe(self, n_steps: int) -> Recipe:
         fitted = 0 if self.design is None else self.design.shape[1]

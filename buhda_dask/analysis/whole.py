@@ -8,6 +8,7 @@ import numpy as np
 from ..blocks.maps import Marking
 from ..blocks.sample import Survey
 from ..engine.pool import OneBlock, Pool
+from .components import LongScores, for_scores, scores_of
 from .paper import mark_paper, run_paper
 from .pilot import Pilot
 from .robust import mark_robust, run_robust
@@ -20,9 +21,9 @@ def analyse(
     pool: Pool | OneBlock,
     settings: Settings,
     inspect: Callable[[Survey], None] | None = None,
-    in_components: Callable[[Survey], Findings] | None = None,
+    long_scores: LongScores | None = None,
 ) -> Findings:
-    """`inspect` sees the sample first. `in_components` finds the changes in place of the method."""
+    """`inspect` sees the sample first."""
     recipe = settings.recipe(pool.n_steps)
     survey = pool.survey(recipe, settings.seed, keep=settings.design is None)
     if np.count_nonzero(survey.observed) < FEWEST_STEPS:
@@ -32,13 +33,15 @@ def analyse(
     if inspect is not None:
         inspect(survey)
     pilot = Pilot(pool, survey, recipe, settings.known_scale) if settings.robust else None
-    if in_components is None:
+    if not settings.pca:
         if pilot is None:
             findings = run_paper(pool, survey, recipe, settings)
         else:
             findings = run_robust(pool, survey, pilot, settings)
     else:
-        findings = in_components(survey)
+        findings = analyse(scores_of(pool, survey, settings, long_scores), for_scores(settings))
+        findings.diagnostics["components"] = findings.used
+        findings.observed = survey.observed
         findings.used, findings.infinities = survey.used, survey.infinities
         positions = findings.changes["position"]
         if pilot is None:

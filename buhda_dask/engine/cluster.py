@@ -50,8 +50,6 @@ class _WorkerLostError(Exception):
 
 
 class Cluster:
-    is_remote = True
-
     def __init__(self, progress: Progress, client: Client) -> None:
         self.progress, self._client = progress, client
         self._idle_since: float | None = None
@@ -119,6 +117,13 @@ class Cluster:
             return [self._fetch(future, futures) for future in futures]
         finally:
             self.release(futures)
+
+    def finish(self, delayed: Any) -> None:
+        self.progress.start_pass(1)
+        futures = [self._client.compute(delayed, retries=_RETRIES)]
+        self._futures.append(futures)
+        self._wait(futures, futures)
+        self.release(futures)
 
     def reduce(
         self, held: list[Future], function: Callable[[Any], Any], combine: Callable[[list], Any]

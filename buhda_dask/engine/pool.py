@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from dask.task_spec import List, Task, TaskRef
 
 from ..blocks import contrasts, sample
 from ..blocks.prepare import Recipe
@@ -13,7 +14,7 @@ from ..blocks.weights import Weighting
 from .cluster import Cluster
 from .held import Held, Question, Reading
 from .journal import Journal
-from .source import Block, Source
+from .source import Block, Source, Work, task_name
 from .stash import Storage
 from .threads import Threads
 
@@ -32,7 +33,7 @@ class Session:
 
 
 def _add(parts: list[np.ndarray]) -> np.ndarray:
-    return np.sum(parts, axis=0)
+    return sum(parts[1:], parts[0].copy())
 
 
 def _add_norms(parts: list[np.ndarray]) -> np.ndarray:
@@ -57,7 +58,7 @@ class Pool:
     def __init__(self, source: Source, session: Session, name: str = "") -> None:
         self._source, self._session, self._name = source, session, name
         self._runner = session.runner
-        self.n_steps, self.is_remote = len(source.values), session.runner.is_remote
+        self.n_steps = len(source.values)
         self._held: list[Any] = []
         self._recipe: Recipe | None = None
 
@@ -105,15 +106,35 @@ class Pool:
 
         return recall
 
+    def each(self, action: str, function: Callable[[Block], Any]) -> list[Any]:
+        """A read that brings one small answer a block to the driver."""
+        self.announce(action)
+        return self._runner.compute(self._source.work(action, function))
+
+    def total(self, action: str, function: Callable[[Block], np.ndarray]) -> np.ndarray:
+        """A read that adds the blocks' answers as they come."""
+        self.announce(action)
+        work = summed(self._source.work(action, function))
+        request = (self._name, action)
+        answer = self._session.journal.recall(request, lambda: {"sum": self._runner.compute(work)[0]})
+        return answer["sum"]
+
     def close(self) -> None:
         self._runner.release(self._held)
         self._recipe = None
 
 
+def summed(work: Work) -> Work:
+    name, keys, layer = task_name("sum"), work.keys, {}
+    while len(keys) > 1 or not layer:
+        level = {(name, len(keys), i): keys[i : i + 4] for i in range(0, len(keys), 4)}
+        layer |= {key: Task(key, _add, List(*map(TaskRef, some))) for key, some in level.items()}
+        keys = list(level)
+    return work.then(name, layer, keys)
+
+
 class OneBlock:
     """A pool of one block, used inside the task that has it."""
-
-    is_remote = False
 
     def __init__(self, block: Block) -> None:
         self._block, self.n_steps = block, len(block.raw.values)
@@ -131,3 +152,9 @@ class OneBlock:
 
     def journalled(self, ask: Ask, recipe: Recipe, weighting: Weighting | None) -> Ask:
         return ask
+
+    def each(self, action: str, function: Callable[[Block], Any]) -> list[Any]:
+        return [function(self._block)]
+
+    def total(self, action: str, function: Callable[[Block], np.ndarray]) -> np.ndarray:
+        return function(self._block)

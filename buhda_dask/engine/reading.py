@@ -12,7 +12,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from .._errors import RunError, describe
 from .plan import Plan
-from .source import Array, Chunks, lazy_view, regions, task_name
+from .source import Array, Chunks, lazy_view, regions, task_name, without_mask
 from .stash import Stash, Storage
 
 _PAUSES = (0.1, 1.0)  # seconds before each further attempt at a read
@@ -56,8 +56,7 @@ class _Read:
     def _read(self, node: Any, part: tuple[slice, ...], known: dict[Any, Any]) -> np.ndarray:
         for pause in (*_PAUSES, None):
             try:
-                piece = node(known)
-                return piece if isinstance(piece, np.ndarray) else np.asarray(piece)
+                return without_mask(node(known))
             except Exception as error:
                 if pause is None:
                     at = (f"{d} {s.start}:{s.stop}" for d, s in zip(self.dims, part, strict=True))
@@ -130,8 +129,6 @@ def _through_scratch(slabs: da.Array, chunks: Chunks, storage: Storage) -> da.Ar
 
 
 def _stage(slab: np.ndarray, storage: Storage) -> Stash:
-    if np.ma.isMaskedArray(slab):
-        slab = np.ma.filled(slab.astype(np.result_type(slab, np.float32)), np.nan)
     return Stash({"slab": slab}, storage)
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from ..blocks.prepare import Raw
+from .grid import Grid, groups_and_index
 
 Array = np.ndarray | da.Array
 Chunks = tuple[tuple[int, ...], ...]
@@ -21,7 +22,7 @@ Chunks = tuple[tuple[int, ...], ...]
 class Block(NamedTuple):
     raw: Raw
     index: np.ndarray  # each series' place in the whole panel, flattened
-    labels: np.ndarray | None = None  # each series' group; -1 for none
+    labels: np.ndarray | None = None  # each series' group; negative for none
 
     def unmasked(self) -> tuple[Raw, np.ndarray]:
         if self.raw.mask is None or self.raw.mask.all():
@@ -33,6 +34,11 @@ class Block(NamedTuple):
 class Work(NamedTuple):
     graph: HighLevelGraph
     keys: list[Any]
+
+    def then(self, name: str, layer: dict[Any, Any], keys: list[Any]) -> "Work":
+        """Add a layer of tasks that use this work's answers."""
+        needs = {**self.graph.dependencies, name: set(self.graph.layers)}
+        return Work(HighLevelGraph({**self.graph.layers, name: layer}, needs), keys)
 
 
 def task_name(action: str) -> str:
@@ -56,14 +62,25 @@ def lazy_view(values: np.ndarray, chunks: Chunks) -> da.Array:
     return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))
 
 
+def without_mask(values: np.ndarray) -> np.ndarray:
+    """A masked array's hidden values become gaps."""
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
+    return np.asarray(values)
+
+
 @dataclass(frozen=True)
 class Source:
-    """`values` is (time, series…) with whole series in each chunk; the rest are (series…)."""
+    """`values` is (time, series…) with whole series in each chunk.
+
+    The other arrays are (series…), with a length of 1 along dimensions in which they do not vary.
+    """
 
     values: da.Array
     mask: Array | None = None
     scale: Array | None = None
     labels: Array | None = None
+    grid: Grid | None = None  # in place of `labels`
     only: tuple[int, list[tuple[int, ...]]] | None = None  # one group, and the blocks that have it
 
     @property
@@ -73,21 +90,20 @@ class Source:
     def work(
         self,
         action: str,
-        function: Callable[[Block], Any],
-        places: Iterable[tuple[int, ...]] | None = None,
+        function: Callable[[Block], Any] | Mapping[tuple[int, ...], Callable[[Block], Any]],
     ) -> Work:
-        """One task a block, keyed by its place in the grid of blocks."""
+        """One task a block, keyed by its place. A mapping gives each wanted place its function."""
         name, chunks = task_name(action), self.values.chunks[1:]
-        extras = [
-            part.rechunk(chunks) if isinstance(part, da.Array) else part
-            for part in (self.mask, self.scale, self.labels)
-        ]
-        group, places = self.only or (None, places)
-        wanted = None if places is None else set(places)
+        extras = [_in_blocks(extra, chunks) for extra in (self.mask, self.scale, self.labels)]
+        group, places = self.only or (None, None)
+        if places is not None and not isinstance(function, Mapping):
+            function = dict.fromkeys(places, function)
         layer = {}
         for at, part in regions(chunks):
-            if wanted is None or at in wanted:
-                opener = _Opener(function, part, self.values.shape[1:], group)
+            chosen = function.get(at) if isinstance(function, Mapping) else function
+            if chosen is not None:
+                grid = self.grid and tuple(c.within(s) for c, s in zip(self.grid, part, strict=True))
+                opener = _Opener(chosen, part, self.values.shape[1:], grid, group)
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))
                 layer[(name, *at)] = Task((name, *at), opener, values, *inputs)
@@ -95,10 +111,18 @@ class Source:
         return Work(HighLevelGraph.from_collections(name, layer, lazy), list(layer))
 
 
+def _in_blocks(extra: Array | None, chunks: Chunks) -> Array | None:
+    if not isinstance(extra, da.Array):
+        return extra
+    return extra.rechunk([(1,) if n == 1 else c for n, c in zip(extra.shape, chunks, strict=True)])
+
+
 def _piece(extra: Array | None, at: tuple[int, ...], part: tuple[slice, ...]) -> Any:
+    if extra is None:
+        return None
     if isinstance(extra, da.Array):
-        return TaskRef((extra.name, *at))
-    return None if extra is None else extra[part]
+        return TaskRef((extra.name, *(i * (n > 1) for i, n in zip(at, extra.shape, strict=True))))
+    return extra[tuple(s if n > 1 else slice(1) for s, n in zip(part, extra.shape, strict=True))]
 
 
 @dataclass(frozen=True)
@@ -106,15 +130,19 @@ class _Opener:
     function: Callable[[Block], Any]
     part: tuple[slice, ...]
     shape: tuple[int, ...]
+    grid: Grid | None
     group: int | None
 
     def __call__(self, values: np.ndarray, *extras: np.ndarray | None) -> Any:
-        mask, scale, labels = (None if x is None else np.asarray(x).ravel() for x in extras)
+        mask, scale, labels = (
+            None if x is None else np.broadcast_to(x, values.shape[1:]).flatten() for x in extras
+        )
+        if self.grid is None:
+            at = np.ix_(*(np.arange(part.start, part.stop) for part in self.part))
+            index = np.asarray(np.ravel_multi_index(at, self.shape)).ravel()
+        else:
+            labels, index = groups_and_index(self.grid)
         if self.group is not None:
             mask = (labels == self.group) & (True if mask is None else mask)
-        if np.ma.isMaskedArray(values):
-            values = np.ma.filled(values.astype(np.result_type(values, np.float32)), np.nan)
-        grid = np.ix_(*(np.arange(part.start, part.stop) for part in self.part))
-        index = np.asarray(np.ravel_multi_index(grid, self.shape)).ravel()
-        raw = Raw(np.asarray(values).reshape(len(values), -1), mask, scale)
+        raw = Raw(without_mask(values).reshape(len(values), -1), mask, scale)
         return self.function(Block(raw, index, labels))

@@ -45,8 +45,6 @@ def own_memory() -> int:
 
 
 class Threads:
-    is_remote = False
-
     def __init__(self, progress: Progress, get: Callable[..., Any] | None = None) -> None:
         """`get` is a Dask scheduler that the user has configured."""
         self.progress, self._get = progress, get or dask.threaded.get
@@ -76,6 +74,10 @@ class Threads:
 
     def compute(self, work: Work) -> list[Any]:
         return self.hold(work)
+
+    def finish(self, delayed: Any) -> None:
+        self.progress.start_pass(1)
+        dask.compute(delayed, scheduler=self._get)
 
     def reduce(
         self, held: list[Any], function: Callable[[Any], Any], combine: Callable[[list[Any]], Any]

@@ -1,0 +1,1 @@
+"""Unattended runs: checkpoints, status, safe output, and the driver on the cluster."""

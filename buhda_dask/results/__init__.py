@@ -1,0 +1,1 @@
+"""Results: the Dataset, and its tables and plots."""

@@ -1,0 +1,100 @@
+"""`detect`, the main call."""
+
+import os
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import xarray as xr
+
+from ._run import is_lazy, open_runner, run
+from .labels.options import Options
+from .labels.request import make_request
+
+
+def detect(
+    data: Any,
+    dim: Hashable | None = None,
+    *,
+    method: Literal["robust", "paper"] = "robust",
+    alpha: float = 0.05,
+    norm: Literal["both", "l2", "linf"] = "both",
+    rho: float = 0.3,
+    c_pm: float = 2,
+    thresholds: tuple[float, float] | None = None,
+    scale: Any = None,
+    postprocess: int = 1,
+    pca: bool | int = False,
+    min_size: int | None = None,
+    max_changes: int | None = None,
+    season: Any = None,
+    trend: int = 0,
+    confounds: Any = None,
+    mask: Any = None,
+    by: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Find the steps at which the mean of a panel changes.
+
+    Chunked data runs on the current Dask client, or on local threads without one.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, DataFrame, Series, NumPy or Dask array
+        NaN is a gap. Arrays and frames have time on axis 0. A Dataset's numeric variables are
+        pooled along a dimension ``variable``.
+    dim : str, optional
+        The dimension to segment: by default ``time``, else the only one with dates. All others
+        together are the series.
+    method : "robust" or "paper"
+        Thresholds fitted to the data's noise, with refined positions; or the published procedure.
+    alpha : float
+        The chance of reporting any change where there is none; with ``by``, in each group. For
+        ``"paper"``, that of each norm's threshold. Also the false discovery rate of ``changed``.
+    norm : "both", "l2" or "linf"
+        One norm alone gives the paper's BU(L2) or BU(L∞).
+    rho, c_pm : float
+        The paper's merge share and pre-merge constant.
+    thresholds : (l2, linf), optional
+        In place of calibration.
+    scale : float or one value a series, optional
+        The noise's known standard deviation, in place of the estimate.
+    postprocess : 0, 1 or 2
+        For ``"paper"``: none, Stage 1, or both stages.
+    pca : bool or int
+        Segment all, or this many, standardised principal component scores.
+    min_size : int, optional
+        The shortest segment, in steps: 4 for ``"robust"`` and 1 for ``"paper"`` by default.
+    max_changes : int, optional
+        Keep at most this many, the strongest.
+    season : "year", a time span or a number of steps, optional
+        Fit three harmonics of this period to each series.
+    trend : int
+        The degree of a polynomial drift fitted to each series.
+    confounds : (time, k) array or table, optional
+        Regressors fitted to each series, such as head motion.
+    mask : boolean array over the series dimensions, optional
+        Which series to use.
+    by : dict of tile sizes, array of labels, or a coordinate's name, optional
+        Segment each group of series on its own.
+    seed : int
+        The same call gives the same result.
+    progress : bool, optional
+        By default a bar is shown in a terminal or a notebook.
+    checkpoint : path or URL, optional
+        A folder of finished passes, from which the same call resumes.
+    scratch : path, optional
+        Where large temporary data may go, on each worker.
+
+    Returns
+    -------
+    xarray.Dataset
+        A change at ``position`` k parts ``x[:k]`` from ``x[k:]``. The variables with series
+        dimensions are lazy where the input was. See ``result.buhda`` for tables and plots.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
+    request = make_request(data, dim, Options(**given))
+    with open_runner(is_lazy(request), progress) as runner:
+        return run(request, runner)

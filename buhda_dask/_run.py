@@ -1,0 +1,123 @@
+"""One detection, from a checked request to the result."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import dask.base
+import numpy as np
+import xarray as xr
+from distributed import Client
+
+from ._errors import warn
+from .analysis.components import for_scores, scores_by_slabs
+from .analysis.grouped import analyse_groups
+from .analysis.settings import Findings, Settings
+from .analysis.whole import FEWEST_STEPS, analyse
+from .blocks.sample import Survey
+from .engine.cluster import Cluster
+from .engine.journal import Journal
+from .engine.plan import Needs, Plan, make_plan
+from .engine.pool import Pool, Runner, Session
+from .engine.progress import Progress, logger
+from .engine.reading import into_blocks
+from .engine.source import Array, Source, Work
+from .engine.threads import Threads
+from .jobs.checkpoint import open_checkpoint
+from .labels.regressors import warn_if_seasonal
+from .labels.request import Request
+from .results.assemble import assemble
+from .results.series_maps import group_mappers, series_maps, whole_mapper
+
+
+def current_client() -> Client | None:
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+@contextlib.contextmanager
+def open_runner(lazy: bool, show: bool | None, client: Client | None = None) -> Iterator[Runner]:
+    """An array in memory stays here: sending it to a cluster would take longer than the method."""
+    client = (client or current_client()) if lazy else None
+    get = dask.base.get_scheduler() if lazy and client is None else None
+    with Progress(show) as progress:
+        runner = Threads(progress, get) if client is None else Cluster(progress, client)
+        with contextlib.closing(runner):
+            yield runner
+
+
+def is_lazy(request: Request) -> bool:
+    return isinstance(request.panel.values, da.Array)
+
+
+def _needs(settings: Settings, n_steps: int) -> Needs:
+    return Needs(settings.recipe(n_steps).dtype(n_steps).itemsize, settings.design is not None)
+
+
+def plan_for(request: Request, runner: Runner) -> Plan:
+    values, groups, scratch = request.panel.values, request.groups, request.options.scratch_folder
+    needs = _needs(request.settings, len(values))
+    if groups is not None:
+        tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
+        needs = needs._replace(keeps=False, reads_twice=False, align=tiles or None)
+    return make_plan(values, needs, runner.resources(scratch), scratch)
+
+
+def run(request: Request, runner: Runner, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
+    panel, settings, groups = request.panel, request.settings, request.groups
+    plan = plan_for(request, runner)
+    for line in plan.lines:
+        logger.info(line)
+    journal = Journal()
+    if request.options.checkpoint is not None:
+        journal = open_checkpoint(request, storage_options)
+    session = Session(runner, plan.storage, journal)
+    blocks = into_blocks(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
+    source = Source(blocks, request.mask, request.scale)
+    eager = None if is_lazy(request) else runner
+
+    def inspect(survey: Survey) -> None:
+        if request.options.season is None and request.options.confounds is None:
+            warn_if_seasonal(panel, survey)
+
+    if groups is None:
+        pool = Pool(source, session)
+        findings = analyse(pool, settings, inspect, partial(_long_scores, request, session))
+        pool.close()
+        _warn_about([findings])
+        return assemble(request, findings, series_maps(source, *whole_mapper(findings.marking), eager))
+    source = replace(source, labels=groups.codes, grid=groups.grid)
+    grouped = analyse_groups(source, session, settings, plan.largest_block, inspect)
+    _warn_about(list(grouped.findings.values()))
+    mappers = group_mappers(grouped, plan.chunks)
+    return assemble(request, grouped.findings, series_maps(source, *mappers, eager))
+
+
+def _long_scores(
+    request: Request, session: Session, used: np.ndarray, dates: np.ndarray, wanted: int | bool
+) -> Pool:
+    runner, scratch = session.runner, request.options.scratch_folder
+
+    def compute(array: da.Array) -> np.ndarray:
+        whole = array.rechunk(-1)
+        return np.asarray(runner.compute(Work(whole.dask, [(whole.name, *(0,) * whole.ndim)]))[0])
+
+    scores: Array = scores_by_slabs(request.panel.values, compute, used, dates, wanted)
+    settings = for_scores(request.settings)
+    plan = make_plan(scores, _needs(settings, len(dates)), runner.resources(scratch), scratch)
+    blocks = into_blocks(scores, plan, "the component scores", ("step", "component"))
+    source = Source(blocks, scale=np.ones(1) if settings.known_scale else None)
+    return Pool(source, replace(session, storage=plan.storage), "components")
+
+
+def _warn_about(findings: list[Findings]) -> None:
+    if infinities := sum(found.infinities for found in findings):
+        warn(f"{infinities:,} infinite values were treated as gaps")
+    if not any(found.diagnostics for found in findings):
+        warn(
+            f"no series varies over {FEWEST_STEPS} steps or more, so no change can be found: "
+            "the result's status shows why each was left out"
+        )

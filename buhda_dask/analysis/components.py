@@ -1,0 +1,127 @@
+"""Standardised principal component scores, from the Gram matrix of the panel's shorter side."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import dask.array as da
+import numpy as np
+
+from .._errors import InputError
+from ..blocks.prepare import Raw, Recipe, Status
+from ..blocks.sample import Survey, census
+from ..engine.pool import OneBlock, Pool
+from ..engine.source import Array, Block
+from .settings import Settings
+
+LARGEST_GRAM = 4096
+GATHERED_VALUES = 2**23
+
+_NEGLIGIBLE = 1e-10  # of the largest variance
+_SLAB_VALUES = 2**22
+
+LongScores = Callable[[np.ndarray, np.ndarray, int | bool], Pool]
+"""Pools `scores_by_slabs` of the used series' indices, the dates with data, and how many."""
+
+
+def check_components(wanted: int | bool, n_steps: int, n_series: int) -> None:
+    if min(n_steps, n_series) > LARGEST_GRAM:
+        raise InputError(
+            f"pca needs at most {LARGEST_GRAM:,} steps or at most {LARGEST_GRAM:,} series, not "
+            f"{n_steps:,} × {n_series:,}: coarsen one of them, or drop pca, since the robust "
+            "method allows for correlated series"
+        )
+    if wanted > (most := min(n_steps - 1, n_series)):
+        raise InputError(f"pca={wanted} asks for more components than the {most} that there are")
+
+
+def for_scores(settings: Settings) -> Settings:
+    """The paper scales its standardised scores no further."""
+    return replace(settings, pca=False, known_scale=not settings.robust)
+
+
+def _standardised(values: Array) -> Array:
+    """Gaps become 0, so that they add nothing to any product."""
+    seen = np.isfinite(values)
+    count = np.maximum(seen.sum(axis=0), 1)
+    values = np.where(seen, values, 0).astype(np.float64)
+    centred = np.where(seen, values - values.sum(axis=0) / count, 0.0)
+    return centred / np.sqrt(np.maximum((centred**2).sum(axis=0) / count, 1e-300))
+
+
+def _used(block: Block, recipe: Recipe) -> np.ndarray:
+    return np.flatnonzero(census(block.raw, recipe)[0] == Status.USED)
+
+
+def _columns(block: Block, recipe: Recipe) -> np.ndarray:
+    return np.asarray(_standardised(np.take(block.raw.values, _used(block, recipe), axis=1)))
+
+
+def _time_gram(block: Block, recipe: Recipe) -> np.ndarray:
+    used, n_steps = _used(block, recipe), len(block.raw.values)
+    gram, width = np.zeros((n_steps, n_steps)), max(2**19 // n_steps, 256)
+    for start in range(0, len(used), width):
+        columns = _standardised(np.take(block.raw.values, used[start : start + width], axis=1))
+        gram += columns @ columns.T
+    return gram
+
+
+def _positions(block: Block, recipe: Recipe) -> np.ndarray:
+    return block.index[_used(block, recipe)]
+
+
+def _leading(gram: np.ndarray, wanted: int | bool) -> tuple[np.ndarray, np.ndarray]:
+    variances, vectors = np.linalg.eigh(gram)
+    kept = np.flatnonzero(variances > _NEGLIGIBLE * variances[-1])[::-1]
+    kept = kept if wanted is True else kept[:wanted]
+    return variances[kept], vectors[:, kept]
+
+
+def _scores(columns: Array, gram: np.ndarray, dates: np.ndarray, wanted: int | bool) -> Array:
+    variances, loadings = _leading(gram, wanted)
+    scores = columns @ (loadings * np.sqrt((dates.sum() - 1) / variances))
+    return np.where(dates[:, None], scores, np.nan)
+
+
+def scores_of(
+    pool: Pool | OneBlock, survey: Survey, settings: Settings, long_scores: LongScores | None
+) -> Pool | OneBlock:
+    """A panel of (time, component), each of variance 1, and NaN at empty dates."""
+    n_steps, dates, recipe = pool.n_steps, survey.observed > 0, settings.recipe(pool.n_steps)
+    if survey.used < n_steps and (n_steps * survey.used <= GATHERED_VALUES or not long_scores):
+        columns = np.hstack(pool.each("components", partial(_columns, recipe=recipe)))
+        return _one_block(_scores(columns, columns.T @ columns, dates, settings.pca), settings)
+    if n_steps <= LARGEST_GRAM:
+        gram = pool.total("components", partial(_time_gram, recipe=recipe))
+        scores = _leading(gram, settings.pca)[1] * np.sqrt(dates.sum() - 1)
+        return _one_block(np.where(dates[:, None], scores, np.nan), settings)
+    assert long_scores is not None
+    used = np.concatenate(pool.each("components", partial(_positions, recipe=recipe)))
+    return long_scores(np.sort(used), dates, settings.pca)
+
+
+def _one_block(scores: Array, settings: Settings) -> OneBlock:
+    scale = np.ones(scores.shape[1]) if for_scores(settings).known_scale else None
+    return OneBlock(Block(Raw(np.asarray(scores), None, scale), np.arange(scores.shape[1])))
+
+
+def scores_by_slabs(
+    values: Array,
+    compute: Callable[[da.Array], np.ndarray],
+    used: np.ndarray,
+    dates: np.ndarray,
+    wanted: int | bool,
+) -> Array:
+    """For a long panel of few series: a few steps of all of them at a time, and lazy scores."""
+    rows = max(_SLAB_VALUES * len(values) // values.size, 1)
+    slabs = da.asarray(values).rechunk((rows, *values.shape[1:])).reshape(len(values), -1)[:, used]
+    slabs = da.where(da.isfinite(slabs), slabs.astype(np.float64), np.nan).rechunk({1: -1})
+    moments = compute(da.stack([da.nanmean(slabs, axis=0), da.nanstd(slabs, axis=0)]))
+    columns = da.nan_to_num((slabs - moments[0]) / moments[1])
+    shape = (1, len(used), len(used))
+    grams = columns.map_blocks(_slab_gram, new_axis=2, chunks=shape, dtype=np.float64)
+    return _scores(columns, compute(grams.sum(axis=0, split_every=4)), dates, wanted)
+
+
+def _slab_gram(slab: np.ndarray) -> np.ndarray:
+    return (slab.T @ slab)[None]

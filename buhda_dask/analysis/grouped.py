@@ -1,0 +1,209 @@
+"""`by=`: one analysis a group.
+
+A group inside one block is analysed by that block's task. Small groups that cross blocks are
+gathered, several to a task. A group too large for a task is a panel of its own.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from ..blocks import sample
+from ..blocks.prepare import Raw
+from ..blocks.sample import Survey
+from ..engine.pool import OneBlock, Pool, Session
+from ..engine.source import Block, Source, task_name
+from ..engine.stash import Stash, Storage
+from .settings import Findings, Settings
+from .stored import pack_findings, unpack_findings
+from .whole import analyse
+
+Place = tuple[int, ...]
+
+
+class Membership(NamedTuple):
+    """Of the series that are not masked."""
+
+    places: dict[int, list[Place]]
+    sizes: dict[int, int]
+
+
+class Grouped(NamedTuple):
+    findings: dict[int, Findings]
+    places: dict[int, list[Place]]
+
+
+def members(block: Block) -> dict[int, np.ndarray]:
+    """Each group's columns that are not masked."""
+    assert block.labels is not None
+    usable = (block.labels >= 0) & (True if block.raw.mask is None else block.raw.mask)
+    columns = np.flatnonzero(usable)
+    columns = columns[np.argsort(block.labels[columns], kind="stable")]
+    groups, starts = np.unique(block.labels[columns], return_index=True)
+    return dict(zip(groups.tolist(), np.split(columns, starts[1:]), strict=False))
+
+
+def _sizes(block: Block) -> dict[int, int]:
+    return {group: len(columns) for group, columns in members(block).items()}
+
+
+def _membership(source: Source, session: Session) -> Membership:
+    nothing = da.zeros((1, *source.values.shape[1:]), np.uint8, chunks=(1, *source.values.chunks[1:]))
+    work = replace(source, values=nothing, scale=None).work("groups", _sizes)
+    session.runner.progress.stage = "finding the groups"
+    found = Membership(defaultdict(list), defaultdict(int))
+    for key, sizes in zip(work.keys, session.runner.compute(work), strict=True):
+        for group, size in sizes.items():
+            found.places[group].append(key[1:])
+            found.sizes[group] += size
+    return found
+
+
+def _digest(block: Block) -> int:
+    labels = 0 if block.labels is None else sample.digest(Raw(block.labels), block.index)
+    return sample.digest(block.raw, block.index) + 3 * labels
+
+
+def analyse_groups(
+    source: Source,
+    session: Session,
+    settings: Settings,
+    largest_block: int,
+    inspect: Callable[[Survey], None],
+) -> Grouped:
+    places, sizes = _membership(source, session)
+    if session.journal.keeps:
+        session.runner.progress.stage = "checking the input"
+        digests = session.runner.compute(replace(source, grid=None).work("digest", _digest))
+        session.journal.bind(sum(digests) % 2**64)
+    most = largest_block // (len(source.values) * max(source.values.dtype.itemsize, 4))
+    large = [g for g in sorted(sizes) if sizes[g] > most and len(places[g]) > 1]
+    small = Membership(places, {g: sizes[g] for g in sorted(sizes.keys() - large)})
+    findings: dict[int, Findings] = {}
+    seen: list[Survey] = []
+
+    def all_small() -> dict[str, np.ndarray]:
+        found, surveys = _analyse_small(source, session, settings, small, most)
+        seen.extend(surveys)
+        return pack_findings(found)
+
+    if small.sizes:
+        stored = session.journal.recall(("groups", list(small.sizes)), all_small)
+        findings = unpack_findings(stored, settings, len(source.values))
+    for group in large:
+        pool = Pool(replace(source, only=(group, places[group])), session, f"group {group}")
+        findings[group] = _lean(analyse(pool, settings, None if seen else seen.append))
+        pool.close()
+    if seen:
+        inspect(seen[0])
+    return Grouped(dict(sorted(findings.items())), places)
+
+
+def _lean(findings: Findings) -> Findings:
+    """Without what grows with n: the driver keeps this for every group."""
+    return replace(findings, tree={}, observed=findings.observed[:0])
+
+
+Answer = tuple[dict[int, Findings], list[Survey]]
+
+
+def _analyse_each(blocks: Any, settings: Settings, inspected: int) -> Answer:
+    found, seen = {}, []
+    for group, block in blocks:
+        inspect = seen.append if group == inspected else None
+        found[group] = _lean(analyse(OneBlock(block), settings, inspect))
+    return found, seen
+
+
+def _part(block: Block, columns: np.ndarray) -> Block:
+    return Block(block.raw._replace(mask=None).take(columns), block.index[columns])
+
+
+class _Sorted:
+    """A block's own groups, analysed, and its pieces of those that cross into other blocks."""
+
+    def __init__(
+        self,
+        block: Block,
+        own: list[int],
+        batches: dict[int, list[int]],
+        settings: Settings,
+        storage: Storage,
+        inspected: int,
+    ) -> None:
+        assert block.labels is not None
+        columns = members(block)
+        parts = ((group, _part(block, columns[group])) for group in own)
+        self.answer, self.pieces = _analyse_each(parts, settings, inspected), {}
+        for batch, groups in batches.items():
+            taken = np.concatenate([columns[group] for group in groups])
+            raw, index, _ = _part(block, taken)
+            arrays = {"values": raw.values, "index": index, "labels": block.labels[taken]}
+            arrays |= {} if raw.scale is None else {"scale": raw.scale}
+            self.pieces[batch] = Stash(arrays, storage)
+
+    def pick(self, batch: int | None) -> Answer | Stash:
+        return self.answer if batch is None else self.pieces[batch]
+
+
+def _analyse_batch(*stashes: Stash, settings: Settings, inspected: int) -> Answer:
+    pieces = [stash.open() for stash in stashes]
+    joined = {name: np.concatenate([p[name] for p in pieces], axis=-1) for name in pieces[0]}
+    block = Block(Raw(joined["values"], None, joined.get("scale")), joined["index"], joined["labels"])
+    parts = ((g, _part(block, c[np.argsort(block.index[c])])) for g, c in members(block).items())
+    return _analyse_each(parts, settings, inspected)
+
+
+def _batches(crossing: list[int], small: Membership, room: int) -> list[list[int]]:
+    """Neighbours go together, so that a batch needs few blocks."""
+    batches: list[list[int]] = []
+    filled = room
+    for group in sorted(crossing, key=lambda group: small.places[group]):
+        if filled + small.sizes[group] > room:
+            batches.append([])
+            filled = 0
+        batches[-1].append(group)
+        filled += small.sizes[group]
+    return batches
+
+
+def _analyse_small(
+    source: Source, session: Session, settings: Settings, small: Membership, most: int
+) -> Answer:
+    crossing = [group for group in small.sizes if len(small.places[group]) > 1]
+    batches = _batches(crossing, small, min(most, source.n_series // source.values.npartitions))
+    own: dict[Place, list[int]] = defaultdict(list)
+    shared: dict[Place, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for group in sorted(small.sizes.keys() - crossing):
+        own[small.places[group][0]].append(group)
+    for batch, groups in enumerate(batches):
+        for group in groups:
+            for place in small.places[group]:
+                shared[place][batch].append(group)
+
+    common = {"settings": settings, "inspected": max(small.sizes, key=small.sizes.__getitem__)}
+    sort: Any = partial(_Sorted, storage=session.storage, **common)  # type: ignore[arg-type]
+    wanted = own.keys() | shared.keys()
+    work = source.work(
+        "segment", {at: partial(sort, own=own[at], batches=dict(shared[at])) for at in wanted}
+    )
+    picked, gathered = task_name("pick"), task_name("segment")
+    layer, pieces, answers = {}, defaultdict(list), []
+    for key in work.keys:
+        for which in (None, *shared[key[1:]]):
+            new = (picked, -1 if which is None else which, *key[1:])
+            layer[new] = Task(new, _Sorted.pick, TaskRef(key), which)
+            (answers if which is None else pieces[which]).append(new)
+    for batch, keys in pieces.items():
+        answers.append(new := (gathered, batch))
+        layer[new] = Task(new, partial(_analyse_batch, **common), *map(TaskRef, keys))  # type: ignore[arg-type]
+    session.runner.progress.stage = f"segmenting {len(small.sizes):,} groups"
+    results = session.runner.compute(work.then(picked, layer, answers))
+    found = {group: findings for some, _ in results for group, findings in some.items()}
+    return found, [survey for _, seen in results for survey in seen]

@@ -1,0 +1,1 @@
+"""What each command does. `_buhda_command` parses the arguments."""

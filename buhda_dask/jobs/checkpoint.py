@@ -1,0 +1,136 @@
+"""Checkpoints: a folder with `checkpoint.json` and one file of plain arrays a finished pass.
+
+The driver is deterministic, so it resumes by running again and finding its passes answered.
+"""
+
+import io
+import json
+import zipfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, RunError, describe, listed
+from .._version import __version__
+from ..engine.journal import Answer, Journal, fingerprint
+from ..engine.progress import logger
+from ..io.places import Place, StorageOptions
+from ..labels.request import Request
+
+FORMAT = 1
+MANIFEST = "checkpoint.json"
+
+_START_AFRESH = "delete it, or name another folder, to start afresh"
+
+
+def _identity(request: Request) -> dict[str, Any]:
+    """All that decides the passes, apart from the values themselves."""
+    options, settings, groups = request.options, request.settings, request.groups
+    plain = ("method", "alpha", "norm", "rho", "c_pm", "thresholds", "postprocess", "pca", "seed")
+    identity = {name: getattr(options, name) for name in plain} | {
+        "shape": request.panel.values.shape,
+        "min_size": settings.min_size,
+        "max_changes": settings.max_changes,
+        "season, trend or confounds": _span(settings.design),
+        "scale": request.scale is not None,
+        "mask": request.mask is not None,
+        "by": groups and fingerprint((len(groups.names), groups.grid)),
+    }
+    return dict(json.loads(json.dumps(identity, default=lambda number: number.item())))
+
+
+def _span(design: np.ndarray | None) -> list[float] | None:
+    """A projection onto the design: unlike its columns, the same on every machine."""
+    if design is None:
+        return None
+    probes = np.sin(np.outer(np.arange(1.0, len(design) + 1) ** 1.5, [1, 2, 3, 4]))
+    return list(((design.T @ probes) ** 2).sum(axis=0) / len(design))
+
+
+def _differs(stored: Any, current: Any) -> bool:
+    if isinstance(stored, list) and isinstance(current, list) and len(stored) == len(current):
+        return not np.allclose(stored, current, rtol=1e-9, atol=0)
+    return bool(stored != current or isinstance(stored, bool) != isinstance(current, bool))
+
+
+def open_checkpoint(request: Request, storage_options: StorageOptions) -> Journal:
+    assert request.options.checkpoint is not None
+    place = Place.of(request.options.checkpoint, storage_options)
+    try:
+        return _Checkpoint(place, _identity(request))
+    except OSError as error:
+        raise InputError(f"cannot use the checkpoint {place}: {describe(error)}") from error
+
+
+class _Checkpoint(Journal):
+    keeps = True
+
+    def __init__(self, place: Place, identity: dict[str, Any]) -> None:
+        self._place = place
+        self._names = {name for name in place.names() if not name.endswith(".tmp")}
+        self._manifest = {"buhda_checkpoint_format": FORMAT, "buhda_version": __version__}
+        self._manifest |= {"options": identity, "data": None}
+        if not self._names:
+            self._write_manifest()
+            return
+        self._manifest = self._read_manifest()
+        stored: Any = self._manifest["options"]
+        if other := [name for name in identity if _differs(stored.get(name), identity[name])]:
+            what = "data of another shape" if "shape" in other else f"other options ({listed(other)})"
+            raise InputError(f"the checkpoint {place} is of {what}: {_START_AFRESH}")
+
+    def _read_manifest(self) -> dict[str, Any]:
+        if MANIFEST not in self._names:
+            raise InputError(f"{self._place} exists and is not a checkpoint: name a new folder")
+        try:
+            manifest = dict(json.loads((self._place / MANIFEST).read()))
+            version = int(manifest["buhda_checkpoint_format"])
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"the checkpoint {self._place} is damaged: {_START_AFRESH}") from error
+        if version > FORMAT:
+            raise InputError(
+                f"the checkpoint {self._place} has format {version}, newer than this version "
+                f"reads ({FORMAT}): upgrade buhda-dask"
+            )
+        return manifest
+
+    def _write_manifest(self) -> None:
+        (self._place / MANIFEST).write(json.dumps(self._manifest, indent=1).encode())
+
+    def bind(self, digest: int) -> None:
+        if self._manifest["data"] is None:
+            self._manifest["data"] = f"{digest:016x}"
+            self._guarded(self._write_manifest)
+        elif self._manifest["data"] != f"{digest:016x}":
+            raise InputError(
+                f"the checkpoint {self._place} is of other data: the values, mask, scale or labels "
+                f"have changed; {_START_AFRESH}"
+            )
+        elif len(self._names) > 1:
+            logger.info("resuming: the checkpoint holds %d passes", len(self._names) - 1)
+
+    def recall(self, request: Any, compute: Callable[[], Answer]) -> Answer:
+        # The data's checksum is in the name, lest two jobs that begin together share passes.
+        name = f"pass-{fingerprint((str(self._manifest['data']), self._key, request))}.npz"
+        if name in self._names:
+            try:
+                with np.load(io.BytesIO((self._place / name).read()), allow_pickle=False) as file:
+                    return dict(file)
+            except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+                logger.warning("repeating a pass: %s is damaged", self._place / name)
+        answer, content = compute(), io.BytesIO()
+        np.savez_compressed(content, allow_pickle=False, **answer)
+        self._guarded(lambda: (self._place / name).write(content.getvalue()))
+        self._names.add(name)
+        return answer
+
+    @property
+    def _key(self) -> str:
+        return json.dumps(self._manifest["options"], sort_keys=True)
+
+    def _guarded(self, write: Callable[[], None]) -> None:
+        try:
+            write()
+        except OSError as error:
+            raise RunError(f"cannot write the checkpoint {self._place}: {describe(error)}") from error

@@ -1,0 +1,170 @@
+"""Options with one value a series: `mask`, `scale` and `by`, laid out as the panel's series are."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError, listed
+from ..engine.grid import Cut, Grid
+from ..engine.source import Array, without_mask
+from .options import is_number, whole_number
+from .panel import Panel, column_names
+
+
+@dataclass(frozen=True)
+class Groups:
+    names: np.ndarray  # by code
+    codes: Array | None = None
+    grid: Grid | None = None  # in place of `codes`
+    tiles: dict[Hashable, int] | None = None
+
+
+def _laid_out(value: Any, panel: Panel, option: str) -> Array:
+    """One axis a series dimension, of length 1 where the value does not vary."""
+    dims = panel.series_dims
+    if isinstance(value, str) and value in panel.array.coords:
+        value = panel.array[value]
+    if isinstance(value, pd.Series) and len(dims) == 1:
+        named = dims[0] in panel.array.coords and not isinstance(value.index, pd.RangeIndex)
+        coords = {dims[0]: column_names(value.index)} if named else None
+        value = xr.DataArray(value.to_numpy(), coords, dims)
+    if not isinstance(value, xr.DataArray):
+        value = _named(value, panel, option)
+    value = value.squeeze([d for d, size in value.sizes.items() if size == 1 and d not in dims])
+    for dim in value.dims:
+        if dim not in dims:
+            raise InputError(
+                f"{option} has the dimension {dim!r}, but must vary only over the series "
+                f"dimensions ({listed(dims) or 'none here'})"
+            )
+        value = _matched(value, panel, dim, option)
+    laid: Array = value.variable.set_dims(dims).data
+    return laid if dims else laid.reshape(1)
+
+
+def _named(value: Any, panel: Panel, option: str) -> xr.DataArray:
+    if isinstance(value, str):
+        known = listed(name for name, c in panel.array.coords.items() if panel.dim not in c.dims)
+        raise InputError(f"{option}={value!r} names no coordinate; there are: {known or 'none'}")
+    values = value if isinstance(value, da.Array) else without_mask(value)
+    choices = [panel.series_dims, tuple(d for d in panel.series_dims if d != "variable"), ()]
+    for dims in choices:
+        if values.shape == tuple(panel.array.sizes[d] for d in dims):
+            return xr.DataArray(values, dims=dims)
+    raise InputError(
+        f"{option} has the shape {values.shape}, but the series ({listed(panel.series_dims)}) have "
+        f"{panel.array.shape[1:]}: match that, or pass a DataArray with named dimensions"
+    )
+
+
+def _matched(value: xr.DataArray, panel: Panel, dim: Hashable, option: str) -> xr.DataArray:
+    ours, theirs = panel.array.indexes.get(dim), value.indexes.get(dim)
+    if ours is not None and theirs is not None and not isinstance(theirs, pd.MultiIndex):
+        if ours.equals(theirs):
+            return value
+        if len(ours) > 1 and ours.dtype.kind == "f" and theirs.dtype.kind in "iuf" and theirs.is_unique:
+            order = theirs.argsort()  # grids differ in their last bits, and in which way y runs
+            tolerance = np.abs(np.diff(ours)).min() / 100
+            found = theirs[order].get_indexer(ours, method="nearest", tolerance=tolerance)
+            found = np.where(found < 0, -1, order[found])
+        else:
+            found = theirs.get_indexer(ours) if theirs.is_unique else np.full(len(ours), -1)
+        if (found < 0).any():
+            raise InputError(
+                f"{option} is on another grid: it has no {dim} = {ours[found < 0][0]}; "
+                "give it the data's coordinates"
+            )
+        return value.isel({dim: found})
+    if value.sizes[dim] != panel.array.sizes[dim]:
+        raise InputError(
+            f"{option} has {value.sizes[dim]} values along {dim!r}, and the data "
+            f"{panel.array.sizes[dim]}: put both on one grid"
+        )
+    return value
+
+
+def mask_of(mask: Any, panel: Panel) -> Array | None:
+    if mask is None:
+        return None
+    laid = _laid_out(mask, panel, "mask")
+    if laid.dtype.kind != "b":
+        if laid.dtype.kind not in "iuf" or ((laid != 0) & (laid != 1) & (laid == laid)).any():
+            raise InputError("mask must be boolean, or 0 and 1: compare it first, as in mask > 0")
+        laid = laid == 1
+    if not laid.any():
+        raise InputError("there are no series: mask is False everywhere; True marks those to use")
+    return laid
+
+
+def scale_of(scale: Any, panel: Panel) -> Array | None:
+    if scale is None:
+        return None
+    laid = _laid_out(scale, panel, "scale")
+    if laid.dtype.kind not in "iuf" or ((laid <= 0) | (laid == np.inf)).any() or (laid != laid).all():
+        raise InputError("scale must be positive and finite, or NaN for a series to leave out")
+    return laid.astype(np.float64)
+
+
+def groups_of(by: Any, panel: Panel) -> Groups | None:
+    if by is None:
+        return None
+    if isinstance(by, Mapping):
+        return _tiles(by, panel)
+    if is_number(by):
+        raise InputError(f'by takes an array of labels, or tiles such as {{"y": {by}, "x": {by}}}')
+    labels = _laid_out(by, panel, "by")
+    varies = [axis for axis, size in enumerate(labels.shape) if size > 1]
+    if isinstance(labels, da.Array) and len(varies) > 1:
+        names = _names(labels.map_blocks(_block_names, dtype=labels.dtype).to_delayed().ravel())
+        codes = labels.map_blocks(_codes, names, dtype=np.int32)
+    else:
+        names = _names([np.asarray(labels)])
+        codes = _codes(np.asarray(labels), names)
+    if len(varies) != 1:
+        return Groups(names, codes)
+    cuts = [Cut.into_tiles(size, size) for size in panel.values.shape[1:]]
+    cuts[varies[0]] = Cut.by_codes(codes.ravel(), len(names))
+    return Groups(names, grid=tuple(cuts))
+
+
+def _block_names(labels: np.ndarray) -> np.ndarray:
+    return np.asarray(pd.unique(labels.astype(labels.dtype.newbyteorder("=")).ravel()))
+
+
+def _names(parts: Any) -> np.ndarray:
+    names = _block_names(np.concatenate([_block_names(part) for part in da.compute(*parts)]))
+    names = names[~pd.isna(names)]
+    if not len(names):
+        raise InputError("by holds no label: every value is missing")
+    if names.dtype == object and all(is_number(name) for name in names):
+        names = names.astype(np.float64)
+    if names.dtype.kind == "f" and (names % 1 == 0).all():
+        names = names.astype(np.int64)
+    try:
+        return np.sort(names)
+    except TypeError as error:
+        raise InputError("by mixes text and numbers: give all labels one type") from error
+
+
+def _codes(labels: np.ndarray, names: np.ndarray) -> np.ndarray:
+    flat = labels.astype(labels.dtype.newbyteorder("=")).ravel()
+    return np.asarray(pd.Index(names).get_indexer(flat), np.int32).reshape(labels.shape)
+
+
+def _tiles(by: Mapping[Hashable, Any], panel: Panel) -> Groups:
+    dims = panel.series_dims
+    if not by or not set(by) <= set(dims):
+        raise InputError(
+            f"tiles (by) cut series dimensions, which are {listed(dims) or 'none here'}, "
+            f"not {listed(set(by) - set(dims)) or 'nothing'}"
+        )
+    tiles = {dim: whole_number(f"the tile size of {dim!r}", by[dim], 1) for dim in dims if dim in by}
+    sizes = panel.array.sizes
+    grid = tuple(Cut.into_tiles(sizes[dim], tiles.get(dim, sizes[dim])) for dim in dims)
+    return Groups(np.arange(math.prod(cut.n_groups for cut in grid)), grid=grid, tiles=tiles)

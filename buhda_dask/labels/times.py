@@ -1,0 +1,101 @@
+"""The labels of the steps: which coordinate holds them, and whether they are in order."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError, listed
+
+
+def is_cftime(values: np.ndarray) -> bool:
+    return values.dtype == object and values.size > 0 and hasattr(values.flat[0], "calendar")
+
+
+def has_dates(coordinate: xr.DataArray) -> bool:
+    if coordinate.ndim != 1:
+        return False
+    if coordinate.dtype.kind == "M" or isinstance(coordinate.dtype, pd.PeriodDtype):
+        return True
+    if coordinate.dtype != object or not coordinate.size:
+        return False
+    first = coordinate.values[0]
+    return hasattr(first, "timetuple") or isinstance(first, pd.Period)
+
+
+def choose_dim(data: xr.DataArray | xr.Dataset, dim: Hashable | None) -> Hashable:
+    dims = listed(data.dims) or "none"
+    if dim is None:
+        dated = {c.dims[0] for c in data.coords.values() if has_dates(c)}
+        if "time" in data.dims:
+            return "time"
+        if len(dated) == 1:
+            return dated.pop()
+        raise InputError(
+            f"cannot tell which dimension to segment: name one with dim (--dim), of {dims}"
+        )
+    if dim in data.dims:
+        return dim
+    if dim in data.coords and data[dim].ndim == 1:
+        return data[dim].dims[0]
+    raise InputError(f"there is no dimension {dim!r}: set dim (--dim) to one of {dims}")
+
+
+def choose_labels(data: xr.DataArray, dim: Hashable, asked: Hashable | None) -> Hashable:
+    """The coordinate that names the steps: the one asked for, else the one with dates."""
+    if asked != dim and asked in data.coords:
+        return asked
+    dated = [name for name, c in data.coords.items() if c.dims == (dim,) and has_dates(c)]
+    return dated[0] if len(dated) == 1 else dim
+
+
+def plain_labels(coordinate: xr.DataArray) -> tuple[np.ndarray, str | None]:
+    """Labels that zarr and NetCDF can store, in UTC, and the time zone that they had."""
+    if is_cftime(coordinate.values) or not has_dates(coordinate):
+        return np.asarray(coordinate.values), None
+    index = pd.Index(coordinate.variable.data)
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    try:
+        dates = pd.DatetimeIndex(index)
+    except (TypeError, ValueError):  # offsets that differ, as across summer time
+        dates = pd.DatetimeIndex(pd.to_datetime(index, utc=True))
+    return (dates.values, None) if dates.tz is None else (dates.tz_convert(None).values, str(dates.tz))
+
+
+def comparable(labels: np.ndarray) -> np.ndarray | None:
+    """The labels as dates or numbers; None for text that names no date."""
+    if labels.dtype.kind not in "OUST" or is_cftime(labels):
+        return labels
+    try:
+        return np.asarray(pd.to_numeric(labels.astype(object)))
+    except (TypeError, ValueError):
+        pass
+    try:
+        return pd.to_datetime(labels.astype(object), format="ISO8601", utc=True).values
+    except (TypeError, ValueError):
+        return None
+
+
+def check_order(labels: np.ndarray, name: Hashable) -> None:
+    missing = np.flatnonzero(pd.isna(labels))
+    if len(missing):
+        raise InputError(
+            f"{name!r} is missing at step {missing[0]} ({len(missing)} in all): fill it in, or "
+            f"drop those steps, as with data.sel({name}=data[{name!r}].notnull())"
+        )
+    values: Any = comparable(labels)
+    back = np.flatnonzero(values[1:] < values[:-1]) if values is not None else []
+    if len(back):
+        raise InputError(
+            f"{name!r} is not sorted: step {back[0] + 1} ({spelled(labels[back[0] + 1])}) follows "
+            f"{spelled(labels[back[0]])}; sort it first, as with data.sortby({name!r})"
+        )
+
+
+def spelled(label: Any) -> str:
+    if isinstance(label, np.datetime64):
+        label = pd.Timestamp(label)
+    return str(label).removesuffix(" 00:00:00")

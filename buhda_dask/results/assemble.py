@@ -1,0 +1,189 @@
+"""The result Dataset: findings and maps, in the input's labels."""
+
+import json
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._version import __version__
+from ..analysis.settings import KINDS, Findings, no_changes
+from ..blocks.prepare import Status
+from ..engine.source import Array
+from ..labels.request import Request
+
+FORMAT = 1
+TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
+
+_MEANINGS = {
+    "position": "index of the first step of the new segment",
+    "time_before": "last step with data before the change",
+    "time_after": "first step with data after the change",
+    "position_low": "95% interval of the position, lower end",
+    "position_high": "95% interval of the position, upper end",
+    "l2": "L2 norm of the CUSUMs between the neighbouring changes",
+    "linf": "largest absolute CUSUM between the neighbouring changes",
+    "kind": "norms that pass their thresholds",
+    "strength": "-log10 of the p-value, allowing for the search",
+    "jump": "mean after the change less mean before",
+    "changed": "whether the series took part in the change",
+    "segment_mean": "mean of the segment",
+    "scale": "noise scale",
+    "status": "whether the series was used",
+    "group": "group in which the change was found",
+    "group_ordinal": "the change's number in its group: its row of jump and changed",
+    "series_region": "the series' group, as an index along region; -1 for none",
+}
+_IN_DATA_UNITS = ("jump", "segment_mean", "scale")
+_KEPT_ATTRIBUTES = ("nifti_affine", "nifti_codes", "nifti_units", "crs", "transform_applied")
+
+
+def assemble(
+    request: Request, findings: Findings | dict[int, Findings], maps: dict[str, Array]
+) -> xr.Dataset:
+    panel = request.panel
+    if isinstance(findings, dict):
+        variables, attrs = _group_variables(request, findings), {}
+        leading = {"jump": "ordinal", "changed": "ordinal", "segment_mean": "segment"}
+        used = sum(found.used for found in findings.values())
+    else:
+        variables = _change_variables(request, findings.changes)
+        variables |= {f"tree_{name}": xr.Variable("node", v) for name, v in findings.tree.items()}
+        leading = {"jump": "change", "changed": "change", "segment_mean": "segment"}
+        attrs, used = findings.diagnostics, findings.used
+
+    ours = {*variables, *maps, *leading.values(), "change", "node", "region"}
+    renamed = {n: f"input_{n}" for n in (*panel.array.dims, *panel.array.coords) if n in ours}
+    array = panel.array.rename(renamed)
+    for name, values in maps.items():
+        dims = (*([leading[name]] if name in leading else []), *array.dims[1:])
+        variables[name] = xr.Variable(dims, values if array.ndim > 1 else values[..., 0])
+    for name, variable in variables.items():
+        variable.attrs |= _variable_attributes(name, array)
+
+    coords = _coordinates(array, variables["status"])
+    if "region" in variables:
+        coords["region"] = variables.pop("region")
+    layout = {
+        "dim": array.dims[0],
+        "time_coordinate": renamed.get(panel.labels_name, panel.labels_name),
+        "time_zone": panel.time_zone,
+        "input_dims": json.dumps([str(renamed.get(d, d)) for d in panel.input_dims]),
+        "input_name": array.name,
+        "renamed": json.dumps(list(map(str, renamed))) if renamed else None,
+    }
+    attrs = {
+        "buhda_format": FORMAT,
+        "buhda_version": __version__,
+        **{key: str(value) for key, value in layout.items() if value is not None},
+        **{key: array.attrs[key] for key in _KEPT_ATTRIBUTES if _storable(array.attrs.get(key))},
+        **_option_attributes(request),
+        "series_used": used,
+        **attrs,
+    }
+    return xr.Dataset(variables, coords, attrs)
+
+
+def _storable(value: Any) -> bool:
+    return isinstance(value, str) or np.asarray(value).dtype.kind in "iuf"
+
+
+def _change_variables(request: Request, changes: dict[str, np.ndarray]) -> dict[str, xr.Variable]:
+    labels = _storable_text(request.panel.labels)
+    columns = {
+        **changes,
+        "time_before": labels[changes["before"]],
+        "time_after": labels[changes["after"]],
+        "kind": KINDS[changes["kind"]].astype(TEXT),
+    }
+    return {name: xr.Variable("change", columns[name]) for name in _MEANINGS if name in columns}
+
+
+def _storable_text(values: np.ndarray) -> np.ndarray:
+    is_text = values.dtype.kind in "UT" or (values.size and isinstance(values.flat[0], str))
+    return values.astype(TEXT) if is_text else values
+
+
+def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[str, xr.Variable]:
+    assert request.groups is not None
+    names = _storable_text(request.groups.names)
+    tables = [no_changes(request.settings.robust), *(f.changes for f in findings.values())]
+    changes = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    counts = [len(table["position"]) for table in tables]
+    codes = np.repeat([0, *findings], counts)
+    ordinals = np.concatenate([np.arange(count) for count in counts])
+    order = np.lexsort((codes, changes["position"]))
+    variables = _change_variables(request, {name: v[order] for name, v in changes.items()})
+    variables["group"] = xr.Variable("change", names[codes[order]])
+    variables["group_ordinal"] = xr.Variable("change", ordinals[order])
+
+    regional = {"series_used": np.zeros(len(names), np.int64)}
+    for code, found in findings.items():
+        regional["series_used"][code] = found.used
+        known = dict(found.diagnostics)
+        known |= zip(("threshold_l2", "threshold_linf"), known.pop("thresholds", ()), strict=False)
+        for name, value in known.items():
+            if name not in regional:
+                regional[name] = np.full(len(names), np.nan)
+            regional[name][code] = value
+    if request.groups.tiles and request.groups.grid:
+        cuts = dict(zip(request.panel.series_dims, request.groups.grid, strict=True))
+        places = np.unravel_index(names, [cut.n_groups for cut in cuts.values()])
+        for (dim, cut), place in zip(cuts.items(), places, strict=True):
+            if dim in request.groups.tiles:
+                regional[f"start_{dim}"] = place * cut.width
+    variables |= {f"region_{name}": xr.Variable("region", v) for name, v in regional.items()}
+    return variables | {"region": xr.Variable("region", names)}
+
+
+def _variable_attributes(name: str, array: xr.DataArray) -> dict[str, Any]:
+    attrs: dict[str, Any] = {"long_name": _MEANINGS[name]} if name in _MEANINGS else {}
+    if name in _IN_DATA_UNITS and isinstance(array.attrs.get("units"), str):
+        attrs["units"] = array.attrs["units"]
+    if name == "status":
+        attrs["flag_values"] = np.array(list(Status), np.uint8)
+        attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", "spatial_ref"))
+    if name in (*_IN_DATA_UNITS, "changed", "status", "series_region") and mapping in array.coords:
+        attrs["grid_mapping"] = mapping
+    return attrs
+
+
+def _coordinates(array: xr.DataArray, status: xr.Variable) -> dict[Hashable, xr.Variable]:
+    """Without the input file's encodings, which would not suit another file."""
+    coords = {}
+    for name, coordinate in array.coords.items():
+        variable = coordinate.variable
+        if array.dims[0] in variable.dims and variable.ndim > 1:
+            continue
+        if variable.chunks and variable.ndim and set(variable.dims) <= set(status.chunksizes):
+            variable = variable.chunk({d: status.chunksizes[d] for d in variable.dims})
+        elif name not in array.indexes:
+            variable = variable.compute()
+        attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        values = variable.data if variable.chunks else _storable_text(variable.values)
+        coords[name] = xr.Variable(variable.dims, values, attrs)
+    return coords
+
+
+def _option_attributes(request: Request) -> dict[str, Any]:
+    """Files hold neither None nor booleans: what is unset is left out."""
+    options, groups = request.options, request.groups
+    by = groups and (json.dumps({str(d): n for d, n in groups.tiles.items()}) if groups.tiles else "labels")
+    scale = options.scale
+    values = {
+        **{name: getattr(options, name) for name in ("method", "norm", "seed", "trend", "max_changes")},
+        **{name: float(getattr(options, name)) for name in ("alpha", "rho", "c_pm")},
+        "min_size": request.settings.min_size,
+        "postprocess": None if options.robust else int(options.postprocess),
+        "pca": "all" if options.pca is True else int(options.pca),
+        "season": None if options.season is None else str(options.season),
+        "regressors": 0 if request.settings.design is None else request.settings.design.shape[1],
+        "confounds": None if options.confounds is None else "given",
+        "mask": None if options.mask is None else "given",
+        "scale": None if scale is None else float(scale) if np.ndim(scale) == 0 and not isinstance(scale, str) else "given",
+        "thresholds": options.thresholds and list(options.thresholds),
+        "by": by,
+    }
+    return {name: value for name, value in values.items() if value is not None}

@@ -1,0 +1,93 @@
+"""The per-series variables. One task a block makes all of them, so that they cost one read."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from ..analysis.grouped import Grouped, members
+from ..blocks.maps import Marking, blank_maps, maps
+from ..engine.pool import Runner
+from ..engine.source import Array, Block, Chunks, Source, Work, regions, task_name
+
+Layers = dict[str, np.ndarray]
+Mapper = Callable[[Block], Layers]
+
+
+def _of_block(block: Block, marking: Marking) -> Layers:
+    mask = block.raw.mask
+    if mask is None or mask.mean() > 0.5:
+        return maps(block.raw, marking)._asdict()
+    out = blank_maps(len(marking.levels), len(mask))
+    if mask.any():
+        for whole, part in zip(out, maps(block.unmasked()[0], marking), strict=True):
+            whole[..., mask] = part
+    return out._asdict()
+
+
+def _of_groups(block: Block, markings: dict[int, Marking], most: int) -> Layers:
+    """Row k is about the kth change of each series' own group."""
+    assert block.labels is not None
+    out = blank_maps(most, len(block.index))
+    for group, columns in members(block).items():
+        for whole, part in zip(out, maps(block.raw.take(columns), markings[group]), strict=True):
+            whole[(*map(slice, part.shape[:-1]), columns)] = part
+    return out._asdict() | {"series_region": np.maximum(block.labels, -1).astype(np.int32)}
+
+
+def whole_mapper(marking: Marking) -> tuple[Mapper, Layers]:
+    """The blocks' function, and its answer for no series."""
+    return partial(_of_block, marking=marking), blank_maps(len(marking.levels), 0)._asdict()
+
+
+def group_mappers(grouped: Grouped, chunks: Chunks) -> tuple[dict[tuple[int, ...], Mapper], Layers]:
+    most = max((len(found.marking.levels) for found in grouped.findings.values()), default=0)
+    markings: dict[tuple[int, ...], dict[int, Marking]] = defaultdict(dict)
+    for group, found in grouped.findings.items():
+        for place in grouped.places[group]:
+            markings[place][group] = found.marking
+    mappers: dict[tuple[int, ...], Mapper] = {
+        at: partial(_of_groups, markings=markings[at], most=most) for at, _ in regions(chunks)
+    }
+    return mappers, blank_maps(most, 0)._asdict() | {"series_region": np.empty(0, np.int32)}
+
+
+def series_maps(
+    source: Source,
+    mapper: Mapper | Mapping[tuple[int, ...], Mapper],
+    empty: Layers,
+    runner: Runner | None,
+) -> dict[str, Array]:
+    """Lazy, unless a `runner` is given to compute them with."""
+    work, chunks = source.work("maps", mapper), source.values.chunks[1:]
+    if runner is None:
+        return {name: _lazy(work, name, like, chunks) for name, like in empty.items()}
+    runner.progress.stage = "maps"
+    shape = source.values.shape[1:]
+    out = {name: np.empty((*like.shape[:-1], *shape), like.dtype) for name, like in empty.items()}
+    for (_, part), layers in zip(regions(chunks), runner.compute(work), strict=True):
+        for name, layer in layers.items():
+            target = out[name][(..., *part)]
+            target[...] = layer.reshape(target.shape)
+    return dict(out)
+
+
+def _pick(layers: Layers, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    return layers[name].reshape(shape)
+
+
+def _lazy(work: Work, variable: str, like: np.ndarray, chunks: Chunks) -> da.Array:
+    leading = like.shape[:-1]
+    whole: Any = (*((size,) for size in leading), *chunks)
+    name, layer = task_name(variable.replace("_", "-")), {}
+    for source, (at, part) in zip(work.keys, regions(chunks), strict=True):
+        key = (name, *(0,) * len(leading), *at)
+        shape = (*leading, *(s.stop - s.start for s in part))
+        layer[key] = Task(key, partial(_pick, name=variable, shape=shape), TaskRef(source))
+    array = da.Array(work.then(name, layer, []).graph, name, whole, like.dtype)
+    # zarr stores only chunks of one size.
+    return array.rechunk([max(sizes) or -1 for sizes in whole])
