@@ -1,0 +1,200 @@
+"""The `buhda` command's arguments.
+
+This lies outside the package, which imports xarray and Dask, so that help comes at once.
+"""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class _Section(click.Option):
+    """An option that begins a section of the help."""
+
+    def __init__(self, *args: Any, section: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.section = section
+
+
+class _Detect(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        title = ""
+        for option in self.get_params(ctx):
+            title = getattr(option, "section", title)
+            if record := option.get_help_record(ctx):
+                sections.setdefault(title, []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Let `--pca` stand alone before a file's name, and `--thresholds` take 3,4."""
+        words: list[str] = []
+        for word, following in zip(args, [*args[1:], ""], strict=False):
+            if word.startswith("--thresholds="):
+                words += ["--thresholds", *word.partition("=")[2].split(",")]
+            elif words[-1:] == ["--thresholds"]:
+                words += word.split(",")
+            else:
+                is_bare = word == "--pca" and not following.isdigit()
+                words.append("--pca=all" if is_bare else word)
+        return super().parse_args(ctx, words)
+
+
+def _components(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None or text == "all":
+        return text and True
+    return click.INT.convert(text, option, context)
+
+
+def _period(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
+
+
+def _option(
+    names: str, metavar: str | None, text: str, section: str = "", **more: Any
+) -> Decorator:
+    more |= {"cls": _Section, "section": section} if section else {}
+    return click.option(*names.split(), metavar=metavar, help=text, **more)
+
+
+def _flag(names: str, text: str, **more: Any) -> Decorator:
+    return _option(names, None, text, is_flag=True, **more)
+
+
+_json = _flag("--json as_json", "Print one JSON object.")
+_overwrite = _flag("--overwrite", "Replace an existing output, once the new one is complete.")
+_storage = _option("--storage-option", "KEY=VALUE", "For fsspec, as anon=true.", multiple=True)
+_plot = _option("--plot", "FILE", "Save a one-page summary: .png, .pdf or .svg.")
+_FORMATS = ".zarr or .nc (all), .csv or .json (the table), .tif or .nii.gz (the jumps)"
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="buhda-dask")
+def buhda() -> None:
+    """Find the moments at which the mean of a very large panel changes."""
+
+
+@buhda.command(cls=_Detect, short_help="Segment a panel, and print the table of changes.")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@_option("--var", "NAME", "The variable, band or column. May be repeated.", "Input", multiple=True)
+@_option("--dim", "NAME", "The dimension or column to segment along.  [time]")
+@_option("--group", "NAME", "The group of a store, or the sheet of a workbook.")
+@_option("--transform", "log|diff|log-return", "Applied to each series first.")
+@_option("--mask", "FILE", "Use only the series where this is not 0.")
+@_option("--sep", "CHAR", "A table's separator, if it is ambiguous.")
+@_option("--decimal", ".|,", "A table's decimal mark, likewise.")
+@_option("--encoding", "NAME", "A table's encoding, likewise.")
+@_option("--date-format", "FORMAT", "A table's dates, likewise: as %d/%m/%Y.")
+@_storage
+@_option("-o --output", "OUTPUT", f"Write {_FORMATS}.", "Output")
+@_overwrite
+@_json
+@_plot
+@_flag("-q --quiet", "No progress and no log lines.")
+@_option("--progress/--no-progress", None, "Show or hide the progress.", default=None)
+@_option("--method", "robust|paper", "[robust]", "Method")
+@_option("--alpha", "P", "Chance of any false change; in each group, if any.  [0.05]", type=float)
+@_option("--season", "PERIOD", "Fit a season: year, a span such as 7D, or steps.", callback=_period)
+@_option("--trend", "DEGREE", "Fit a polynomial drift to each series.", type=int)
+@_option("--confounds", "FILE", "Fit the columns of this table to each series.")
+@_option("--confound", "NAME,...", "Only these columns of it.", multiple=True)
+@_option("--min-size", "STEPS", "The shortest segment.  [4; for paper, 1]", type=int)
+@_option("--max-changes", "N", "Keep at most this many, the strongest.", type=int)
+@_option("--tile", "SIZE", "Segment each tile apart: 64, or y=64,x=32.", multiple=True)
+@_option("--labels", "FILE", "Segment each region of this atlas or raster apart.")
+@_option("--by", "NAME", "Segment each value of this coordinate apart.")
+@_option("--pca", "[N]", "Segment all, or N, principal components.", callback=_components)
+@_option("--norm", "both|l2|linf", "[both]")
+@_option("--thresholds", "L2 LINF", "In place of calibration.", type=float, nargs=2)
+@_option("--scale", "SIGMA", "The known noise scale.", type=float)
+@_option("--rho", "SHARE", "The paper's merge share.  [0.3]", type=float)
+@_option("--c-pm", "C", "The paper's pre-merge constant.  [2]", type=float)
+@_option("--postprocess", "0|1|2", "The paper's stages.  [1]", type=int)
+@_option("--seed", "N", "[0]", type=int)
+@_option("--scheduler", "ADDRESS", "Join this Dask cluster.", "Running")
+@_option("--scheduler-file", "FILE", "Join the cluster that writes this file.")
+@_option("--workers", "N", "Start a local cluster.  [local threads]", type=click.IntRange(1))
+@_option("--memory-limit", "SIZE", "Of each local worker, or else of this process: as 2GB.")
+@_option("--wait", "SECONDS", "For the scheduler [30] and workers [60].", type=click.FloatRange(0))
+@_flag("--detach", "Leave the job to the cluster, and return.")
+@_option("--checkpoint", "FOLDER", "Keep finished passes here, and resume from them.")
+@_option("--scratch", "FOLDER", "Where large temporary data may go.")
+@_flag("--dry-run", "Print the memory plan, and stop.")
+def detect(**given: Any) -> None:
+    """Segment zarr, NetCDF, GeoTIFF, NIfTI, CSV, TSV or xlsx files, and print the changes.
+
+    INPUT is a path, a URL or a glob. Several are joined along time.
+    """
+    from buhda_dask.cli.detect import detect
+
+    detect(**given)
+
+
+@buhda.command()
+@click.argument("output")
+@_json
+@_storage
+def status(**given: Any) -> int:
+    """Say whether a job is running, done or failed.
+
+    The exit status is 0 only if it is done.
+    """
+    from buhda_dask.cli.stored import status
+
+    return status(**given)
+
+
+@buhda.command()
+@click.argument("result")
+@_json
+@_plot
+@_option("-o --output", "OUTPUT", f"Convert to {_FORMATS}.")
+@_overwrite
+@_storage
+def show(**given: Any) -> None:
+    """Print, plot or convert a stored result."""
+    from buhda_dask.cli.stored import show
+
+    show(**given)
+
+
+@buhda.command()
+def demo() -> None:
+    """Segment a simulated cube on a local cluster."""
+    from buhda_dask.cli.demo import demo
+
+    demo()
+
+
+def _failure(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, click.ClickException):
+        return " ".join(error.format_message().split()), 2
+    if isinstance(error, click.Abort | KeyboardInterrupt):
+        return "interrupted", 1
+    from buhda_dask._errors import InputError, describe
+
+    return describe(error), 2 if isinstance(error, InputError) else 1
+
+
+def main(arguments: list[str] | None = None) -> None:
+    try:
+        code = buhda.main(arguments, "buhda", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        print(error.format_message(), file=sys.stderr)
+        code = 2
+    except (Exception, KeyboardInterrupt) as error:
+        if os.environ.get("BUHDA_TRACEBACK"):
+            raise
+        message, code = _failure(error)
+        print(f"buhda: error: {message}", file=sys.stderr)
+    sys.exit(code or 0)

@@ -24,7 +24,7 @@ from .engine.plan import Needs, Plan, make_plan
 from .engine.pool import Pool, Runner, Session
 from .engine.progress import Progress, logger
 from .engine.reading import into_blocks
-from .engine.source import Array, Source, Work
+from .engine.source import Source
 from .engine.threads import Threads
 from .jobs.checkpoint import open_checkpoint
 from .labels.regressors import warn_if_seasonal
@@ -66,7 +66,9 @@ def plan_for(request: Request, runner: Runner) -> Plan:
     return make_plan(values, needs, runner.resources(scratch), scratch)
 
 
-def run(request: Request, runner: Runner, storage_options: dict[str, Any] | None = None) -> xr.Dataset:
+def run(
+    request: Request, runner: Runner, storage_options: dict[str, Any] | None = None
+) -> xr.Dataset:
     panel, settings, groups = request.panel, request.settings, request.groups
     plan = plan_for(request, runner)
     for line in plan.lines:
@@ -88,7 +90,9 @@ def run(request: Request, runner: Runner, storage_options: dict[str, Any] | None
         findings = analyse(pool, settings, inspect, partial(_long_scores, request, session))
         pool.close()
         _warn_about([findings])
-        return assemble(request, findings, series_maps(source, *whole_mapper(findings.marking), eager))
+        return assemble(
+            request, findings, series_maps(source, *whole_mapper(findings.marking), eager)
+        )
     source = replace(source, labels=groups.codes, grid=groups.grid)
     grouped = analyse_groups(source, session, settings, plan.largest_block, inspect)
     _warn_about(list(grouped.findings.values()))
@@ -101,11 +105,7 @@ def _long_scores(
 ) -> Pool:
     runner, scratch = session.runner, request.options.scratch_folder
 
-    def compute(array: da.Array) -> np.ndarray:
-        whole = array.rechunk(-1)
-        return np.asarray(runner.compute(Work(whole.dask, [(whole.name, *(0,) * whole.ndim)]))[0])
-
-    scores: Array = scores_by_slabs(request.panel.values, compute, used, dates, wanted)
+    scores = scores_by_slabs(request.panel.values, runner.finish, used, dates, wanted)
     settings = for_scores(request.settings)
     plan = make_plan(scores, _needs(settings, len(dates)), runner.resources(scratch), scratch)
     blocks = into_blocks(scores, plan, "the component scores", ("step", "component"))

@@ -78,7 +78,9 @@ def simulate(
                 raise InputError(f"chunks must name dimensions among {listed(dims)}")
             chunks = tuple(chunks.get(dim, -1) for dim in dims)
         chunks, name = da.core.normalize_chunks(chunks, shape, dtype=dtype), task_name("simulate")
-        graph = {(name, *at): Task((name, *at), partial(make, part)) for at, part in regions(chunks)}
+        graph = {
+            (name, *at): Task((name, *at), partial(make, part)) for at, part in regions(chunks)
+        }
         values = da.Array(graph, name, chunks, dtype)
     time = np.arange(shape[0])
     days = (np.datetime64("2020-01-01") + time).astype("datetime64[s]")

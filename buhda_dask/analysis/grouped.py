@@ -54,7 +54,9 @@ def _sizes(block: Block) -> dict[int, int]:
 
 
 def _membership(source: Source, session: Session) -> Membership:
-    nothing = da.zeros((1, *source.values.shape[1:]), np.uint8, chunks=(1, *source.values.chunks[1:]))
+    nothing = da.zeros(
+        (1, *source.values.shape[1:]), np.uint8, chunks=(1, *source.values.chunks[1:])
+    )
     work = replace(source, values=nothing, scale=None).work("groups", _sizes)
     session.runner.progress.stage = "finding the groups"
     found = Membership(defaultdict(list), defaultdict(int))
@@ -155,7 +157,9 @@ class _Sorted:
 def _analyse_batch(*stashes: Stash, settings: Settings, inspected: int) -> Answer:
     pieces = [stash.open() for stash in stashes]
     joined = {name: np.concatenate([p[name] for p in pieces], axis=-1) for name in pieces[0]}
-    block = Block(Raw(joined["values"], None, joined.get("scale")), joined["index"], joined["labels"])
+    block = Block(
+        Raw(joined["values"], None, joined.get("scale")), joined["index"], joined["labels"]
+    )
     parts = ((g, _part(block, c[np.argsort(block.index[c])])) for g, c in members(block).items())
     return _analyse_each(parts, settings, inspected)
 

@@ -22,7 +22,9 @@ from .settings import Findings, Settings, tree_columns
 _MOST_FITS = 4
 
 
-def run_paper(pool: Pool | OneBlock, survey: Survey, recipe: Recipe, settings: Settings) -> Findings:
+def run_paper(
+    pool: Pool | OneBlock, survey: Survey, recipe: Recipe, settings: Settings
+) -> Findings:
     pool.announce("thresholds")
     thresholds = np.array(
         settings.thresholds
@@ -121,4 +123,6 @@ def _marking(
         student = freedom * np.expm1(deviates**2 / (freedom - 0.5))
         return student if leverage is None else student * leverage(triples)[:, None]
 
-    return Marking(recipe, None, edges, discovery_levels(panel, neighbours(edges), tail, settings.alpha))
+    return Marking(
+        recipe, None, edges, discovery_levels(panel, neighbours(edges), tail, settings.alpha)
+    )

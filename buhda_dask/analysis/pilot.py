@@ -18,8 +18,8 @@ from ..method.fitting import NoiseFitter
 from ..method.leverage import Leverage
 from ..method.noise import Noise
 from ..method.panel import neighbours
-from ..method.pruning import strongest
 from ..method.probes import Probes, Sample
+from ..method.pruning import strongest
 from ..method.robust import Rules, Search, grow_tree
 from ..method.tree import Tree
 from .rounds import Rounds

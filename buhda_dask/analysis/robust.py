@@ -18,9 +18,7 @@ from .settings import Findings, Settings, tree_columns
 _MOST_REFITS = 3
 
 
-def run_robust(
-    pool: Pool | OneBlock, survey: Survey, pilot: Pilot, settings: Settings
-) -> Findings:
+def run_robust(pool: Pool | OneBlock, survey: Survey, pilot: Pilot, settings: Settings) -> Findings:
     rules = Rules(settings.shape, settings.alpha, settings.min_size, settings.thresholds)
     pool.announce("fitting the noise")
     noise, tree, edges = pilot.run(rules)

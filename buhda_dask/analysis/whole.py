@@ -50,6 +50,8 @@ def analyse(
             findings.marking = mark_robust(pool, pilot, positions, settings.alpha)
     if settings.design is not None:
         # The maps are net of a design fitted beside the changes that are reported.
-        fitted = replace(findings.marking.recipe, changes=tuple(findings.changes["position"].tolist()))
+        fitted = replace(
+            findings.marking.recipe, changes=tuple(findings.changes["position"].tolist())
+        )
         findings.marking = findings.marking._replace(recipe=fitted)
     return findings

@@ -46,7 +46,9 @@ def maps(raw: Raw, marking: Marking) -> Maps:
         cleaned, columns = clean(tile, raw, recipe), tile.columns
         series = cleaned.series
         means = _segment_means(tile.values, edges)
-        means[:, (series.status == Status.MASKED) | (series.status == Status.TOO_FEW_VALUES)] = np.nan
+        means[:, (series.status == Status.MASKED) | (series.status == Status.TOO_FEW_VALUES)] = (
+            np.nan
+        )
         out.jump[:, columns] = means[1:] - means[:-1]
         out.segment_mean[:, columns] = means + tile.centre
         scale = series.unit * np.sqrt(series.variance)

@@ -8,14 +8,13 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from typing import Any
 
-import dask
 import dask.array as da
-from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 from distributed.system import MEMORY_LIMIT
 
-from .._errors import RunError
+from .._errors import InputError, RunError
 from .._version import __version__
+from .config import seconds
 from .plan import Resources
 from .progress import Progress, logger
 from .source import Work, task_name
@@ -27,7 +26,7 @@ _RETRIES = 1
 
 def patience() -> float:
     """Seconds to wait for a worker, at the start or after losing them all."""
-    return float(parse_timedelta(dask.config.get("buhda.worker-timeout", "60s")))
+    return seconds("worker-timeout")
 
 
 def _installed_version() -> Callable[[], str]:
@@ -74,7 +73,7 @@ class Cluster:
             )
         return running
 
-    def check_workers(self) -> dict[str, dict[str, Any]]:
+    def wait_for_workers(self) -> dict[str, dict[str, Any]]:
         while not (workers := self._workers()):
             time.sleep(_TICK)
         for address, version in self._client.run(_installed_version(), on_error="ignore").items():
@@ -86,7 +85,7 @@ class Cluster:
         return workers
 
     def resources(self, scratch: str | None) -> Resources:
-        workers = list(self.check_workers().values())
+        workers = list(self.wait_for_workers().values())
         spaces = self._client.run(_scratch_space, scratch, on_error="return").values()
         for space in spaces:
             if isinstance(space, ValueError):
@@ -103,6 +102,11 @@ class Cluster:
             own_memory(),
         )
 
+    def on_every_worker(self, function: Callable[[], None]) -> None:
+        for address, error in self._client.run(function, on_error="return").items():
+            if isinstance(error, InputError):
+                raise InputError(f"worker {address} {error}") from error
+
     def hold(self, work: Work) -> list[Future]:
         self.progress.start_pass(len(work.keys))
         graph = da.optimize(work.graph, work.keys)
@@ -118,12 +122,14 @@ class Cluster:
         finally:
             self.release(futures)
 
-    def finish(self, delayed: Any) -> None:
+    def finish(self, collection: Any) -> Any:
         self.progress.start_pass(1)
-        futures = [self._client.compute(delayed, retries=_RETRIES)]
+        futures = [self._client.compute(collection, retries=_RETRIES)]
         self._futures.append(futures)
-        self._wait(futures, futures)
-        self.release(futures)
+        try:
+            return self._fetch(futures[0], futures)
+        finally:
+            self.release(futures)
 
     def reduce(
         self, held: list[Future], function: Callable[[Any], Any], combine: Callable[[list], Any]

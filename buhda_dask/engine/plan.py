@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import dask
 import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
 from .._errors import InputError
 from ..blocks.sample import sample_size
+from .config import setting
 from .source import Array, Chunks
 from .stash import Storage
 
@@ -102,7 +102,7 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     _check_length(n_steps, min(n_series, 16), per_thread, have)
 
     fits = per_thread // _COPIES
-    asked = dask.config.get("buhda.block-size", None)
+    asked = setting("block-size")
     spread = max(n_steps * n_series * item / (2 * have.threads), _SMALLEST_BLOCK)
     target = parse_bytes(asked) if asked else min(_BLOCK_BYTES, fits * 2 // 3, spread)
     budget = max(target // item, n_steps)

@@ -116,7 +116,9 @@ class Pool:
         self.announce(action)
         work = summed(self._source.work(action, function))
         request = (self._name, action)
-        answer = self._session.journal.recall(request, lambda: {"sum": self._runner.compute(work)[0]})
+        answer = self._session.journal.recall(
+            request, lambda: {"sum": self._runner.compute(work)[0]}
+        )
         return answer["sum"]
 
     def close(self) -> None:

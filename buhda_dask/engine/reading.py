@@ -69,7 +69,9 @@ class _Read:
 
 
 def _within(part: tuple[slice, ...], whole: tuple[slice, ...]) -> tuple[slice, ...]:
-    return tuple(slice(p.start - w.start, p.stop - w.start) for p, w in zip(part, whole, strict=True))
+    return tuple(
+        slice(p.start - w.start, p.stop - w.start) for p, w in zip(part, whole, strict=True)
+    )
 
 
 def _owners(fine: Chunks, coarse: Chunks) -> list[list[int]]:
@@ -125,7 +127,9 @@ def _through_scratch(slabs: da.Array, chunks: Chunks, storage: Storage) -> da.Ar
         stashes = [TaskRef((staged, t, *owner)) for t in range(slabs.numblocks[0])]
         cut = _Cut(len(slabs), _within(part, columns[owner]))
         layer[(name, 0, *at)] = Task((name, 0, *at), cut, *stashes)
-    return da.Array(HighLevelGraph.from_collections(name, layer, [slabs]), name, chunks, slabs.dtype)
+    return da.Array(
+        HighLevelGraph.from_collections(name, layer, [slabs]), name, chunks, slabs.dtype
+    )
 
 
 def _stage(slab: np.ndarray, storage: Storage) -> Stash:

@@ -102,7 +102,9 @@ class Source:
         for at, part in regions(chunks):
             chosen = function.get(at) if isinstance(function, Mapping) else function
             if chosen is not None:
-                grid = self.grid and tuple(c.within(s) for c, s in zip(self.grid, part, strict=True))
+                grid = self.grid and tuple(
+                    c.within(s) for c, s in zip(self.grid, part, strict=True)
+                )
                 opener = _Opener(chosen, part, self.values.shape[1:], grid, group)
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))

@@ -15,6 +15,7 @@ import psutil
 from distributed.system import MEMORY_LIMIT
 
 from .._errors import InputError
+from .config import setting
 from .plan import Resources
 from .progress import Progress
 from .source import Work
@@ -38,7 +39,7 @@ def scratch_space(scratch: str | None) -> tuple[str, int, int]:
 
 
 def own_memory() -> int:
-    asked = dask.config.get("buhda.memory-limit", None)
+    asked = setting("memory-limit")
     if asked:
         return int(dask.utils.parse_bytes(asked))
     return int(min(MEMORY_LIMIT, psutil.virtual_memory().available + 2**29))
@@ -56,6 +57,12 @@ class Threads:
         folder, _, free = scratch_space(scratch)
         memory = own_memory()
         return Resources(0, self._threads, self._threads, memory, folder, free, memory)
+
+    def wait_for_workers(self) -> None:
+        """Threads are always there."""
+
+    def on_every_worker(self, function: Callable[[], None]) -> None:
+        function()
 
     def hold(self, work: Work) -> list[Any]:
         self.progress.start_pass(len(work.keys))
@@ -75,9 +82,9 @@ class Threads:
     def compute(self, work: Work) -> list[Any]:
         return self.hold(work)
 
-    def finish(self, delayed: Any) -> None:
+    def finish(self, collection: Any) -> Any:
         self.progress.start_pass(1)
-        dask.compute(delayed, scheduler=self._get)
+        return dask.compute(collection, scheduler=self._get)[0]
 
     def reduce(
         self, held: list[Any], function: Callable[[Any], Any], combine: Callable[[list[Any]], Any]

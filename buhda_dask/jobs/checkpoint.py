@@ -77,7 +77,9 @@ class _Checkpoint(Journal):
         self._manifest = self._read_manifest()
         stored: Any = self._manifest["options"]
         if other := [name for name in identity if _differs(stored.get(name), identity[name])]:
-            what = "data of another shape" if "shape" in other else f"other options ({listed(other)})"
+            what = (
+                "data of another shape" if "shape" in other else f"other options ({listed(other)})"
+            )
             raise InputError(f"the checkpoint {place} is of {what}: {_START_AFRESH}")
 
     def _read_manifest(self) -> dict[str, Any]:
@@ -133,4 +135,6 @@ class _Checkpoint(Journal):
         try:
             write()
         except OSError as error:
-            raise RunError(f"cannot write the checkpoint {self._place}: {describe(error)}") from error
+            raise RunError(
+                f"cannot write the checkpoint {self._place}: {describe(error)}"
+            ) from error

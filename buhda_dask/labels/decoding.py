@@ -46,4 +46,6 @@ def _tall(array: xr.DataArray, sizes: dict, dim: object) -> bool:
     """Whether chunks of whole series would be small enough to need no transposing."""
     if dim not in sizes:
         return False
-    return math.prod(sizes.values()) // sizes[dim] * array.sizes[dim] * array.dtype.itemsize <= 2**26
+    return (
+        math.prod(sizes.values()) // sizes[dim] * array.sizes[dim] * array.dtype.itemsize <= 2**26
+    )

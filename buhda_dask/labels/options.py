@@ -104,7 +104,9 @@ def _check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
 
 def _pair(thresholds: Any) -> tuple[float, float]:
     if np.shape(thresholds) != (2,) or not all(is_number(t) and t >= 0 for t in thresholds):
-        raise InputError(f"thresholds must be two numbers (l2, linf), 0 or more, not {thresholds!r}")
+        raise InputError(
+            f"thresholds must be two numbers (l2, linf), 0 or more, not {thresholds!r}"
+        )
     # A threshold of exactly 0 would be divided by.
     l2, linf = (max(float(t), 1e-100) for t in thresholds)
     return l2, linf

@@ -119,7 +119,9 @@ def pooled(data: xr.Dataset, dim: Hashable) -> xr.DataArray:
         raise InputError(f"there are no series: no numeric variable has the dimension {dim!r}")
     if len({frozenset(data[name].dims) for name in names}) > 1:
         shapes = listed(f"{name} ({listed(data[name].dims)})" for name in names)
-        raise InputError(f"variables must share their dimensions to be pooled: choose among {shapes}")
+        raise InputError(
+            f"variables must share their dimensions to be pooled: choose among {shapes}"
+        )
     if "variable" in data[names[0]].dims:
         raise InputError("variables are pooled along 'variable': rename the dimension of that name")
     arrays = {name: decoded(chunked(data[name], dim)) for name in names}
@@ -141,7 +143,9 @@ def _from_pandas(data: pd.Series | pd.DataFrame, dim: Hashable | None) -> xr.Dat
     if dim is not None and dim in frame.columns:
         frame = frame.set_index(dim)
     elif dim not in (None, frame.index.name, "time", 0):
-        raise InputError(f"there is no column or index {dim!r}: choose from {listed(frame.columns)}")
+        raise InputError(
+            f"there is no column or index {dim!r}: choose from {listed(frame.columns)}"
+        )
     elif len(dated) == 1 and frame.index.dtype.kind in "iu":
         frame = frame.set_index(dated[0])
     if isinstance(frame.index, pd.MultiIndex):

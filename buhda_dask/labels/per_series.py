@@ -68,7 +68,12 @@ def _matched(value: xr.DataArray, panel: Panel, dim: Hashable, option: str) -> x
     if ours is not None and theirs is not None and not isinstance(theirs, pd.MultiIndex):
         if ours.equals(theirs):
             return value
-        if len(ours) > 1 and ours.dtype.kind == "f" and theirs.dtype.kind in "iuf" and theirs.is_unique:
+        if (
+            len(ours) > 1
+            and ours.dtype.kind == "f"
+            and theirs.dtype.kind in "iuf"
+            and theirs.is_unique
+        ):
             order = theirs.argsort()  # grids differ in their last bits, and in which way y runs
             tolerance = np.abs(np.diff(ours)).min() / 100
             found = theirs[order].get_indexer(ours, method="nearest", tolerance=tolerance)
@@ -106,7 +111,11 @@ def scale_of(scale: Any, panel: Panel) -> Array | None:
     if scale is None:
         return None
     laid = _laid_out(scale, panel, "scale")
-    if laid.dtype.kind not in "iuf" or ((laid <= 0) | (laid == np.inf)).any() or (laid != laid).all():
+    if (
+        laid.dtype.kind not in "iuf"
+        or ((laid <= 0) | (laid == np.inf)).any()
+        or (laid != laid).all()
+    ):
         raise InputError("scale must be positive and finite, or NaN for a series to leave out")
     return laid.astype(np.float64)
 
@@ -164,7 +173,9 @@ def _tiles(by: Mapping[Hashable, Any], panel: Panel) -> Groups:
             f"tiles (by) cut series dimensions, which are {listed(dims) or 'none here'}, "
             f"not {listed(set(by) - set(dims)) or 'nothing'}"
         )
-    tiles = {dim: whole_number(f"the tile size of {dim!r}", by[dim], 1) for dim in dims if dim in by}
+    tiles = {
+        dim: whole_number(f"the tile size of {dim!r}", by[dim], 1) for dim in dims if dim in by
+    }
     sizes = panel.array.sizes
     grid = tuple(Cut.into_tiles(sizes[dim], tiles.get(dim, sizes[dim])) for dim in dims)
     return Groups(np.arange(math.prod(cut.n_groups for cut in grid)), grid=grid, tiles=tiles)

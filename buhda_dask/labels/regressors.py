@@ -71,7 +71,9 @@ def _elapsed(panel: Panel) -> np.ndarray:
     elapsed = _seconds(panel)
     if elapsed is None and panel.labels.dtype.kind in "iuf":
         elapsed = (panel.labels - panel.labels[0]).astype(np.float64)
-    return np.arange(len(panel.labels), dtype=float) if elapsed is None or not elapsed[-1] else elapsed
+    return (
+        np.arange(len(panel.labels), dtype=float) if elapsed is None or not elapsed[-1] else elapsed
+    )
 
 
 def _year(panel: Panel) -> float:

@@ -62,7 +62,9 @@ def plain_labels(coordinate: xr.DataArray) -> tuple[np.ndarray, str | None]:
         dates = pd.DatetimeIndex(index)
     except (TypeError, ValueError):  # offsets that differ, as across summer time
         dates = pd.DatetimeIndex(pd.to_datetime(index, utc=True))
-    return (dates.values, None) if dates.tz is None else (dates.tz_convert(None).values, str(dates.tz))
+    return (
+        (dates.values, None) if dates.tz is None else (dates.tz_convert(None).values, str(dates.tz))
+    )
 
 
 def comparable(labels: np.ndarray) -> np.ndarray | None:

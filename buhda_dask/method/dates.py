@@ -8,6 +8,7 @@ _ALIKE = 0.2  # log levels this small count as 0: wandering noise alone gives su
 _GRADES = 16  # the quietest dates count this many times
 _WORTHWHILE = 1.2  # gain in precision that repays a second read of the panel
 
+
 class Dates(NamedTuple):
     """Prefix sums over steps."""
 

@@ -57,7 +57,9 @@ class NoiseFitter:
 
         # Few series cannot tell slow noise from changes, and then the changes are preferred.
         effective = sample.n_series / (1 + (sample.n_series - 1) * pairs[-1])
-        memory = min(self._dates.size[-1] / _MEMORIES, _USUAL_MEMORY) * max(effective / 10, 1) ** 0.5
+        memory = (
+            min(self._dates.size[-1] / _MEMORIES, _USUAL_MEMORY) * max(effective / 10, 1) ** 0.5
+        )
         memory = min(memory, _FIRST_MEMORY) if changes is None else memory
         fitted = fit_dependence(octaves, variance, freedom, sample.known_scale, memory)
 
@@ -121,7 +123,9 @@ class NoiseFitter:
             if leverage is not None:
                 scale = scale * leverage(probes.triples)
             moments = probes.second / scale, probes.kurtosis, probes.present, length
-            rows.append((*_summarise(*moments, which, pairs[octave * STEPS_AN_OCTAVE]), independent))
+            rows.append(
+                (*_summarise(*moments, which, pairs[octave * STEPS_AN_OCTAVE]), independent)
+            )
         return _Measured(*np.array(rows).T)
 
     def _kurtosis(self, measured: _Measured) -> np.ndarray:

@@ -59,9 +59,7 @@ def locate(panel: Panel, noise: Noise, triples: np.ndarray, min_size: int) -> Lo
         scan = triples_of(u[owner], first[owner] + np.arange(len(owner)) - starts[owner], w[owner])
         # One variance a window: were it to follow the position, it would pull the change along.
         sums = panel.mixtures(scan, _SLOPES / null[pending[owner], :1], offsets)
-        found, edge_mass = _posterior(
-            sums, starts, null[pending], normaliser, along
-        )
+        found, edge_mass = _posterior(sums, starts, null[pending], normaliser, along)
         located[:, pending] = first + found
         spills = (edge_mass[0] > 2e-3) & (first > lowest) | (edge_mass[1] > 2e-3) & (last < highest)
         pending, reach = pending[spills & (reach < _MOST_POSITIONS)], reach * 4

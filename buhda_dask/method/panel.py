@@ -55,5 +55,9 @@ def nearby(edges: np.ndarray) -> np.ndarray:
     padded = np.concatenate([edges[:1], edges, edges[-1:]])
     v, left, right = edges[1:-1], padded[:-4], padded[4:]
     return np.concatenate(
-        [triples_of(left, v, edges[2:]), triples_of(edges[:-2], v, right), triples_of(left, v, right)]
+        [
+            triples_of(left, v, edges[2:]),
+            triples_of(edges[:-2], v, right),
+            triples_of(left, v, right),
+        ]
     )

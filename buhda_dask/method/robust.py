@@ -141,7 +141,9 @@ class Search:
 
     def evidence(self, triples: np.ndarray) -> np.ndarray:
         """-log10 of each p-value, whether or not thresholds were given."""
-        return Search(self._panel, self._noise, replace(self._rules, thresholds=None)).score(triples)
+        return Search(self._panel, self._noise, replace(self._rules, thresholds=None)).score(
+            triples
+        )
 
     def may_echo(self, edges: np.ndarray, fitted: np.ndarray) -> bool:
         """Whether a change that was not `fitted` beside the design can have distorted the rest."""

@@ -170,10 +170,15 @@ def _coordinates(array: xr.DataArray, status: xr.Variable) -> dict[Hashable, xr.
 def _option_attributes(request: Request) -> dict[str, Any]:
     """Files hold neither None nor booleans: what is unset is left out."""
     options, groups = request.options, request.groups
-    by = groups and (json.dumps({str(d): n for d, n in groups.tiles.items()}) if groups.tiles else "labels")
+    by = groups and (
+        json.dumps({str(d): n for d, n in groups.tiles.items()}) if groups.tiles else "labels"
+    )
     scale = options.scale
     values = {
-        **{name: getattr(options, name) for name in ("method", "norm", "seed", "trend", "max_changes")},
+        **{
+            name: getattr(options, name)
+            for name in ("method", "norm", "seed", "trend", "max_changes")
+        },
         **{name: float(getattr(options, name)) for name in ("alpha", "rho", "c_pm")},
         "min_size": request.settings.min_size,
         "postprocess": None if options.robust else int(options.postprocess),
@@ -182,7 +187,11 @@ def _option_attributes(request: Request) -> dict[str, Any]:
         "regressors": 0 if request.settings.design is None else request.settings.design.shape[1],
         "confounds": None if options.confounds is None else "given",
         "mask": None if options.mask is None else "given",
-        "scale": None if scale is None else float(scale) if np.ndim(scale) == 0 and not isinstance(scale, str) else "given",
+        "scale": None
+        if scale is None
+        else float(scale)
+        if np.ndim(scale) == 0 and not isinstance(scale, str)
+        else "given",
         "thresholds": options.thresholds and list(options.thresholds),
         "by": by,
     }

@@ -1,0 +1,52 @@
+"""What the commands print: the table on standard output, and all else on standard error."""
+
+import logging
+import signal
+import sys
+import threading
+import warnings
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from .._errors import redact
+from ..engine.progress import logger
+from ..io.writers import as_json, full_table
+from ..labels.times import spelled
+from ..results.view import View
+
+
+def set_up(quiet: bool, progress: bool | None = None) -> None:
+    """Log lines where no bar will be drawn, one line a warning, and SIGTERM as Ctrl-C."""
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logger.handlers, logger.propagate = [handler], False
+    logs = not quiet and progress is not False and not sys.stderr.isatty()
+    logger.setLevel(logging.INFO if logs else logging.WARNING)
+    # What these report with tracebacks, the command reports in one line.
+    for name in ("distributed", "tornado", "asyncio", "rasterio", "nibabel"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    warnings.showwarning = _show_warning
+    warnings.filterwarnings("ignore", "Sending large graph")
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {redact(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def print_result(result: xr.Dataset, as_object: bool) -> None:
+    table = full_table(View(result))
+    print(as_json(table, result.attrs).rstrip() if as_object else as_text(table), flush=True)
+
+
+def as_text(table: pd.DataFrame) -> str:
+    if table.empty:
+        return "no changes found"
+    shown = table.copy()
+    for name in ("time_before", "time_after"):
+        if name in table and table[name].dtype.kind != "M":
+            shown[name] = [f"{x:.10g}" if isinstance(x, float) else spelled(x) for x in table[name]]
+    return str(shown.to_string(index=False, float_format="{:.1f}".format))

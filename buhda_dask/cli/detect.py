@@ -1,0 +1,138 @@
+"""`buhda detect`."""
+
+import sys
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any
+
+import dask
+import xarray as xr
+
+from .._errors import InputError, listed
+from .._run import is_lazy, open_runner, plan_for
+from ..io import companions
+from ..io.opening import find_files, open_panel
+from ..io.places import Place, StorageOptions
+from ..jobs.connect import Connection
+from ..jobs.job import Job, carry_out, claimed
+from ..jobs.submit import detach
+from ..labels.options import Options
+from ..labels.request import Request, make_request
+from ..labels.times import choose_dim
+from . import console
+from .arguments import picture_place, storage_options
+
+_OPENING = ("var", "group", "transform", "sep", "decimal", "encoding", "date_format")
+
+
+@dataclass(frozen=True, repr=False)
+class _Files:
+    """Opens the request wherever the driver runs. Its paths are absolute."""
+
+    inputs: list[str]
+    dim: str | None
+    opening: dict[str, Any]
+    options: dict[str, Any]
+    companions: dict[str, str]
+    confound_names: tuple[str, ...]
+    tile: tuple[str, ...]
+    storage: StorageOptions
+
+    def __call__(self) -> Request:
+        options, files = Options(**self.options), self.companions
+        panel = open_panel(
+            self.inputs,
+            dim=self.dim,
+            scratch=options.scratch,
+            storage_options=self.storage,
+            **self.opening,
+        )
+        read: dict[str, Any] = {}
+        if "mask" in files:
+            read["mask"] = companions.read_mask(files["mask"], panel, self.storage)
+        if "labels" in files:
+            read["by"] = companions.read_labels(files["labels"], panel, self.storage)
+        if "confounds" in files:
+            table = companions.read_confounds(files["confounds"], self.confound_names, self.storage)
+            drops_first = self.opening["transform"] in ("diff", "log-return")
+            n_steps = panel.sizes[choose_dim(panel, self.dim)]
+            read["confounds"] = table[1:] if drops_first and len(table) == n_steps + 1 else table
+        if self.tile:
+            read["by"] = _tiles(self.tile, panel, self.dim)
+        return make_request(panel, self.dim, replace(options, **read))
+
+
+def _tiles(given: tuple[str, ...], panel: xr.DataArray, dim: str | None) -> dict[Any, int]:
+    spatial = [d for d in panel.dims if d not in (choose_dim(panel, dim), "variable")]
+    words = [word for text in given for word in text.split(",")]
+    try:
+        if all("=" in word for word in words):
+            return {name.strip(): int(size) for name, size in (w.split("=") for w in words)}
+        sizes = [int(size) for word in words for size in word.split("x")]
+        return dict(zip(spatial, sizes * len(spatial) if len(sizes) == 1 else sizes, strict=True))
+    except ValueError as error:
+        raise InputError(
+            f"--tile takes one size, or sizes such as y=64,x=32 for {listed(spatial)}, "
+            f"not {' '.join(given)!r}"
+        ) from error
+
+
+def _job(given: dict[str, Any]) -> Job:
+    storage = storage_options(given["storage_option"])
+    if sum(map(bool, (given["tile"], given["labels"], given["by"]))) > 1:
+        raise InputError("give only one of --tile, --labels and --by")
+    if given["confound"] and not given["confounds"]:
+        raise InputError("--confound names a column of --confounds FILE: give that too")
+    files = ("mask", "labels", "confounds")
+    extra = {name: Place.of(given[name], storage) for name in files if given[name]}
+    names = {option.name for option in fields(Options)} - set(files)
+    options = {name: given[name] for name in names if given[name] is not None}
+    for name in options.keys() & {"checkpoint", "scratch"}:
+        options[name] = Place.of(options[name]).url
+    if given["quiet"] or given["detach"]:
+        options["progress"] = False
+    inputs = [Place.of(path, storage) for path in given["inputs"]]
+    opener = _Files(
+        [place.url for place in inputs],
+        given["dim"],
+        {name: given[name] for name in _OPENING},
+        options,
+        {name: place.url for name, place in extra.items()},
+        tuple(name for text in given["confound"] for name in text.split(",")),
+        given["tile"],
+        storage,
+    )
+    protected = [*extra.values(), *(Place(options[n]) for n in options.keys() & {"checkpoint"})]
+    for place in inputs:
+        try:
+            protected += find_files(place.url, storage)
+        except InputError:  # reported once the job is on record
+            protected.append(place)
+    output = given["output"] and Place.of(given["output"], storage)
+    plot = picture_place(given["plot"], storage)
+    return Job(opener, tuple(protected), output, plot, given["overwrite"], storage)
+
+
+def detect(**given: Any) -> None:
+    console.set_up(given["quiet"], given["progress"])
+    connection = Connection(**{option.name: given[option.name] for option in fields(Connection)})
+    if given["detach"] and not (connection.is_external and given["output"]):
+        raise InputError(
+            "--detach needs -o, and a running cluster: --scheduler or --scheduler-file"
+        )
+    if given["wait"] is not None:
+        dask.config.set({"buhda.worker-timeout": given["wait"]})
+    job = _job(given)
+    job.check_targets()
+    with claimed(replace(job, output=None) if given["dry_run"] else job) as claim:
+        request = job.checked_request()
+        with connection.open(request.options.scratch_folder) as client:
+            if given["dry_run"]:
+                with open_runner(is_lazy(request), False, client) as runner:
+                    print(plan_for(request, runner))
+            elif given["detach"] and client is not None:
+                detach(job, request, claim, client, keep=True)
+                print(f"started: follow it with buhda status {job.output}", file=sys.stderr)
+            else:
+                report = partial(console.print_result, as_object=given["as_json"])
+                carry_out(job, request, claim, client, report)

@@ -1,0 +1,63 @@
+"""`buhda show` and `buhda status`: commands about an output."""
+
+import contextlib
+import json
+import uuid
+
+from .._errors import require
+from .._run import open_runner
+from ..io.places import Place
+from ..io.stored_results import open_result
+from ..io.writers import check_suits, output_kind
+from ..jobs.output import Staging, check_target
+from ..jobs.status import Claim, state_of
+from ..results.view import View
+from . import console
+from .arguments import picture_place, storage_options
+
+
+def show(
+    result: str,
+    as_json: bool,
+    plot: str | None,
+    output: str | None,
+    overwrite: bool,
+    storage_option: tuple[str, ...],
+) -> None:
+    console.set_up(quiet=True)
+    storage = storage_options(storage_option)
+    source, picture = Place.of(result, storage), picture_place(plot, storage)
+    view = View(open_result(result, storage_options=storage))
+    if picture is not None:
+        require("matplotlib", "plot")
+        check_target(picture, [source], overwrite=True)
+    if output is not None:
+        _convert(view, source, Place.of(output, storage), overwrite)
+    console.print_result(view.result, as_json)
+    if picture is not None:
+        from ..plots.summary import save_summary
+
+        save_summary(view, None, picture)
+
+
+def _convert(view: View, source: Place, target: Place, overwrite: bool) -> None:
+    check_suits(output_kind(target), view)
+    check_target(target, [source], overwrite)
+    claim = Claim(target, uuid.uuid4().hex)
+    try:
+        with (
+            contextlib.closing(Staging(target, claim)) as staging,
+            open_runner(True, None) as runner,
+        ):
+            staging.store(view.result, runner)
+    except BaseException as error:
+        claim.fail(error)
+        raise
+    claim.succeed()
+
+
+def status(output: str, as_json: bool, storage_option: tuple[str, ...]) -> int:
+    console.set_up(quiet=True)
+    word, detail = state_of(Place.of(output, storage_options(storage_option)))
+    print(json.dumps({"status": word, "detail": detail}) if as_json else f"{word}: {detail}")
+    return int(word != "done")

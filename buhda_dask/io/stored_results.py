@@ -1,0 +1,111 @@
+"""Opening a stored result, and refusing one that is incomplete or of a newer format."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from .._errors import InputError, MissingFileError, describe
+from ..blocks.prepare import Status
+from ..results.assemble import FORMAT, TEXT
+from .opening import is_zarr
+from .places import Place
+from .stores import open_dataset
+
+INCOMPLETE = "buhda_incomplete"  # stands in for `buhda_format` until the last chunk is written
+
+_MAPS = ("jump", "changed", "segment_mean", "scale", "status", "series_region")
+_REQUIRED = ("position", "time_before", "time_after", "l2", "linf", "kind", *_MAPS[:-1])
+
+
+def open_result(
+    path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None
+) -> xr.Dataset:
+    """Open a complete result from zarr or NetCDF. Its per-series variables are lazy."""
+    place = Place.of(path, storage_options)
+    if not place.exists():
+        raise MissingFileError(f"{place} does not exist: buhda status tells of a job aimed at it")
+    kind = "zarr" if place.is_folder() else "netcdf"
+    if (kind == "zarr" and not is_zarr(place)) or place.suffix in (
+        ".csv",
+        ".json",
+        ".tif",
+        ".nii",
+        ".nii.gz",
+    ):
+        raise InputError(f"{place} is not a complete result in zarr or NetCDF")
+    result = open_dataset(place, kind, chunks={})
+    try:
+        _check_format(result, place, root_attributes(place) if kind == "zarr" else result.attrs)
+        _check_whole(result, place, kind)
+    except BaseException:
+        result.close()
+        raise
+    for name, variable in result.variables.items():
+        if name not in _MAPS and name in result.data_vars:
+            variable.load()
+        if variable.dtype.kind in "UT" and name not in result.indexes:
+            variable.data = variable.values.astype(TEXT)
+        variable.encoding = {}  # one file's compression does not suit another
+    return result
+
+
+def root_attributes(place: Place) -> dict[str, Any]:
+    """Of a zarr store; none for anything else."""
+    for name, key in (("zarr.json", "attributes"), (".zattrs", None)):
+        try:
+            document = json.loads((place / name).read())
+            return dict(document[key] if key else document)
+        except (OSError, ValueError, KeyError, TypeError):
+            continue
+    return {}
+
+
+def _check_format(result: xr.Dataset, place: Place, attrs: dict[Any, Any]) -> None:
+    if INCOMPLETE in attrs:
+        raise InputError(f"{place} is incomplete, as its writing did not finish: run the job again")
+    version = attrs.get("buhda_format")
+    if not isinstance(version, int | np.integer):
+        raise InputError(f"{place} is not a complete result: it has no attribute buhda_format")
+    if version > FORMAT:
+        raise InputError(
+            f"{place} has format {version}, newer than this version reads ({FORMAT}): "
+            "upgrade buhda-dask"
+        )
+    for name in _REQUIRED:
+        if name not in result:
+            raise InputError(f"{place} is incomplete, as it lacks {name!r}: write it again")
+
+
+def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
+    """A store that `to_zarr` began has its attributes first, and reads missing chunks as fill.
+
+    zarr also leaves out chunks that are all fill, so where any is missing the values must decide.
+    """
+    try:
+        if kind == "zarr" and _has_every_chunk(place):
+            return
+        used = result["status"] == Status.USED
+        sound = (used == result["scale"].notnull()) & (result["status"] <= max(Status))
+        if kind == "zarr":
+            means, jump = result["segment_mean"], result["jump"]
+            steps = means.variable[1:] - means.variable[:-1]
+            known = xr.Variable(jump.dims, steps.notnull().data)
+            sound &= (known == jump.notnull()).all(jump.dims[0])
+            sound &= ~used | means.notnull().any("segment")
+        whole = bool(sound.all()) and bool((result["position"] > 0).all())
+    except Exception as error:
+        raise InputError(f"{place} is damaged: {describe(error)}") from error
+    if not whole:
+        raise InputError(
+            f"{place} is incomplete, as some of its chunks are missing: write it again"
+        )
+
+
+def _has_every_chunk(place: Place) -> bool:
+    group = zarr.open_group(place.url, mode="r", **place.zarr_options)
+    arrays: Any = [group[name] for name in (*_REQUIRED, "series_region") if name in group]
+    return all(not a.size or a.nchunks_initialized == a.nchunks for a in arrays)

@@ -1,0 +1,196 @@
+"""A text file or a workbook as a grid of trimmed text, without its blank rows and columns."""
+
+import codecs
+import csv
+import datetime
+import gzip
+import io
+import re
+import zipfile
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import InputError, describe, listed, require, warn
+from ..places import Place
+
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SNIFFED_LINES = 200
+_PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a"
+
+
+class Cells(NamedTuple):
+    text: np.ndarray  # (row, column) of str
+    lines: np.ndarray  # each row's number in the file
+    separator: str | None  # None for a workbook
+    origin: str
+
+    def part(self, rows: Any, columns: Any = slice(None)) -> "Cells":
+        return self._replace(text=self.text[rows][:, columns], lines=self.lines[rows])
+
+    def at(self, row: int) -> str:
+        return f"{self.origin}, line {self.lines[row]}"
+
+
+def read_cells(place: Place, sep: str | None, encoding: str | None, sheet: str | None) -> Cells:
+    content = place.read()
+    if content[:2] == b"\x1f\x8b":
+        content = gzip.decompress(content)
+    if content[:2] == b"PK" and zipfile.is_zipfile(io.BytesIO(content)):
+        rows, sep = _workbook_rows(content, place, sheet), None
+    elif place.suffix in (".xlsx", ".xlsm") or content[:4] == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{place} is not an xlsx workbook: save it again as xlsx or CSV")
+    elif sheet is not None:
+        raise InputError(f"{place} has no sheets or groups: drop the option")
+    else:
+        rows, sep = _text_rows(_decoded(content, place, encoding), place, sep)
+    rows = [(line, [cell.strip(_PADDING) for cell in row]) for line, row in rows]
+    rows = [(line, row) for line, row in rows if any(row)]
+    text = np.full((len(rows), max((len(row) for _, row in rows), default=0)), "", object)
+    for target, (_, row) in zip(text, rows, strict=True):
+        target[: len(row)] = row
+    cells = Cells(text, np.array([line for line, _ in rows], int), sep, str(place))
+    if sep is not None:
+        _check_widths(cells, [len(row) for _, row in rows])
+    return cells.part(slice(None), (text != "").any(axis=0))
+
+
+def _check_widths(cells: Cells, widths: list[int]) -> None:
+    """A row with more cells than all about it has split one of them, and shifted the rest."""
+    usual, count = Counter(widths).most_common(1)[0] if widths else (0, 0)
+    first = widths.index(usual) if widths else 0
+    for row in range(first + 1, len(widths)):
+        if count > len(widths) / 2 and (cells.text[row, usual:] != "").any():
+            if not (cells.text[:first, usual:] != "").any() and re.match(
+                r".*\d", cells.text[row, 0]
+            ):
+                raise InputError(
+                    f"{cells.at(row)} has {widths[row]} cells where the others have {usual}: "
+                    f"quote any value that holds {cells.separator!r}"
+                )
+
+
+def _decoded(content: bytes, place: Place, encoding: str | None) -> str:
+    if encoding is None:
+        encoding = next((e for mark, e in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    if encoding is None and (start := content[:2000]).count(0) > len(start) / 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+    except (UnicodeError, LookupError) as error:
+        if encoding is not None:
+            raise InputError(
+                f"{place} is not in {encoding}: name another with --encoding"
+            ) from error
+    import charset_normalizer
+
+    # Numbers read alike in every code page, so a wrong guess can only misspell a name.
+    western = all(len(run) <= 2 for run in re.findall(rb"[\x80-\xff]+", content))
+    guess = None if western else charset_normalizer.from_bytes(content).best()
+    encoding = guess.encoding if guess else "cp1252"
+    warn(f"{place} is not UTF-8 and was read as {encoding}: if names look wrong, set --encoding")
+    return content.decode(encoding, "replace")
+
+
+Rows = list[tuple[int, list[str]]]
+
+
+def _text_rows(text: str, place: Place, sep: str | None) -> tuple[Rows, str]:
+    lines = list(io.StringIO(text.rstrip("\0"), newline=None))
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.I)):
+        sep, lines[0] = sep or declared[1], "\n"
+    sep = "\t" if sep in ("\\t", "tab") else sep
+    if sep is not None and len(sep) != 1:
+        raise InputError(f"sep must be one character, not {sep!r}")
+    try:
+        sep = sep or _separator([line for line in lines if line.strip() and line[0] != "#"])
+        reader = _reader([line.strip() + "\n" for line in lines] if sep == " " else lines, sep)
+        rows = [(reader.line_num, row) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"cannot read {place} as a table: {describe(error)}") from error
+    return _without_comments(rows, sep), sep
+
+
+def _without_comments(rows: Rows, sep: str) -> Rows:
+    """`numpy.savetxt` writes the header as a comment; spreadsheets write errors as #N/A."""
+    is_comment = [bool(row) and re.match(r"#(?![A-Z/0]+[!?]?$)", row[0]) for _, row in rows]
+    kept = [entry for entry, comment in zip(rows, is_comment, strict=True) if not comment]
+    first = next((i for i, (_, row) in enumerate(rows) if row and not is_comment[i]), 0)
+    if first and is_comment[first - 1] and re.match(r"[-+.\d]", rows[first][1][-1]):
+        line, (head, *rest) = rows[first - 1]
+        names = rest if sep == " " and head == "#" else [head.lstrip("# "), *rest]
+        if len(names) == len(rows[first][1]):
+            kept.insert(0, (line, names))
+    return kept
+
+
+def _reader(lines: list[str], sep: str) -> Any:
+    return csv.reader(lines, delimiter=sep, skipinitialspace=True)
+
+
+def _separator(lines: list[str]) -> str:
+    """The first that cuts most lines into one number of cells. Commas may be decimal marks."""
+    lines = lines[:_SNIFFED_LINES]
+    for sep in _SEPARATORS:
+        rows = list(_reader([line.strip(" \n") for line in lines], sep))
+        widths = Counter(len(row) for row in rows)
+        if not widths or widths[1] >= len(rows) / 2:
+            continue
+        lone_header = len(rows[0]) == 1 and not any(len(row) > 1 and _is_words(row) for row in rows)
+        if (
+            sep == ","
+            and lone_header
+            and all(re.fullmatch(r"-?[\d.]+(,\d+)?\s*", x) for x in lines[1:])
+        ):
+            return ";"  # one column, with decimal commas
+        if sep != " " or (widths.most_common(1)[0][1] >= len(rows) * 0.8 and not lone_header):
+            return sep
+    return ","
+
+
+def _is_words(row: list[str]) -> bool:
+    return not any(re.match(r"[-+.]?\d", cell) for cell in row)
+
+
+def _workbook_rows(content: bytes, place: Place, sheet: str | None) -> Rows:
+    openpyxl = require("openpyxl", "excel")
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        if sheet is not None and sheet not in book.sheetnames:
+            raise InputError(f"{place} has no sheet {sheet!r}: it has {listed(book.sheetnames)}")
+        sheets = {}
+        for page in book.worksheets:
+            if page.title == sheet or (sheet is None and page.sheet_state == "visible"):
+                page.reset_dimensions()
+                sheets[page.title] = list(page.iter_rows(values_only=True))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"cannot open {place} as a workbook: {describe(error)}") from error
+    if len(sheets) > 1:
+        tables = [name for name, rows in sheets.items() if sum(map(_has_numbers, rows)) >= 4]
+        if len(tables) != 1:
+            names = listed(tables or sheets)
+            raise InputError(f"{place} has several sheets: choose with --group from {names}")
+        sheets = {tables[0]: sheets[tables[0]]}
+    rows = next(iter(sheets.values()), [])
+    return [(line, [_spelled(cell) for cell in row]) for line, row in enumerate(rows, 1)]
+
+
+def _has_numbers(row: tuple[Any, ...]) -> bool:
+    return any(re.match(r"-?\d", _spelled(cell)) for cell in row)
+
+
+def _spelled(cell: Any) -> str:
+    if isinstance(cell, datetime.date | datetime.time):
+        return cell.isoformat()
+    if isinstance(cell, float) and cell != int(cell):
+        return f"{cell:.17e}"  # with an exponent, its point cannot pass for a thousands separator
+    return "" if cell is None else str(int(cell) if isinstance(cell, float) else cell)

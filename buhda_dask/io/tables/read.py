@@ -1,0 +1,183 @@
+"""From a table's columns to a panel: which one is the time, and which are series."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..._errors import InputError, listed, warn
+from ..places import Place
+from ..stores import joined
+from .cells import Cells, read_cells
+from .dates import is_clock, parse_dates
+from .layout import Table, column_kinds, find_table
+from .numbers import parse_numbers
+
+_DATE_NAME = re.compile(r"date|datum|fecha|data|day|month|period|time|datetime|timestamp", re.I)
+_INDEX_NAME = re.compile(
+    r"(?:unnamed.*|#|no\.?|id|idx|index|row|t|time|timestamp|step|date|year|month|week|day|period|"
+    r"locus|pos|position|sample|frame|volume_index|seconds|jahr|zeit)(?:\s*[(\[].*|_s|_ms)?",
+    re.I,
+)
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+
+
+class TableFormat(NamedTuple):
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    date_format: str | None = None
+
+
+class _Time(NamedTuple):
+    columns: list[int]
+    labels: np.ndarray | None
+
+
+def read_tables(
+    places: list[Place],
+    names: list[str],
+    dim: Hashable | None,
+    sheet: str | None,
+    spelling: TableFormat,
+) -> xr.DataArray:
+    arrays = []
+    for place in places:
+        table = find_table(read_cells(place, spelling.sep, spelling.encoding, sheet))
+        arrays.append(_as_array(table, names, dim, spelling))
+    if len(arrays) == 1:
+        return arrays[0]
+    first = arrays[0]["series"].values
+    arrays = [a.sel(series=first) if set(a["series"].values) == set(first) else a for a in arrays]
+    return joined(arrays, places, arrays[0].dims[0])
+
+
+def _as_array(
+    table: Table, wanted: list[str], dim: Hashable | None, spelling: TableFormat
+) -> xr.DataArray:
+    body, kinds = table.body, column_kinds(table.body.text)
+    names = _unique([name or f"column {i + 1}" for i, name in enumerate(table.names)])
+    for name in (*wanted, *([] if dim in (None, "time") else [dim])):
+        if name not in names:
+            raise InputError(f"{body.origin} has no column {name!r}: it has {listed(names, 40)}")
+    asked = [names.index(name) for name in wanted]
+    time = _find_time(table, kinds, names.index(dim) if dim in names else None, asked, spelling)
+    others = [i for i in range(len(names)) if i not in time.columns]
+    series = asked or [i for i in others if kinds[i] in ("number", "missing")]
+    if not series:
+        raise InputError(f"{body.origin} has no series: beside the time, its columns are text")
+    if text := [names[i] for i in others if kinds[i] == "text"]:
+        if time.labels is not None and len(pd.unique(time.labels)) <= len(time.labels) / 2:
+            raise InputError(
+                f"{body.origin} seems to have a row for each time and {text[0]!r}: pivot it, so "
+                "that each series has its own column"
+            )
+        if not asked:
+            warn(f"left out the text columns of {body.origin}: {listed(text)}")
+    values = parse_numbers(
+        body.part(slice(None), series), [names[i] for i in series], spelling.decimal
+    )
+    time_name = "time" if dim is None else str(dim)
+    array = xr.DataArray(values, {"series": np.array(names, object)[series]}, (time_name, "series"))
+    if time.labels is None:
+        return array
+    array = array.assign_coords({time_name: time.labels})
+    newest_first = time.labels.dtype != object and (time.labels[1:] <= time.labels[:-1]).all()
+    return array[::-1] if newest_first and time.labels[0] != time.labels[-1] else array
+
+
+def _unique(names: list[str]) -> list[str]:
+    seen: Counter[str] = Counter()
+    out = []
+    for name in names:
+        seen[name] += 1
+        out.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return out
+
+
+def _find_time(
+    table: Table, kinds: list[str], chosen: int | None, series: list[int], spelling: TableFormat
+) -> _Time:
+    names, body = table
+    free = [i for i in range(len(names)) if i not in series]
+    counters = [i for i in free[:2] if kinds[i] == "number" and _is_counter(table, i, spelling)]
+    counters = counters if counters[:1] == [0] else []
+    lowered = {names[i].lower(): i for i in free if kinds[i] == "number"}
+    calendar = [lowered[part] for part in _CALENDAR if part in lowered]
+    dated = [i for i in free if kinds[i] == "date"]
+    if chosen is None and dated:
+        chosen = next((i for i in dated if not is_clock(body.text[0, i])), dated[0])
+    if chosen is None and "year" in lowered and "month" in lowered:
+        return _Time(
+            counters + calendar, _from_parts(body.part(slice(None), calendar), calendar, names)
+        )
+    if chosen is None:
+        named = [i for i in free if _INDEX_NAME.fullmatch(names[i]) and i in (*counters, 0)]
+        named += [i for i in free if names[i].lower() in ("time", "date", "timestamp")]
+        unique_text = kinds[0] == "text" and len(set(body.text[:, 0])) == len(body.text)
+        chosen = (named or counters or [0 if unique_text and 0 in free else None])[-1]
+    if chosen is None:
+        return _Time([], None)
+    column, spent = body.part(slice(None), [chosen]), [chosen, *counters, *calendar]
+    if kinds[chosen] == "date" or spelling.date_format is not None:
+        clocks = [i for i in dated if i != chosen and is_clock(body.text[0, i])]
+        if clocks and spelling.date_format is None:
+            column = column._replace(text=column.text + " " + body.text[:, clocks[:1]])
+        return _Time(spent, parse_dates(column, spelling.date_format))
+    if kinds[chosen] == "number":
+        return _Time(spent, _numbers_or_dates(column, names[chosen], spelling))
+    return _Time(spent, column.text[:, 0])
+
+
+def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
+    """Whether a leading column numbers the rows: it is named so and sorted, or it counts."""
+    try:
+        values = parse_numbers(table.body.part(slice(None), [column]), [""], spelling.decimal)
+    except InputError:
+        return False
+    steps = np.diff(values[:, 0])
+    if len(table.names) < 2 or not len(steps):
+        return False
+    named = _INDEX_NAME.fullmatch(table.names[column]) or (
+        any(table.names) and not table.names[column]
+    )
+    if named and ((steps >= 0).all() or (steps <= 0).all()):
+        return True
+    return bool(column == 0 and steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+def _from_parts(cells: Cells, columns: list[int], names: list[str]) -> np.ndarray:
+    titles = [names[i].lower() for i in columns]
+    parts = pd.DataFrame(parse_numbers(cells, titles, None), columns=titles)
+    dates = pd.to_datetime(pd.DataFrame({"day": 1, **parts}), errors="coerce")
+    if dates.hasnans:
+        raise InputError(f"{cells.at(dates.isna().argmax())}: {listed(titles)} make no date")
+    return np.asarray(dates.values)
+
+
+def _numbers_or_dates(column: Cells, name: str, spelling: TableFormat) -> np.ndarray:
+    values = parse_numbers(column, [name], spelling.decimal)[:, 0]
+    if np.isnan(values).any():
+        row = int(np.isnan(values).argmax())
+        raise InputError(
+            f"{column.at(row)}: {name or 'the index'} is missing; fill it in, or delete the row"
+        )
+    if _DATE_NAME.fullmatch(name) or not name:
+        for layout, digits in (("%Y%m%d", 8), ("%Y%m", 6), ("%Y%m%d%H%M%S", 14)):
+            if all(
+                re.fullmatch(rf"(?:18|19|20)\d{{{digits - 2}}}", cell) for cell in column.text[:, 0]
+            ):
+                dates = pd.to_datetime(column.text[:, 0], format=layout, errors="coerce")
+                if not dates.hasnans:
+                    return np.asarray(dates.values)
+    if (
+        name.lower() in ("date", "datum", "datetime")
+        and 10_000 < values.min() <= values.max() < 80_000
+    ):
+        # A spreadsheet's days, in a column that has lost its date format.
+        return np.datetime64("1899-12-30") + (values * 86_400).round().astype("timedelta64[s]")
+    return values.astype(np.int64) if (values % 1 == 0).all() else values

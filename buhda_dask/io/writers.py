@@ -1,0 +1,145 @@
+"""A result in each output format."""
+
+import json
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+import zarr
+
+from .._errors import InputError, listed, require
+from ..engine.pool import Runner
+from ..labels.panel import Panel
+from ..results.view import View
+from .places import Place
+from .stored_results import INCOMPLETE
+
+KINDS = {
+    ".zarr": "zarr",
+    ".nc": "netcdf",
+    ".csv": "csv",
+    ".json": "json",
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
+    ".nii": "nifti",
+    ".nii.gz": "nifti",
+}
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+_NAMED_SERIES = 3
+_SLAB_BYTES = 2**25
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def output_kind(place: Place) -> str:
+    if place.suffix not in KINDS:
+        raise InputError(f"cannot tell what to write to {place}: end its name in {listed(KINDS)}")
+    return KINDS[place.suffix]
+
+
+def check_suits(kind: str, source: Panel | View) -> None:
+    if kind == "netcdf":
+        require("netCDF4", "netcdf")
+    elif kind == "geotiff":
+        from .geotiff import plane_of
+
+        plane_of(source.series_dims)
+    elif kind == "nifti":
+        from .nifti import check_writable
+
+        labelled = source.array if isinstance(source, Panel) else source.result
+        check_writable(source.series_dims, labelled.attrs)
+
+
+def full_table(view: View) -> pd.DataFrame:
+    """With the series that moved most, where they have names."""
+    return view.table(_NAMED_SERIES if view.has_named_series else 0)
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    def as_text(cell: Any) -> Any:
+        # The apostrophe keeps a spreadsheet from running a name as a formula.
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+
+    text = {name: column.map(as_text) for name, column in table.items() if column.dtype.kind == "O"}
+    return str(table.assign(**text).to_csv(index=False, lineterminator="\n"))
+
+
+def as_json(table: pd.DataFrame, attrs: dict[Any, Any]) -> str:
+    document = {"changes": table.to_dict("records"), "attributes": attrs}
+    return json.dumps(_plain(document), indent=1, allow_nan=False) + "\n"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return value if isinstance(value, str | int | None) else str(value)
+
+
+def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:
+    """The workers write the maps; the store is marked complete last."""
+    marked = result.copy()
+    marked.attrs = {INCOMPLETE: 1}
+    options: dict[str, Any] = {
+        "write_empty_chunks": True,
+        "consolidated": False,
+        **place.zarr_options,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
+        runner.finish(marked.to_zarr(place.url, mode="w-", compute=False, zarr_format=3, **options))
+        group = zarr.open_group(place.url, mode="r+", **place.zarr_options)
+        kept = {key: value for key, value in group.attrs.items() if key != INCOMPLETE}
+        group.attrs.put(kept | _plain(result.attrs))
+        zarr.consolidate_metadata(group.store)
+
+
+def write_file(result: xr.Dataset, kind: str, path: str) -> None:
+    """In this process, since these formats have one writer."""
+    view = View(result)
+    if kind == "netcdf":
+        _write_netcdf(result, path)
+    elif kind == "geotiff":
+        from .geotiff import write_geotiff
+
+        write_geotiff(view, path)
+    elif kind == "nifti":
+        from .nifti import write_nifti
+
+        write_nifti(view, path)
+    else:
+        table = full_table(view)
+        with open(path, "w", encoding="utf-8") as file:
+            file.write(as_csv(table) if kind == "csv" else as_json(table, result.attrs))
+
+
+def _write_netcdf(result: xr.Dataset, path: str) -> None:
+    """Variables still in a store are copied a slab at a time, if large."""
+    large = [
+        str(name) for name, v in result.data_vars.items() if v.nbytes > _SLAB_BYTES and v.ndim > 1
+    ]
+    result.drop_vars(large).to_netcdf(path, engine="netcdf4")
+    with require("netCDF4", "netcdf").Dataset(path, "a") as file:
+        for name in large:
+            array = result[name]
+            for dim in set(array.dims) - set(file.dimensions):
+                file.createDimension(dim, array.sizes[dim])
+            is_bool, fill = array.dtype.kind == "b", np.nan if array.dtype.kind == "f" else False
+            stored = file.createVariable(
+                name, "i1" if is_bool else array.dtype, array.dims, fill_value=fill
+            )
+            stored.setncatts(array.attrs | ({"dtype": "bool"} if is_bool else {}))
+            rows = max(_SLAB_BYTES * array.shape[1] // array.nbytes, 1)
+            for top in range(0, array.shape[1], rows):
+                stored[:, top : top + rows] = array[:, top : top + rows].values

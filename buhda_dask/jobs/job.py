@@ -1,0 +1,97 @@
+"""A job: one detection with its output, carried out here or by a driver on the cluster."""
+
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+from distributed import Client
+
+from .._errors import require
+from .._run import is_lazy, open_runner, run
+from ..engine.pool import Runner
+from ..io.places import Place, StorageOptions
+from ..io.writers import check_suits, output_kind
+from ..labels.request import Request
+from ..results.view import View
+from .output import SMALL_RESULT, Staging, check_target, in_memory
+from .status import Claim
+
+
+@dataclass(frozen=True, repr=False)  # Dask logs the arguments of a task that fails
+class Job:
+    make_request: Callable[[], Request]
+    inputs: tuple[Place, ...]  # never to be overwritten
+    output: Place | None = None
+    plot: Place | None = None
+    overwrite: bool = False
+    storage_options: StorageOptions = None
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def check_targets(self) -> None:
+        if self.output is not None:
+            output_kind(self.output)
+            check_target(self.output, self.inputs, self.overwrite)
+        if self.plot is not None:
+            require("matplotlib", "plot")
+            check_target(self.plot, self.inputs, overwrite=True)
+
+    def checked_request(self) -> Request:
+        request = self.make_request()
+        if self.output is not None:
+            check_suits(output_kind(self.output), request.panel)
+        return request
+
+
+@contextlib.contextmanager
+def claimed(job: Job, detached: bool = False) -> Iterator[Claim | None]:
+    """Whatever goes wrong inside is on record for `buhda status`."""
+    claim = None if job.output is None else Claim(job.output, job.name, detached)
+    try:
+        yield claim
+    except BaseException as error:
+        if claim is not None:
+            claim.fail(error)
+        raise
+
+
+def carry_out(
+    job: Job,
+    request: Request,
+    claim: Claim | None,
+    client: Client | None,
+    report: Callable[[xr.Dataset], Any] | None = None,
+) -> xr.Dataset:
+    with contextlib.ExitStack() as stack:
+        staging = claim and stack.enter_context(contextlib.closing(Staging(claim.output, claim)))
+        with open_runner(is_lazy(request), request.options.progress, client) as runner:
+            if claim is not None and staging is not None:
+                claim.progress = runner.progress
+                runner.wait_for_workers()
+                staging.check_workers(runner)
+            result = run(request, runner, job.storage_options)
+            stored = result if staging is None else staging.store(result, runner)
+            if report is not None or job.plot is not None:
+                stored = _ready_to_show(stored, job, runner)
+        if report is not None:
+            report(stored)
+        if job.plot is not None:
+            from ..plots.summary import save_summary
+
+            save_summary(View(stored), _plotted_data(request), job.plot)
+    if claim is not None:
+        claim.succeed()
+    return result
+
+
+def _ready_to_show(result: xr.Dataset, job: Job, runner: Runner) -> xr.Dataset:
+    needs_maps = job.plot is not None or View(result).has_named_series
+    return in_memory(result, runner) if needs_maps and result.nbytes <= SMALL_RESULT else result
+
+
+def _plotted_data(request: Request) -> xr.DataArray | None:
+    """A season or a drift would hide the changes in the observations."""
+    small = request.panel.array.nbytes <= 4 * SMALL_RESULT
+    return request.panel.array if small and request.settings.design is None else None

@@ -1,0 +1,185 @@
+"""Output that is complete or recognisably not: written beside its place, then moved in."""
+
+import contextlib
+import json
+import os
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import dask
+import xarray as xr
+
+from .._errors import ExistingOutputError, InputError, RunError, describe
+from ..engine.pool import Runner
+from ..io.places import Place
+from ..io.stored_results import INCOMPLETE, root_attributes
+from ..io.stores import open_dataset
+from ..io.writers import output_kind, write_file, write_zarr
+from ..results.view import View
+from .status import Claim
+
+SMALL_RESULT = 2**26  # bytes that the driver takes into memory
+
+_ROOT = "zarr.json"
+_UNFINISHED = {"zarr_format": 3, "node_type": "group", "attributes": {INCOMPLETE: 1}}
+
+
+def check_target(target: Place, inputs: Iterable[Place], overwrite: bool) -> None:
+    for other in inputs:
+        if target.holds(other) or other.holds(target):
+            raise ExistingOutputError(
+                f"{target} would overwrite the input or checkpoint {other}: choose another output"
+            )
+    try:
+        if not target.exists():
+            return
+        is_folder = target.is_folder()
+    except InputError:
+        raise
+    except Exception as error:  # each file system has errors of its own
+        raise InputError(f"cannot reach {target}: {describe(error)}") from error
+    attrs = root_attributes(target) if is_folder else {}
+    if is_folder and target.suffix == ".zarr" and (INCOMPLETE in attrs or not target.names()):
+        return
+    if is_folder and ("buhda_format" not in attrs or target.suffix != ".zarr"):
+        raise ExistingOutputError(
+            f"{target} is a folder that is not a result, and is never overwritten: "
+            "choose another output"
+        )
+    if not overwrite:
+        raise ExistingOutputError(
+            f"{target} exists: pass --overwrite (overwrite=True) to replace it"
+        )
+
+
+def in_memory(result: xr.Dataset, runner: Runner) -> xr.Dataset:
+    lazy = {name: v.data for name, v in result.variables.items() if v.chunks is not None}
+    if not lazy:
+        return result
+    runner.progress.stage, loaded = "maps", result.copy()
+    for name, values in runner.finish(dask.delayed(lazy)).items():
+        loaded.variables[name].data = values
+    return loaded
+
+
+def _probe(staging: Place) -> None:
+    try:
+        if not (staging / "begun").exists():
+            raise FileNotFoundError("it is not on a file system that the workers share")
+        probe = staging / f"probe-{uuid.uuid4().hex}"
+        probe.write(b"")
+        probe.remove()
+    except OSError as error:
+        raise InputError(f"cannot write {staging}: {describe(error)}") from error
+
+
+class Staging:
+    """The folder `OUTPUT.partial`. Close it when the result has been used."""
+
+    def __init__(self, output: Place, claim: Claim) -> None:
+        if output.is_local:  # the link stays, and what it points to is replaced
+            output = Place(os.path.realpath(output.url))
+        self._output, self._claim = output, claim
+        self._kind, self._root = output_kind(claim.output), output.beside(".partial")
+        self._own = self._root / claim.attempt
+        with self._naming_errors(InputError):
+            self._clear()
+            (self._own / "begun").write(b"")
+
+    def check_workers(self, runner: Runner) -> None:
+        if self._kind == "zarr":
+            runner.on_every_worker(partial(_probe, self._own))
+
+    @contextlib.contextmanager
+    def _naming_errors(self, kind: type[Exception] = RunError) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, RunError):
+            raise
+        except Exception as error:
+            raise kind(f"cannot write {self._output}: {describe(error)}") from error
+
+    def store(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
+        """Write the result, and return it in a form that needs no further read of the input."""
+        staged, view = self._own / "result.zarr", View(result)
+        is_table = self._kind in ("csv", "json") and not view.has_named_series
+        with self._naming_errors():
+            if self._kind == "zarr":
+                self._write_store(result, staged, runner)
+                self._claim.check()
+                check_target(self._output, (), overwrite=True)
+                (self._swap_folders if self._output.is_local else self._copy_in)(staged)
+                return open_dataset(self._output, "zarr", chunks={})
+            if result.nbytes <= SMALL_RESULT and not is_table:
+                result = in_memory(result, runner)
+            elif not is_table:
+                runner.on_every_worker(partial(_probe, self._own))
+                self._write_store(result, staged, runner)
+                result = open_dataset(staged, "zarr", cache=False).drop_encoding()
+            self._write_one_file(result)
+        return result if is_table or result.nbytes <= SMALL_RESULT else result.chunk("auto")
+
+    def _write_store(self, result: xr.Dataset, staged: Place, runner: Runner) -> None:
+        runner.progress.stage = "writing the maps"
+        write_zarr(result, staged, runner)
+
+    def _write_one_file(self, result: xr.Dataset) -> None:
+        is_local = self._output.is_local
+        with tempfile.TemporaryDirectory(
+            prefix="buhda-", dir=self._own.url if is_local else None
+        ) as folder:
+            path = os.path.join(folder, f"result{self._claim.output.suffix}")
+            write_file(result, self._kind, path)
+            self._claim.check()
+            if is_local:
+                with open(path, "rb") as file:
+                    os.fsync(file.fileno())
+                os.replace(path, self._output.url)
+            else:
+                self._output.fs.put_file(path, self._output.url)
+
+    def _swap_folders(self, staged: Place) -> None:
+        if self._output.exists():
+            os.rename(self._output.url, (self._root / "previous").url)
+        os.rename(staged.url, self._output.url)
+
+    def _copy_in(self, staged: Place) -> None:
+        """Object stores cannot rename, so the output is marked incomplete meanwhile."""
+        fs, root = self._output.fs, self._output / _ROOT
+        root.write(json.dumps(_UNFINISHED).encode())
+        for name in set(self._output.names()) - {_ROOT}:
+            (self._output / name).remove()
+        start = len(fs._strip_protocol(staged.url)) + 1
+        names = [path[start:] for path in fs.find(staged.url) if path[start:] != _ROOT]
+        fs.copy([(staged / n).url for n in names], [(self._output / n).url for n in names])
+        root.write((staged / _ROOT).read())
+
+    def _clear(self) -> None:
+        """Mend a move that was cut short, then remove whatever any attempt has left."""
+        previous = self._root / "previous"
+        if self._output.is_local:
+            if previous.exists() and not self._output.exists():
+                os.rename(previous.url, self._output.url)
+        elif INCOMPLETE in root_attributes(self._output):
+            for name in self._root.names():
+                if "buhda_format" in root_attributes(staged := self._root / name / "result.zarr"):
+                    self._copy_in(staged)
+        for name in self._root.names():
+            if name != "previous" and not _is_attempt(name):
+                raise ExistingOutputError(f"{self._root} is in the way, and not ours: move it")
+        if self._output.is_local:  # cancelled tasks may still be writing there
+            shutil.rmtree(self._root.url, ignore_errors=True)
+        else:
+            self._root.remove()
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):  # the next run tidies up
+            if self._claim.is_held():
+                self._clear()
+
+
+def _is_attempt(name: str) -> bool:
+    return len(name) == 12 and set(name) <= set("0123456789abcdef")

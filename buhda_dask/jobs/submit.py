@@ -1,0 +1,154 @@
+"""`submit`: the driver as a task on the cluster, which needs no client to stay."""
+
+import contextlib
+import os
+import pickle
+import time
+from collections.abc import Hashable
+from dataclasses import fields, replace
+from functools import partial
+from typing import Any
+
+import cloudpickle
+import xarray as xr
+from distributed import Client, Event, Future, fire_and_forget, futures_of, worker_client
+
+from .._errors import InputError, RunError, listed
+from .._run import current_client
+from ..engine import config
+from ..engine.cluster import Cluster, patience
+from ..engine.progress import Progress
+from ..io.opening import find_files, open_panel
+from ..io.places import Place
+from ..io.stored_results import open_result
+from ..labels.options import Options
+from ..labels.request import Request, make_request
+from .job import Job, carry_out, claimed
+from .status import Claim
+
+
+def submit(
+    data: Any,
+    dim: Hashable | None = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    client: Client | None = None,
+    storage_options: dict[str, Any] | None = None,
+    **options: Any,
+) -> Future:
+    """Run `detect` with its driver on the cluster, and return a future of the result.
+
+    This checks the input, and returns once the driver has begun. With an ``output`` the job goes
+    on after the client has left, and ``buhda status`` follows it.
+
+    Parameters
+    ----------
+    data
+        As for `detect`, or a path for `open_panel`.
+    output : path or URL, optional
+        Its extension gives the format, as for ``buhda detect -o``.
+    overwrite : bool
+        Replace an existing output, once the new one is complete.
+    client : distributed.Client, optional
+        By default the current one.
+    storage_options : dict, optional
+        For the URLs of the input, the output and the checkpoint.
+    **options
+        Those of `detect`.
+    """
+    if unknown := options.keys() - {option.name for option in fields(Options)}:
+        raise TypeError(f"submit() has no option {listed(sorted(unknown))}: see detect()")
+    client = client or current_client()
+    if client is None:
+        raise InputError("submit needs a cluster: make a distributed.Client first, or use detect")
+    chosen, inputs = replace(Options(**options), progress=False), _sources(data)
+    if chosen.checkpoint is not None:  # a worker has another working directory
+        inputs.append(Place.of(chosen.checkpoint))
+        chosen = replace(chosen, checkpoint=inputs[-1].url)
+    chosen = replace(chosen, scratch=chosen.scratch_folder)
+    make = partial(make_request, data, dim, chosen)
+    if isinstance(data, str | os.PathLike):
+        places = find_files(data, storage_options)
+        make = partial(_from_files, places, dim, chosen)
+        inputs += places
+    target = None if output is None else Place.of(output, storage_options)
+    job = Job(make, tuple(inputs), target, None, overwrite, storage_options)
+    job.check_targets()
+    with claimed(job) as claim:
+        return detach(job, job.checked_request(), claim, client, keep=target is not None)
+
+
+def _sources(data: Any) -> list[Place]:
+    parts = [data, *data.data_vars.values()] if isinstance(data, xr.Dataset) else [data]
+    names = (
+        getattr(part, "encoding", {}).get("source")
+        for part in parts
+        if isinstance(part, xr.Dataset | xr.DataArray)
+    )
+    return [Place.of(name) for name in names if isinstance(name, str)]
+
+
+def _from_files(places: list[Place], dim: Hashable | None, options: Options) -> Request:
+    urls = [place.url for place in places]
+    panel = open_panel(urls, dim=dim, scratch=options.scratch, storage_options=places[0].options)
+    return make_request(panel, dim, options)
+
+
+def detach(job: Job, request: Request, claim: Claim | None, client: Client, keep: bool) -> Future:
+    """With `keep`, the job outlives its future."""
+    Cluster(Progress(), client).wait_for_workers()
+    name = f"buhda-driver-{job.name}"
+    persisted = futures_of([request.panel.values, request.mask, request.scale])
+    if persisted:  # they would go with the client that holds them
+        client.publish_dataset(persisted, name=name)
+    if claim is not None:
+        claim.hand_over()
+    # As bytes, or Dask would take the lazy arrays inside for inputs, and gather them.
+    work = partial(
+        _drive, _Parcel(cloudpickle.dumps(job)), config.snapshot(), name, bool(persisted)
+    )
+    future = client.submit(work, key=name, priority=1000)
+    begun, until = Event(name, client), time.monotonic() + patience()
+    while not begun.wait(timeout=0.25) and not future.done():
+        if time.monotonic() > until:
+            future.cancel()
+            if persisted:
+                client.unpublish_dataset(name)
+            raise RunError(f"no worker was free to start the driver within {patience():g} s")
+    if not begun.is_set() and future.status != "finished":
+        future.result()
+    begun.clear()
+    if keep:
+        fire_and_forget(future)
+        _confirm(client, name)
+    return future
+
+
+def _confirm(client: Client, name: str) -> None:
+    """Return once the scheduler has heard all that this client has sent."""
+    heard = client.submit(int, key=f"{name}-sent", priority=1000)
+    with contextlib.suppress(TimeoutError):
+        heard.result(timeout=patience())
+
+
+class _Parcel:
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+
+
+def _drive(parcel: _Parcel, settings: dict[str, Any], name: str, published: bool) -> xr.Dataset:
+    with config.carried(settings), worker_client() as client, client.as_current():
+        try:
+            held = client.get_dataset(name, default=None) if published else None
+            job: Job = pickle.loads(parcel.content)
+            with claimed(job, detached=True) as claim:
+                Event(name, client).set()
+                result = carry_out(job, job.checked_request(), claim, client)
+            del held
+        finally:
+            if published:
+                client.unpublish_dataset(name)
+    if job.output is not None and job.output.suffix == ".zarr":
+        return open_result(job.output.url, storage_options=job.output.options)
+    return result

@@ -1,0 +1,1 @@
+"""Plots of results. None loads more of a panel than it draws."""

@@ -1,0 +1,95 @@
+"""What the plots share: the time axis, the colours of the kinds, and new axes."""
+
+from typing import Any
+
+import matplotlib.dates as mdates
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ..labels import times
+from ..results.view import View
+
+KIND_COLOURS = {"l2": "#009E73", "linf": "#E69F00", "both": "#7B2D8E", "none": "#666666"}
+_KIND_NAMES = {"l2": "dense (l2)", "linf": "sparse (linf)", "both": "both", "none": "neither"}
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def literal(text: object) -> str:
+    """Matplotlib would read a pair of dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number or 'no':{',' if number else ''}} {noun}{'s' * (number != 1)}"
+
+
+def kind_legend(ax: Axes, kinds: np.ndarray) -> None:
+    shown = [kind for kind in KIND_COLOURS if kind in set(kinds)]
+    if shown:
+        ax.legend(
+            [Line2D([], [], color=KIND_COLOURS[kind], lw=2.5) for kind in shown],
+            [_KIND_NAMES[kind] for kind in shown],
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=len(shown),
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.1,
+        )
+
+
+class TimeAxis:
+    """`steps` places each step. `edges[k]` lies between steps k - 1 and k, where a change at k is."""
+
+    def __init__(self, view: View) -> None:
+        self._labels, values = view.labels, times.comparable(view.labels)
+        name = view.result.attrs["time_coordinate"]
+        units = view.result[name].attrs.get("units")
+        self.title = f"{name} ({units})" if units else name
+        self._dated, self._named = values is not None and values.dtype.kind == "M", values is None
+        if values is None:
+            steps: Any = np.arange(len(view.labels))
+        elif self._dated:
+            steps = mdates.date2num(values)
+        elif times.is_cftime(values):
+            steps, self.title = [_decimal_year(date) for date in values], "year"
+        elif values.dtype.kind == "m":
+            steps, self.title = values / np.timedelta64(1, "s"), f"{name} (s)"
+        else:
+            steps = values
+        self.steps = np.asarray(steps, np.float64)
+        half = (np.ptp(self.steps) or 1.0) / (len(self.steps) - 1) / 2
+        middles = (self.steps[1:] + self.steps[:-1]) / 2
+        self.edges = np.concatenate([[self.steps[0] - half], middles, [self.steps[-1] + half]])
+
+    def format(self, axis: Axis) -> None:
+        if self._dated:
+            locator = mdates.AutoDateLocator(minticks=4, maxticks=10)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(mdates.ConciseDateFormatter(locator))
+        elif self._named:
+            axis.set_major_locator(MaxNLocator(6, integer=True))
+            axis.set_major_formatter(FuncFormatter(lambda x, _: self._name(round(x))))
+
+    def _name(self, step: int) -> str:
+        return literal(self._labels[step]) if 0 <= step < len(self._labels) else ""
+
+    def apply(self, ax: Axes) -> None:
+        self.format(ax.xaxis)
+        ax.set_xlim(self.edges[0], self.edges[-1])
+        ax.set_xlabel(self.title)
+
+
+def _decimal_year(date: Any) -> float:
+    start = date.replace(month=1, day=1, hour=0, minute=0, second=0)
+    return float(date.year + (date - start) / (start.replace(year=date.year + 1) - start))

@@ -1,0 +1,202 @@
+"""Where things changed: the jump at one change, or the date of each series' largest."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, Normalize
+
+from .._errors import InputError
+from ..labels.times import spelled
+from ..results.view import View
+from .common import TimeAxis, axes_or_new, literal
+
+_MOST_PIXELS = 1000  # a side
+_MOST_POINTS = 20_000
+_MOST_SLICES = 12
+_MOST_DATES = 12  # that get a colour each
+_MOST_NAMES = 60
+_BLANK = "0.88"
+_NORTH_UP = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("rlat", "rlon"))
+
+
+def plot_map(view: View, change: int | None, ax: Axes | None) -> Axes:
+    if not view.series_dims:
+        raise InputError("a single series has no map: use plot()")
+    return _dates(view, ax) if change is None else _jump(view, change, ax)
+
+
+def _jump(view: View, change: int, ax: Axes | None) -> Axes:
+    result, count = view.result, view.result.sizes["change"]
+    if not isinstance(change, int | np.integer) or not -count <= change < count:
+        rows = f"a row of the table, from 0 to {count - 1}" if count else "unset: there is none"
+        raise InputError(f"change must be {rows}, not {change!r}")
+    jump = result["jump"].isel({view.row_dim: view.rows()[change]})
+    title = f"Jump at {spelled(result['time_after'].values[change])}"
+    if view.is_grouped:
+        jump = jump.where(result["series_region"] == view.regions()[change])
+        title += f", group {result['group'].values[change]}"
+    jump = _thinned(jump).compute()
+    sizes = np.abs(jump.values[np.isfinite(jump.values)])
+    limit = float(np.quantile(sizes, 0.999 if jump.ndim > 1 else 1)) if sizes.size else 0.0
+    colours = ScalarMappable(Normalize(-limit or -1, limit or 1), _colour_map("RdBu_r"))
+    units = result["jump"].attrs.get("units")
+    label = f"jump ({units})" if units else "jump"
+    ax = axes_or_new(ax, (7, 5.5))
+    _draw(ax, jump, colours, label, _voxel_aspect(view))
+    if jump.ndim > 1:
+        ax.figure.colorbar(colours, ax=ax, label=label, extend="both", shrink=0.85)
+    ax.set_title(literal(title), loc="left")
+    return ax
+
+
+def _dates(view: View, ax: Axes | None) -> Axes:
+    position, time = _thinned(largest_change(view)).compute(), TimeAxis(view)
+    known = np.unique(view.result["position"].values)
+    ax = axes_or_new(ax, (7, 5.5))
+    if position.ndim == 1:
+        dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
+        _draw(ax, dates, None, time.title, 1.0)
+        ax.set_ylim(time.edges[0], time.edges[-1])
+        time.format(ax.yaxis)
+    elif 0 < len(known) <= _MOST_DATES:
+        norm = BoundaryNorm(np.arange(len(known) + 1) - 0.5, len(known))
+        colours = ScalarMappable(norm, _colour_map("viridis").resampled(len(known)))
+        order = position.copy(data=np.searchsorted(known, position.values))
+        _draw(ax, order.where(position < len(view.labels)), colours, "", _voxel_aspect(view))
+        bar = ax.figure.colorbar(colours, ax=ax, shrink=0.85)
+        bar.set_ticks(range(len(known)), labels=[literal(spelled(view.labels[k])) for k in known])
+        bar.minorticks_off()
+    else:
+        colours = ScalarMappable(Normalize(time.steps[0], time.steps[-1]), _colour_map("viridis"))
+        dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
+        _draw(ax, dates, colours, "", _voxel_aspect(view))
+        if len(known):
+            time.format(ax.figure.colorbar(colours, ax=ax, label=time.title, shrink=0.85).ax.yaxis)
+    ax.set_title("Date of largest change" if len(known) else "No changes", loc="left")
+    return ax
+
+
+def largest_change(view: View) -> xr.DataArray:
+    """The position of the largest jump among those that a series took part in; n for none."""
+    result, positions = view.result, view.positions_by_region()
+    if not positions.size:
+        return xr.full_like(result["status"], len(view.labels), np.int64)
+
+    def pick(jump: np.ndarray, changed: np.ndarray, region: np.ndarray) -> np.ndarray:
+        row = np.where(changed, np.nan_to_num(np.abs(jump)), -1).argmax(axis=-1)
+        return np.where(changed.any(axis=-1), positions[region, row], len(view.labels))
+
+    largest: xr.DataArray = xr.apply_ufunc(
+        pick,
+        *(result["jump"], result["changed"], view.series_region()),
+        input_core_dims=[[view.row_dim], [view.row_dim], []],
+        dask="parallelized",
+        output_dtypes=[np.int64],
+        dask_gufunc_kwargs={"allow_rechunk": True},
+    )
+    return largest
+
+
+def _colour_map(name: str) -> Any:
+    return colormaps[name].with_extremes(bad=_BLANK)
+
+
+def _thinned(field: xr.DataArray) -> xr.DataArray:
+    """As (slices…, rows, columns), with no more of it than a picture can show."""
+    field = field.squeeze([d for d in field.dims if field.sizes[d] == 1][: field.ndim - 1])
+    if field.ndim == 1:
+        return field[:: -(-field.size // _MOST_POINTS)]
+    plane = next((pair for pair in _NORTH_UP if set(pair) <= set(field.dims)), field.dims[-2:])
+    field = field.transpose(..., *plane)
+    side = _MOST_PIXELS if field.ndim == 2 else _MOST_PIXELS // 3
+    step = -(-max(field.shape[-2:]) // side)
+    chosen: list[Any] = []
+    for size in field.shape[:-2]:
+        count = min(size, max(_MOST_SLICES // math.prod(map(len, chosen)), 1))
+        chosen.append(((np.arange(count) + 0.5) * size / count).astype(int))
+    field = field.assign_coords({dim: field[dim] for dim in field.dims})
+    return field[(*chosen, slice(None, None, step), slice(None, None, step))]
+
+
+def _voxel_aspect(view: View) -> float:
+    if "nifti_affine" not in view.result.attrs:
+        return 1.0
+    width, height = np.linalg.norm(
+        np.reshape(view.result.attrs["nifti_affine"], (4, 4))[:3, :2], axis=0
+    )
+    return float(height / width)
+
+
+def _draw(
+    ax: Axes, field: xr.DataArray, colours: ScalarMappable | None, label: str, aspect: float
+) -> None:
+    if field.ndim == 1:
+        _along_series(ax, field, colours, label)
+        return
+    assert colours is not None
+    style: dict[str, Any] = {"cmap": colours.cmap, "norm": colours.norm}
+    rows, columns = (field[dim] for dim in field.dims[-2:])
+    if field.ndim > 2:
+        _slices(ax, field.sortby(rows) if rows.dtype.kind in "iuf" else field, style, aspect)
+        return
+    places = [_places(columns), _places(rows)]
+    ax.pcolormesh(*places, field.values, shading="nearest", rasterized=True, **style)
+    if field.dims in _NORTH_UP:
+        ax.set_aspect(aspect)
+    for axis, coordinate, at in zip((ax.xaxis, ax.yaxis), (columns, rows), places, strict=True):
+        axis.set_label_text(str(coordinate.name))
+        if coordinate.dtype.kind in "OUT" and len(at) <= _MOST_NAMES:
+            axis.set_ticks(at, [literal(name) for name in coordinate.values])
+        else:
+            ax.ticklabel_format(axis=axis.axis_name, useOffset=False, style="plain")  # type: ignore[attr-defined]
+            axis.get_major_locator().set_params(nbins=4)  # type: ignore[call-arg]
+
+
+def _places(coordinate: xr.DataArray) -> np.ndarray:
+    values = coordinate.values
+    if values.dtype.kind in "iuf" and abs(np.sign(np.diff(values * 1.0)).sum()) == len(values) - 1:
+        return values
+    return np.arange(len(values))
+
+
+def _along_series(
+    ax: Axes, field: xr.DataArray, colours: ScalarMappable | None, label: str
+) -> None:
+    names = field[field.dims[0]]
+    at = _places(names)
+    if colours is None:
+        ax.scatter(at, field.values, 24 if field.size <= _MOST_NAMES else 4, "#31688E")
+    elif field.size <= _MOST_NAMES and names.dtype.kind not in "iuf":
+        ax.bar(at, field.values, color=colours.to_rgba(field.values), edgecolor="0.4", lw=0.4)
+    else:
+        ax.vlines(at, 0, field.values, colours.to_rgba(field.values))
+    if names.dtype.kind in "OUT" and field.size <= _MOST_NAMES:
+        size = 6.5 if field.size > 20 else "small"
+        ax.set_xticks(at, [literal(n)[:24] for n in names.values], rotation=90, fontsize=size)
+    else:
+        ax.set_xlabel(str(names.name))
+    ax.set_ylabel(label)
+
+
+def _slices(ax: Axes, field: xr.DataArray, style: dict[str, Any], aspect: float) -> None:
+    *outer, height, width = field.shape
+    count = math.prod(outer)
+    across = min(math.ceil(math.sqrt(count * height / width)), count)
+    pitch = 1.06 * width, 1.2 * height
+    for i, at in enumerate(np.ndindex(*outer)):
+        left, top = i % across * pitch[0], -(i // across) * pitch[1]
+        extent = (left, left + width, top - height, top)
+        ax.imshow(field.values[at], origin="lower", extent=extent, interpolation="nearest", **style)
+        name = ", ".join(
+            f"{d} = {field[d].values[k]}" for d, k in zip(field.dims, at, strict=False)
+        )
+        ax.text(left, top, literal(name), va="bottom", fontsize="x-small")
+    ax.set_xlim(0, across * pitch[0])
+    ax.set_ylim(-((count - 1) // across) * pitch[1] - height, 0.2 * height)
+    ax.set_aspect(aspect)
+    ax.set_axis_off()

@@ -1,0 +1,127 @@
+"""When things changed: the most affected series over time, or each group's changes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, patheffects
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.ticker import MaxNLocator
+
+from .._errors import InputError
+from ..results.view import View
+from .common import KIND_COLOURS, TimeAxis, axes_or_new, counted, kind_legend, literal
+from .leaders import Leaders, leaders, observations
+
+_MOST_COLUMNS = 2000
+_MOST_NAMES = 45
+
+
+def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
+    time = TimeAxis(view)
+    if view.is_grouped:
+        if data is not None:
+            raise InputError("each group has its own changes: choose one with group= to draw data")
+        ax = axes_or_new(ax, (10, 5))
+        _groups(ax, view, time)
+    else:
+        found = leaders(view, series)
+        values = None if data is None else observations(view, data, found.flat)
+        ax = axes_or_new(ax, (10, 5))
+        edges = np.array([0, *view.result["position"].values, len(view.labels)])
+        (_line if len(found.flat) == 1 else _heat_map)(ax, view, time, found, edges, values)
+        _changes(ax, view, time)
+    time.apply(ax)
+    kind_legend(ax, view.result["kind"].values)
+    ax.set_title(counted(view.result.sizes["change"], "change").capitalize(), loc="left")
+    return ax
+
+
+def _line(
+    ax: Axes,
+    view: View,
+    time: TimeAxis,
+    found: Leaders,
+    edges: np.ndarray,
+    values: np.ndarray | None,
+) -> None:
+    if values is not None:
+        ax.plot(time.steps, values[:, 0], ".", color="0.55", markersize=3)
+    ax.stairs(found.means[:, 0], time.edges[edges], baseline=None, color="black", lw=1.8)
+    ax.set_ylabel(literal(view.series_names(found.flat)[0]))
+
+
+def _heat_map(
+    ax: Axes,
+    view: View,
+    time: TimeAxis,
+    found: Leaders,
+    edges: np.ndarray,
+    values: np.ndarray | None,
+) -> None:
+    cells, lengths = found.means, np.diff(edges)[:, None] * np.isfinite(found.means)
+    centre = np.nansum(cells * lengths, axis=0) / lengths.sum(axis=0)
+    if values is not None:
+        edges = np.unique(np.linspace(0, len(values), _MOST_COLUMNS + 1).astype(int))
+        counts = np.add.reduceat(np.isfinite(values).astype(float), edges[:-1])
+        cells = np.add.reduceat(np.nan_to_num(values), edges[:-1]) / np.where(
+            counts, counts, np.nan
+        )
+    cells = (cells - centre) / found.scale
+    limit = max(float(np.nanquantile(np.abs(cells), 0.98)), 0.5)
+    mesh = ax.pcolormesh(
+        time.edges[edges],
+        np.arange(len(found.flat) + 1) - 0.5,
+        cells.T,
+        cmap=colormaps["RdBu_r"].with_extremes(bad="0.8"),
+        vmin=-limit,
+        vmax=limit,
+        rasterized=True,
+    )
+    what = "segment mean" if values is None else "value"
+    ax.figure.colorbar(mesh, ax=ax, pad=0.015, label=f"{what} less overall mean, in noise scales")
+    ax.set_ylim(len(found.flat) - 0.5, -0.5)
+    _name_rows(ax, view.series_names(found.flat))
+    ax.set_ylabel(f"most affected series ({', '.join(map(str, view.series_dims))})")
+    if view.has_named_series or view.series_dims == ("series",):
+        ax.set_ylabel("most affected series")
+
+
+def _name_rows(ax: Axes, names: list[str]) -> None:
+    rows = range(0, len(names), -(-len(names) // _MOST_NAMES))
+    size = 6.5 if len(rows) > 20 else "small"
+    ax.set_yticks(rows, [literal(names[row])[:32] for row in rows], fontsize=size)
+
+
+def _changes(ax: Axes, view: View, time: TimeAxis) -> None:
+    result, across = view.result, ax.get_xaxis_transform()
+    colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
+    width = 2.0 if len(colours) < 30 else 0.9
+    halo = [patheffects.withStroke(linewidth=1.8 * width, foreground="white")]
+    at = time.edges[result["position"].values]
+    ax.vlines(at, 0, 1, colours, lw=width, transform=across, path_effects=halo, zorder=4)
+    if "position_low" in result:
+        low = time.steps[result["position_low"].values - 1]
+        high = time.steps[result["position_high"].values]
+        boxes = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(low, high, strict=True)]
+        spans = PolyCollection(boxes, facecolors=colours, alpha=0.3, transform=across, zorder=3)
+        ax.add_collection(spans, autolim=False)
+
+
+def _groups(ax: Axes, view: View, time: TimeAxis) -> None:
+    result, rows = view.result, view.regions()
+    colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
+    if "position_low" in result:
+        low = time.steps[result["position_low"].values - 1]
+        ax.hlines(rows, low, time.steps[result["position_high"].values], colours, alpha=0.4)
+    names = result["region"].values
+    size = 36 if len(names) <= _MOST_NAMES else 8
+    ax.scatter(time.edges[result["position"].values], rows, size, colours, linewidths=0)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    if len(names) <= _MOST_NAMES or not np.array_equal(names, np.arange(len(names))):
+        _name_rows(ax, list(map(str, names)))
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    ax.set_ylabel("group")

@@ -1,0 +1,165 @@
+"""Reading a result: its layout, its tables and its fitted signal."""
+
+import json
+from collections.abc import Hashable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError, listed
+from ..labels.times import is_cftime
+
+_COLUMNS = (
+    *("group", "position", "time_before", "time_after", "position_low", "position_high"),
+    *("kind", "l2", "linf", "strength"),
+)
+_FITTED_VALUES = 2**23  # a chunk
+
+
+class View:
+    def __init__(self, result: xr.Dataset) -> None:
+        if "buhda_format" not in result.attrs or "position" not in result.variables:
+            raise InputError("this Dataset is not a result: call .buhda.detect() on it first")
+        self.result = result
+        self.dim: str = result.attrs["dim"]
+        self.series_dims: tuple[Hashable, ...] = result["status"].dims
+        self.is_grouped = "group_ordinal" in result.variables
+        self.row_dim = "ordinal" if self.is_grouped else "change"  # of jump and changed
+        self.labels: np.ndarray = result[result.attrs["time_coordinate"]].values
+
+    def table(self, series: int = 0) -> pd.DataFrame:
+        columns = {name: self.result[name].values for name in _COLUMNS if name in self.result}
+        table = pd.DataFrame({name: _plain(values) for name, values in columns.items()})
+        if zone := self.result.attrs.get("time_zone"):
+            for name in ("time_before", "time_after"):
+                table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+        starts = [str(name) for name in self.result if str(name).startswith("region_start_")]
+        for name in sorted(starts, key=self._series_order, reverse=True):
+            table.insert(1, name.removeprefix("region_"), self.result[name].values[self.regions()])
+        if series:
+            table["n_changed"], table["series"] = self._leading_series(series)
+        return table.rename_axis("change")
+
+    def _series_order(self, name: str) -> int:
+        return self.series_dims.index(name.removeprefix("region_start_"))
+
+    def regions(self) -> np.ndarray:
+        """Each change's group, as an index along `region`."""
+        return np.asarray(self.result.indexes["region"].get_indexer(self.result["group"].values))
+
+    @property
+    def has_named_series(self) -> bool:
+        return len(self.series_dims) == 1 and self.result[self.series_dims[0]].dtype.kind in "OUT"
+
+    def series_names(self, flat: np.ndarray) -> list[str]:
+        places = np.unravel_index(flat, self.result["status"].shape) if self.series_dims else ()
+        parts = [self.result[d].values[at] for d, at in zip(self.series_dims, places, strict=True)]
+        words = [[f"{x:.7g}" if isinstance(x, np.floating) else str(x) for x in p] for p in parts]
+        only = [self.result.attrs.get("input_name", "series")] * len(flat)
+        return [", ".join(name) for name in zip(*words, strict=True)] if words else only
+
+    def _leading_series(self, most: int) -> tuple[list[int], list[str]]:
+        wanted = ["jump", "changed", "scale"] + ["series_region"] * self.is_grouped
+        maps = self.result[wanted].compute()
+        sizes = abs(maps["jump"] / maps["scale"]).where(maps["changed"]).values
+        sizes = sizes.reshape(len(sizes), maps["scale"].size)
+        regions = self.regions() if self.is_grouped else None
+        counts, names = [], []
+        for k, row in enumerate(self.rows()):
+            changed = np.isfinite(sizes[row])
+            if regions is not None:
+                changed &= maps["series_region"].values.ravel() == regions[k]
+            columns = np.flatnonzero(changed)
+            counts.append(len(columns))
+            leading = columns[np.argsort(-sizes[row, columns], kind="stable")[:most]]
+            names.append("; ".join(self.series_names(leading)))
+        return counts, names
+
+    def rows(self) -> np.ndarray:
+        """Each change's row of `jump` and `changed`."""
+        if self.is_grouped:
+            return self.result["group_ordinal"].values
+        return np.arange(self.result.sizes["change"])
+
+    def positions_by_region(self) -> np.ndarray:
+        """(region, row), padded with n. The last region has no change, and serves for -1."""
+        n_regions = self.result.sizes["region"] + 1 if self.is_grouped else 1
+        table = np.full((n_regions, self.result.sizes[self.row_dim]), len(self.labels))
+        table[self.regions() if self.is_grouped else 0, self.rows()] = self.result[
+            "position"
+        ].values
+        return table
+
+    def series_region(self) -> xr.DataArray:
+        return self.result["series_region"] if self.is_grouped else xr.DataArray(0)
+
+    def of_group(self, group: Any) -> "View":
+        """One group's result, as if it had been segmented alone."""
+        if not self.is_grouped:
+            raise InputError("group applies only to a result made with by")
+        known = self.result.indexes["region"]
+        if group not in known:
+            raise InputError(f"there is no group {group!r}: choose from {listed(known)}")
+        code = known.get_loc(group)
+        own = self.result.isel(change=np.flatnonzero(self.regions() == code))
+        count, inside = own.sizes["change"], own["series_region"] == code
+        own = own.isel(ordinal=slice(count), segment=slice(count + 1)).drop_dims("region")
+        maps = {
+            "jump": own["jump"].where(inside).rename(ordinal="change"),
+            "changed": (own["changed"] & inside).rename(ordinal="change"),
+            "segment_mean": own["segment_mean"].where(inside),
+            "scale": own["scale"].where(inside),
+        }
+        return View(own.drop_vars([*maps, "group", "group_ordinal", "series_region"]).assign(maps))
+
+    def tree(self) -> pd.DataFrame:
+        if "tree_v" not in self.result:
+            raise InputError(
+                "this result holds no tree: with by, segment one group on its own to see its tree"
+                if self.is_grouped
+                else "this result holds no tree, as no series could be used"
+            )
+        names = ("u", "v", "w", "l2", "linf")
+        table = pd.DataFrame({name: self.result[f"tree_{name}"].values for name in names})
+        return table.rename_axis("node")
+
+    def fitted(self) -> xr.DataArray:
+        means = self.result["segment_mean"]
+        values = da.asarray(means.transpose("segment", *self.series_dims).data).rechunk({0: -1})
+        rows = max(_FITTED_VALUES // int(np.prod(values.chunksize[1:])), 1)
+        axes = tuple(range(1, values.ndim))
+        region = da.asarray(self.series_region().data)
+        fitted = da.blockwise(
+            _fitted_block,
+            (0, *axes),
+            *(da.arange(len(self.labels), chunks=rows), (0,)),
+            *(values, (values.ndim, *axes)),
+            *(region, axes[: region.ndim]),
+            *(da.from_array(self.positions_by_region(), chunks=-1), (-1, -2)),
+            concatenate=True,
+            meta=np.empty((0,) * values.ndim),
+        )
+        dims = (self.dim, *self.series_dims)
+        coords = {name: c for name, c in self.result.coords.items() if set(c.dims) <= set(dims)}
+        attrs = {key: means.attrs[key] for key in ("units", "grid_mapping") if key in means.attrs}
+        array = xr.DataArray(fitted, coords, dims, self.result.attrs.get("input_name"), attrs)
+        array = array.transpose(*json.loads(self.result.attrs["input_dims"]), missing_dims="ignore")
+        renamed = {f"input_{n}": n for n in json.loads(self.result.attrs.get("renamed", "[]"))}
+        return array.rename({k: n for k, n in renamed.items() if k in (*array.coords, *array.dims)})
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    return values.astype(object) if values.dtype.kind in "UT" or is_cftime(values) else values
+
+
+def _fitted_block(
+    steps: np.ndarray, means: np.ndarray, region: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    present, inverse = np.unique(region, return_inverse=True)
+    segments = np.stack([np.searchsorted(positions[r], steps, side="right") for r in present], 1)
+    if len(present) == 1:
+        return means[segments[:, 0]]
+    return np.take_along_axis(means, segments[:, inverse.reshape(means.shape[1:])], axis=0)
