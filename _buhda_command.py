@@ -50,7 +50,9 @@ class _Detect(click.Command):
 def _components(context: click.Context, option: click.Parameter, text: str | None) -> Any:
     if text is None or text == "all":
         return text and True
-    return click.INT.convert(text, option, context)
+    if not text.isdigit():
+        raise click.BadParameter(f"{text!r} is not a number of components")
+    return int(text)
 
 
 def _period(context: click.Context, option: click.Parameter, text: str | None) -> Any:
@@ -198,3 +200,7 @@ def main(arguments: list[str] | None = None) -> None:
         message, code = _failure(error)
         print(f"buhda: error: {message}", file=sys.stderr)
     sys.exit(code or 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -8,11 +8,10 @@ from typing import Any, TypeVar, cast
 
 import locket
 import numba
-import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FLAGS = {"nogil": True, "error_model": "numpy"}
+_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 def helper(function: Function) -> Function:
@@ -34,22 +33,21 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_FLAGS)(function)
     except RuntimeError:  # a read-only install and no home folder
         return cast(Function, numba.njit(**_FLAGS)(function))
-    ready: set[tuple[Any, ...]] = set()
+    compile_signature = compiled.compile
 
+    def compile_alone(signature: Any) -> Any:
+        # Two processes that cache different signatures at once can swap each other's files.
+        with ExitStack() as stack:
+            with suppress(OSError):
+                lock = os.path.join(compiled.stats.cache_path, "lock")
+                stack.enter_context(locket.lock_file(lock))
+            return compile_signature(signature)
+
+    compiled.compile = compile_alone  # type: ignore[method-assign]
+
+    # A plain function is pickled by name; numba's own would be compiled again on every worker.
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        key = tuple([(a.dtype, a.flags.num) if type(a) is np.ndarray else type(a) for a in args])
-        if key not in ready:
-            _compile_alone(compiled, args)
-            ready.add(key)
         return compiled(*args)
 
     return cast(Function, call)
-
-
-def _compile_alone(compiled: Any, args: tuple[Any, ...]) -> None:
-    # Two processes that cache different signatures at once can swap each other's files.
-    with ExitStack() as stack:
-        with suppress(OSError):
-            stack.enter_context(locket.lock_file(os.path.join(compiled.stats.cache_path, "lock")))
-        compiled.compile(tuple(numba.typeof(a) for a in args))

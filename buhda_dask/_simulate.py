@@ -69,7 +69,7 @@ def simulate(
     if dtype not in (np.float32, np.float64):
         raise InputError(f"dtype must be float32 or float64, not {dtype}")
     dims = ("time", *_DIMS.get(len(shape), [f"dim_{i}" for i in range(1, len(shape))]))
-    make = partial(_values, shape=shape, steps=steps, key=rng.integers(2**63), dtype=dtype)
+    make = partial(_values, shape=shape, steps=steps, key=int(rng.integers(2**63)), dtype=dtype)
     if chunks is None:
         values: Any = make(tuple(slice(0, n) for n in shape))
     else:

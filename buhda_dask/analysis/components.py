@@ -67,7 +67,7 @@ def _time_gram(block: Block, recipe: Recipe) -> np.ndarray:
 
 
 def _positions(block: Block, recipe: Recipe) -> np.ndarray:
-    return block.index[_used(block, recipe)]
+    return block.indices[_used(block, recipe)]
 
 
 def _leading(gram: np.ndarray, wanted: int | bool) -> tuple[np.ndarray, np.ndarray]:

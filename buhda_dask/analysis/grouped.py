@@ -68,8 +68,8 @@ def _membership(source: Source, session: Session) -> Membership:
 
 
 def _digest(block: Block) -> int:
-    labels = 0 if block.labels is None else sample.digest(Raw(block.labels), block.index)
-    return sample.digest(block.raw, block.index) + 3 * labels
+    labels = 0 if block.labels is None else sample.digest(Raw(block.labels), block.indices)
+    return sample.digest(block.raw, block.indices) + 3 * labels
 
 
 def analyse_groups(
@@ -116,7 +116,8 @@ Answer = tuple[dict[int, Findings], list[Survey]]
 
 
 def _analyse_each(blocks: Any, settings: Settings, inspected: int) -> Answer:
-    found, seen = {}, []
+    found: dict[int, Findings] = {}
+    seen: list[Survey] = []
     for group, block in blocks:
         inspect = seen.append if group == inspected else None
         found[group] = _lean(analyse(OneBlock(block), settings, inspect))
@@ -124,7 +125,7 @@ def _analyse_each(blocks: Any, settings: Settings, inspected: int) -> Answer:
 
 
 def _part(block: Block, columns: np.ndarray) -> Block:
-    return Block(block.raw._replace(mask=None).take(columns), block.index[columns])
+    return Block(block.raw._replace(mask=None).take(columns), block.indices[columns])
 
 
 class _Sorted:
@@ -160,7 +161,7 @@ def _analyse_batch(*stashes: Stash, settings: Settings, inspected: int) -> Answe
     block = Block(
         Raw(joined["values"], None, joined.get("scale")), joined["index"], joined["labels"]
     )
-    parts = ((g, _part(block, c[np.argsort(block.index[c])])) for g, c in members(block).items())
+    parts = ((g, _part(block, c[np.argsort(block.indices[c])])) for g, c in members(block).items())
     return _analyse_each(parts, settings, inspected)
 
 
@@ -198,7 +199,9 @@ def _analyse_small(
         "segment", {at: partial(sort, own=own[at], batches=dict(shared[at])) for at in wanted}
     )
     picked, gathered = task_name("pick"), task_name("segment")
-    layer, pieces, answers = {}, defaultdict(list), []
+    layer: dict[Any, Task] = {}
+    pieces: dict[int, list[Any]] = defaultdict(list)
+    answers: list[Any] = []
     for key in work.keys:
         for which in (None, *shared[key[1:]]):
             new = (picked, -1 if which is None else which, *key[1:])

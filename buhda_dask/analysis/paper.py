@@ -79,7 +79,7 @@ def _search(
     n_steps, columns = len(survey.observed), NORM_COLUMNS[settings.shape.norm]
     panel.announce("tree")
     tree = build_tree(measure, n_steps, survey.used, settings.shape)
-    significant = (tree.statistics[:, columns] > thresholds[columns]).any(axis=1)
+    significant = (tree.statistics[:, columns] > thresholds[columns]).max(axis=1)
     edges = with_ends(connected(tree, significant), n_steps)
     panel.announce("pruning")
     for windows in (whole_segments, half_segments)[: settings.postprocess]:

@@ -109,7 +109,8 @@ class Pilot:
         """The noise, the sample's tree, and the edges of its candidate changes."""
         noise = self.noise(None)
         tree = grow_tree(self.panel, noise, rules.shape)
-        changes, tried = Search(self.panel, noise, rules).candidates(tree)[1:-1], set()
+        changes = Search(self.panel, noise, rules).candidates(tree)[1:-1]
+        tried: set[bytes] = set()
         while changes.tobytes() not in tried and len(tried) < _MOST_TURNS:
             tried.add(changes.tobytes())
             noise = self.noise(changes)
@@ -122,7 +123,7 @@ class Pilot:
 
 
 def _believed(edges: np.ndarray, search: Search, effective_series: float) -> np.ndarray:
-    """Setting aside every candidate would let a crowd of false ones hide the noise that made them."""
+    """Were all candidates set aside, a crowd of false ones could hide the noise that made them."""
     if len(edges) == 2:
         return edges[1:-1]
     strong = search.score(neighbours(edges)) >= _BELIEVED + effective_series**-2

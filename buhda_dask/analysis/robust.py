@@ -65,7 +65,7 @@ def run_robust(pool: Pool | OneBlock, survey: Survey, pilot: Pilot, settings: Se
         survey.used,
         survey.infinities,
         tree_columns(pilot.steps[tree.triples], tree.statistics),
-        _diagnostics(fit, pilot, rules),
+        _diagnostics(fit, pilot, rules, settings.brief),
     )
 
 
@@ -90,13 +90,14 @@ def _marking(panel: Rounds, pilot: Pilot, fit: Fit, edges: np.ndarray, alpha: fl
     return Marking(fit.recipe, fit.weighting, pilot.steps[edges], levels)
 
 
-def _diagnostics(fit: Fit, pilot: Pilot, rules: Rules) -> dict[str, Any]:
+def _diagnostics(fit: Fit, pilot: Pilot, rules: Rules, brief: bool) -> dict[str, Any]:
     noise, n = fit.noise, len(pilot.steps) - 1
     side = max(n // 8, 1)
     middle = np.array([[n // 2 - side, n // 2, n // 2 + side], [n // 2 - 1, n // 2, n // 2 + 1]])
     variance = noise.null(middle)[:, 0]
+    thresholds = () if brief else rules.thresholds or rules.equivalent_thresholds(noise, middle[0])
     return {
-        "thresholds": list(rules.thresholds or rules.equivalent_thresholds(noise, middle[0])),
+        "thresholds": list(thresholds),
         "noise_lag1_autocorrelation": noise.lag_one,
         "noise_long_run_ratio": float(variance[0] / variance[1]),
         "noise_effective_series": noise.effective_series(side),

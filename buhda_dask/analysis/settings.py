@@ -26,6 +26,7 @@ class Settings:
     known_scale: bool
     seed: int
     pca: bool | int = False
+    brief: bool = False  # skips what only describes: it would be paid for in every group
 
     def recipe(self, n_steps: int) -> Recipe:
         fitted = 0 if self.design is None else self.design.shape[1]

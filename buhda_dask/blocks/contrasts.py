@@ -162,13 +162,18 @@ def cusums(
     """The signed CUSUMs as a (triple, series) array, in float32."""
     out = np.empty((len(triples), len(weights)), np.float32)
     squares = np.empty(len(weights), sums.dtype)
-    gaps = len(counts) > 0
+    gaps, left, right = len(counts) > 0, np.empty_like(squares), np.empty_like(squares)
     for i in range(len(triples)):
         u, v, w = triples[i]
         _squares(sums, counts, weights, triples[i], 0, squares)
-        for j in range(len(weights)):
-            a = counts[v, j] - counts[u, j] if gaps else v - u
-            b = counts[w, j] - counts[v, j] if gaps else w - v
-            rises = b * (sums[v, j] - sums[u, j]) < a * (sums[w, j] - sums[v, j])
-            out[i, j] = -np.sqrt(squares[j]) if rises else np.sqrt(squares[j])
+        first, middle, last, row = sums[u], sums[v], sums[w], out[i]
+        if gaps:
+            for j in range(len(row)):
+                left[j], right[j] = counts[v, j] - counts[u, j], counts[w, j] - counts[v, j]
+        else:
+            left[:], right[:] = v - u, w - v
+        for j in range(len(row)):
+            rises = right[j] * (middle[j] - first[j]) < left[j] * (last[j] - middle[j])
+            size = np.sqrt(squares[j])
+            row[j] = -size if rises else size
     return out

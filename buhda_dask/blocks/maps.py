@@ -6,7 +6,7 @@ import numpy as np
 
 from .._jit import kernel
 from . import contrasts, tiles
-from .prepare import Builder, Raw, Recipe, Status, clean, weigh_dates
+from .prepare import Builder, Raw, Recipe, Series, Status, clean, weigh_dates
 from .weights import Weighting, weights
 
 
@@ -41,26 +41,28 @@ def maps(raw: Raw, marking: Marking) -> Maps:
     """Means are of the values as they came, less the fitted design: only the tests are robust."""
     recipe, weighting, edges, levels = marking
     out = blank_maps(len(levels), raw.values.shape[1])
-    triples = np.column_stack([edges[:-2], edges[1:-1], edges[2:]])
+    n_steps, n_series = raw.values.shape
+    sums = np.empty((len(edges), n_series), recipe.dtype(n_steps))  # at the edges alone
+    counts, known = np.empty(sums.shape, np.uint32), []
     for tile in tiles.tiles_of(raw.values):
         cleaned, columns = clean(tile, raw, recipe), tile.columns
-        series = cleaned.series
         means = _segment_means(tile.values, edges)
-        means[:, (series.status == Status.MASKED) | (series.status == Status.TOO_FEW_VALUES)] = (
-            np.nan
-        )
         out.jump[:, columns] = means[1:] - means[:-1]
         out.segment_mean[:, columns] = means + tile.centre
-        scale = series.unit * np.sqrt(series.variance)
-        out.scale[columns] = np.where(series.status == Status.USED, scale, np.nan)
-        out.status[columns] = series.status
-        if len(triples):
-            builder = Builder(*tile.values.shape, recipe, tile.buffers)
-            builder.add(tile._replace(columns=slice(0, len(scale))), cleaned)
-            sums, counts, series, *_ = weigh_dates(builder.finish(), recipe.precision)
-            weight = weights(series, weighting, sums.dtype)
-            squares = contrasts.squared_cusums(sums, counts, weight, triples)
-            out.changed[:, columns] = squares > levels[:, None]
+        builder = Builder(tile.values.shape, recipe, tile.buffers)
+        builder.add(tile._replace(columns=slice(0, means.shape[1])), cleaned)
+        prepared = weigh_dates(builder.finish(), recipe.precision)
+        sums[:, columns] = prepared.sums[edges]
+        counts[:, columns] = prepared.counts[edges] if len(prepared.counts) else edges[:, None]
+        known.append(prepared.series)
+    series = Series(*map(np.concatenate, zip(*known, strict=True)))
+    meaningless = np.isin(series.status, (Status.MASKED, Status.TOO_FEW_VALUES))
+    out.jump[:, meaningless] = out.segment_mean[:, meaningless] = np.nan
+    scale = series.unit * np.sqrt(series.variance)
+    out.scale[:], out.status[:] = np.where(series.status == Status.USED, scale, np.nan), series.status
+    triples = np.arange(len(levels))[:, None] + np.arange(3)
+    squares = contrasts.squared_cusums(sums, counts, weights(series, weighting, sums.dtype), triples)
+    out.changed[:] = squares > levels[:, None]
     return out
 
 

@@ -45,7 +45,8 @@ class Raw(NamedTuple):
     scale: np.ndarray | None = None
 
     def take(self, columns: np.ndarray) -> "Raw":
-        return Raw(*(None if part is None else np.take(part, columns, axis=-1) for part in self))
+        mask, scale = (None if part is None else part[columns] for part in self[1:])
+        return Raw(tiles.take_columns(self.values, columns), mask, scale)
 
 
 class Series(NamedTuple):
@@ -129,8 +130,9 @@ class Builder:
     """Collects cleaned tiles into one `Prepared` block."""
 
     def __init__(
-        self, n_steps: int, n_series: int, recipe: Recipe, buffers: tiles.Buffers | None = None
+        self, shape: tuple[int, ...], recipe: Recipe, buffers: tiles.Buffers | None = None
     ) -> None:
+        n_steps, n_series = shape
         buffers = buffers or tiles.Buffers()
         self._sums = buffers.get("block", (n_steps + 1, n_series), recipe.dtype(n_steps))
         self._counts = np.empty((0, n_series), count_dtype(n_steps))
@@ -172,7 +174,7 @@ def count_dtype(n_steps: int) -> np.dtype:
 
 
 def prepare(raw: Raw, recipe: Recipe) -> Prepared:
-    builder = Builder(*raw.values.shape, recipe)
+    builder = Builder(raw.values.shape, recipe)
     for tile in tiles.tiles_of(raw.values):
         builder.add(tile, clean(tile, raw, recipe))
     return weigh_dates(builder.finish(), recipe.precision)

@@ -10,13 +10,19 @@ from .._jit import helper, kernel
 # Regressors have a mean square of 1, so this is a small fraction of one observation. It only
 # keeps the equations solvable where a regressor is not seen, such as winter under cloud.
 _RIDGE = 1e-6
+_ROWS = 8
 
 
 @helper
-def _add_multiple(target: np.ndarray, row: int, factor: float, source: np.ndarray) -> None:
+def _add_rows(target: np.ndarray, row: int, factors: np.ndarray, rows: np.ndarray) -> None:
+    """Add `_ROWS` multiples at once: the time goes on loading and storing the total."""
     total = target[row]
-    for j in range(len(source)):
-        total[j] += factor * source[j]
+    a, b, c, d = factors[0], factors[1], factors[2], factors[3]
+    e, f, g, h = factors[4], factors[5], factors[6], factors[7]
+    for j in range(len(total)):
+        first = (a * rows[0, j] + b * rows[1, j]) + (c * rows[2, j] + d * rows[3, j])
+        second = (e * rows[4, j] + f * rows[5, j]) + (g * rows[6, j] + h * rows[7, j])
+        total[j] += first + second
 
 
 @helper
@@ -45,21 +51,29 @@ def coefficients(tile: np.ndarray, design: np.ndarray, edges: np.ndarray, gaps: 
     width, k = tile.shape[1], design.shape[1]
     lanes = width if gaps else 1  # without gaps, all series share one Gram matrix
     gram, moment = np.zeros((k * k, lanes)), np.zeros((k, width))
-    seen, value = np.empty(lanes), np.empty(width)
+    seen, value = np.zeros((_ROWS, lanes)), np.zeros((_ROWS, width))
+    factors, products = np.empty((k, _ROWS)), np.empty(_ROWS)
     for segment in range(len(edges) - 1):
         size, total, regressors = np.zeros(lanes), np.zeros(width), np.zeros((k, lanes))
-        for t in range(edges[segment], edges[segment + 1]):
-            for j in range(width):
-                value[j] = tile[t, j] if tile[t, j] == tile[t, j] else 0.0
-                total[j] += value[j]
-            for j in range(lanes):
-                seen[j] = 1.0 if tile[t, j] == tile[t, j] else 0.0
-                size[j] += seen[j]
+        for first in range(edges[segment], edges[segment + 1], _ROWS):
+            factors[:] = 0.0
+            for i in range(min(_ROWS, edges[segment + 1] - first)):
+                row, filled, present = tile[first + i], value[i], seen[i]
+                for a in range(k):
+                    factors[a, i] = design[first + i, a]
+                for j in range(width):
+                    filled[j] = row[j] if row[j] == row[j] else 0.0
+                    total[j] += filled[j]
+                for j in range(lanes):
+                    present[j] = 1.0 if row[j] == row[j] else 0.0
+                    size[j] += present[j]
             for a in range(k):
-                _add_multiple(moment, a, design[t, a], value)
-                _add_multiple(regressors, a, design[t, a], seen)
+                _add_rows(moment, a, factors[a], value)
+                _add_rows(regressors, a, factors[a], seen)
                 for b in range(a, k):
-                    _add_multiple(gram, a * k + b, design[t, a] * design[t, b], seen)
+                    for i in range(_ROWS):
+                        products[i] = factors[a, i] * factors[b, i]
+                    _add_rows(gram, a * k + b, products, seen)
         for a in range(k):
             mean = regressors[a] / np.maximum(size, 1.0)
             moment[a] -= mean * total
@@ -74,6 +88,11 @@ def coefficients(tile: np.ndarray, design: np.ndarray, edges: np.ndarray, gaps: 
 
 @kernel
 def subtract_fit(tile: np.ndarray, design: np.ndarray, fitted: np.ndarray) -> None:
+    k = design.shape[1]
+    padded, factors = np.zeros((-(-k // _ROWS) * _ROWS, tile.shape[1])), np.empty(_ROWS)
+    padded[:k] = fitted
     for t in range(len(tile)):
-        for a in range(design.shape[1]):
-            _add_multiple(tile, t, -design[t, a], fitted[a])
+        for first in range(0, k, _ROWS):
+            for i in range(_ROWS):
+                factors[i] = -design[t, first + i] if first + i < k else 0.0
+            _add_rows(tile, t, factors, padded[first : first + _ROWS])

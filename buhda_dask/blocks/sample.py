@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import kernel, reduction
 from . import tiles
 from .prepare import Builder, Prepared, Raw, Recipe, Status, clean, status_of
 
@@ -55,11 +55,18 @@ def _count_observed(tile: np.ndarray, used: np.ndarray, observed: np.ndarray) ->
         observed[t] += seen
 
 
-def draw(raw: Raw, index: np.ndarray, status: np.ndarray, seed: int) -> tuple[np.ndarray, Raw]:
-    """The used series of lowest priority, with their priorities."""
-    columns = np.flatnonzero(status == Status.USED)
+def draw(
+    raw: Raw, index: np.ndarray, status: np.ndarray, seed: int, rivals: np.ndarray
+) -> tuple[np.ndarray, Raw]:
+    """The used series of lowest priority, with their priorities.
+
+    `rivals` are the ascending priorities drawn from other blocks: what they outrank is not copied.
+    """
+    columns, size = np.flatnonzero(status == Status.USED), sample_size(len(raw.values))
     priority = _scramble(index[columns], seed)
-    lowest = _lowest(priority, sample_size(len(raw.values)))
+    lowest = _lowest(priority, size)
+    if len(rivals):
+        lowest = lowest[priority[lowest] <= np.union1d(rivals, priority[lowest])[:size][-1]]
     return priority[lowest], raw._replace(mask=None).take(columns[lowest])
 
 
@@ -77,13 +84,10 @@ def merge_surveys(parts: list[Survey]) -> Survey:
     lowest = _lowest(priority, sample_size(len(parts[0].observed)))
     cutoff = priority[lowest].max(initial=0)
     sizes = [np.searchsorted(part.priority, cutoff, side="right") for part in parts]
+    kept = [part.sample.take(np.arange(size)) for part, size in zip(parts, sizes, strict=True)]
+    scales = [raw.scale for raw in kept if raw.scale is not None]
     pooled = Raw(
-        *(
-            None
-            if pieces[0] is None
-            else np.concatenate([p[..., :k] for p, k in zip(pieces, sizes, strict=True)], axis=-1)
-            for pieces in zip(*(part.sample for part in parts), strict=True)
-        )
+        np.hstack([raw.values for raw in kept]), None, np.hstack(scales) if scales else None
     )
     return Survey(
         sum(part.used for part in parts),
@@ -118,7 +122,7 @@ def prepare_sample(raw: Raw, recipe: Recipe) -> tuple[Prepared, np.ndarray]:
 
     The scatter is (2, time): sums over series of its second and fourth powers.
     """
-    builder = Builder(*raw.values.shape, recipe)
+    builder = Builder(raw.values.shape, recipe)
     scatter = np.zeros((2, len(raw.values)))
     for tile in tiles.tiles_of(raw.values):
         cleaned = clean(tile, raw, recipe)
@@ -137,23 +141,34 @@ def _two_sided_squares(
     Beside a step one of the two is still plain noise, so a change does not pass for a noisy date.
     """
     out = np.full(values.shape, np.nan, np.float32)
+    most, after = np.float32(_LARGEST_SQUARE), median[min(reach, len(median)) - 1].copy()
     for t in range(count.max()):
         row, target, before = values[t], out[t], median[max(t - reach, 0)]
+        ahead = median[min(t + reach, len(median) - 1)]
         for j in range(len(row)):
-            if t < count[j]:
-                after = median[min(t + reach, count[j] - 1), j]
-                target[j] = min((row[j] - before[j]) * (row[j] - after), _LARGEST_SQUARE)
-                target[j] = max(target[j], -_LARGEST_SQUARE)
+            after[j] = ahead[j] if t + reach < count[j] else after[j]
+        for j in range(len(row)):
+            square = (row[j] - before[j]) * (row[j] - after[j])
+            square = most if square > most else square
+            target[j] = -most if square < -most else square
     return out
 
 
 @kernel
 def _add_powers(squares: np.ndarray, scatter: np.ndarray) -> None:
+    row = np.empty(squares.shape[1])
     for t in range(len(squares)):
-        second, fourth = 0.0, 0.0
-        for x in squares[t]:
-            square = x if x == x else 0.0
-            second += square
-            fourth += square * square
+        for j in range(len(row)):
+            row[j] = squares[t, j] if squares[t, j] == squares[t, j] else 0.0
+        second, fourth = _powers(row)
         scatter[0, t] += second
         scatter[1, t] += fourth
+
+
+@reduction
+def _powers(squares: np.ndarray) -> tuple[float, float]:
+    second, fourth = 0.0, 0.0
+    for j in range(len(squares)):
+        second += squares[j]
+        fourth += squares[j] * squares[j]
+    return second, fourth

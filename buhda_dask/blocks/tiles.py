@@ -58,9 +58,37 @@ def tiles_of(values: np.ndarray) -> Iterator[Tile]:
             lowest = part.min(axis=0)
             part = (part - lowest).astype(np.uint64)
         out = buffers.get("tile", part.shape)
-        out[...] = part
+        if values.dtype in (np.float32, np.float64) and values.flags.carray:
+            _load(values, start, out)
+        else:
+            out[...] = part
         centre, observed, varies, infinities = _centre(out)
         yield Tile(columns, out, centre + lowest, observed, varies, infinities, buffers)
+
+
+@kernel
+def _load(values: np.ndarray, start: int, out: np.ndarray) -> None:
+    for t in range(len(out)):
+        source, row = values[t, start:], out[t]
+        for j in range(len(row)):
+            row[j] = source[j]
+
+
+def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if not values.flags.carray:
+        return np.ascontiguousarray(values[:, columns])
+    out = np.empty((len(values), len(columns)), values.dtype)
+    bits = f"u{values.itemsize}"
+    _take_columns(values.view(bits), columns.astype(np.uint64), out.view(bits))
+    return out
+
+
+@kernel
+def _take_columns(values: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(out)):
+        source, row = values[t], out[t]
+        for j in range(len(row)):
+            row[j] = source[columns[j]]
 
 
 @kernel

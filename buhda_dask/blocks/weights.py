@@ -33,7 +33,7 @@ def _error(redness: np.ndarray | float, trust: np.ndarray | float) -> np.ndarray
 class Weighting(NamedTuple):
     redness: float  # the panel's
     spread: float  # true variance of redness between series
-    count: float  # of a well-observed series
+    usual_count: float  # of a well-observed series
 
     def _trust(self, count: np.ndarray | float) -> np.ndarray | float:
         return self.spread / (self.spread + _REDNESS_VARIANCE / count)
@@ -41,7 +41,7 @@ class Weighting(NamedTuple):
     @property
     def error(self) -> float:
         """The variance of the error in a usual series' log weight."""
-        return float(_error(self.redness, self._trust(self.count)) / self.count)
+        return float(_error(self.redness, self._trust(self.usual_count)) / self.usual_count)
 
 
 def fit_weighting(series: Series) -> Weighting:
@@ -70,7 +70,7 @@ def weights(series: Series, weighting: Weighting | None, dtype: np.dtype) -> np.
 
     # A less certain variance is more often far too small: widen it to match in the tail.
     usual = _log_tail(weighting.error)
-    few = np.maximum(_log_tail(weighting.error * weighting.count / count) - usual, 0.0)
+    few = np.maximum(_log_tail(weighting.error * weighting.usual_count / count) - usual, 0.0)
     trust = np.maximum(trust, clear / np.maximum(excess, 1e-9))
     red = _log_tail(_error(redness, trust) / count) - usual
     log_variance += np.clip(red, few, few + _MOST_WIDENING)

@@ -6,6 +6,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -22,6 +23,8 @@ from .threads import FAN_IN, own_memory, scratch_space
 
 _TICK = 0.25  # seconds between looks at a pass that is not done
 _RETRIES = 1
+_BUNDLE = 32  # blocks a task
+_FETCHED = 4  # partial results that the driver adds up itself
 
 
 def patience() -> float:
@@ -44,6 +47,13 @@ def _scratch_space(scratch: str | None, dask_worker: Any) -> tuple[str, str, int
     return socket.gethostname(), *scratch_space(scratch or dask_worker.local_directory)
 
 
+def _of_bundle(function: Callable[[Any], Any], combine: Callable[[list], Any], held: list) -> Any:
+    parts: list[Any] = []
+    for start in range(0, len(held), 8):
+        parts = [combine([*parts, *map(function, held[start : start + 8])])]
+    return parts[0]
+
+
 class _WorkerLostError(Exception):
     pass
 
@@ -53,6 +63,7 @@ class Cluster:
         self.progress, self._client = progress, client
         self._idle_since: float | None = None
         self._futures: list[list[Future]] = []
+        self._threads: dict[str, int] = {}
 
     def _workers(self) -> dict[str, dict[str, Any]]:
         """The running workers. Raises once there has been none for too long."""
@@ -60,6 +71,7 @@ class Cluster:
             raise RunError("the connection to the scheduler was lost")
         known = self._client.scheduler_info(n_workers=-1)["workers"]
         running = {name: w for name, w in known.items() if w.get("status", "running") == "running"}
+        self._threads = {name: worker["nthreads"] for name, worker in known.items()}
         if running:
             self._idle_since = None
         elif self._idle_since is None:
@@ -118,7 +130,7 @@ class Cluster:
     def compute(self, work: Work) -> list[Any]:
         futures = self.hold(work)
         try:
-            return [self._fetch(future, futures) for future in futures]
+            return self._fetch(futures, futures)
         finally:
             self.release(futures)
 
@@ -127,29 +139,33 @@ class Cluster:
         futures = [self._client.compute(collection, retries=_RETRIES)]
         self._futures.append(futures)
         try:
-            return self._fetch(futures[0], futures)
+            return self._fetch(futures, futures)[0]
         finally:
             self.release(futures)
 
     def reduce(
         self, held: list[Future], function: Callable[[Any], Any], combine: Callable[[list], Any]
     ) -> Any:
-        """Each task is pinned to the worker that holds its block, or idle workers would steal it
-        and drag the block along. So a round that loses a worker is submitted afresh."""
+        """A task takes several blocks of one worker, as a late pass costs less than a task does.
+
+        It is pinned there, or idle workers would steal it and drag the blocks along. So a round
+        that loses a worker is submitted afresh.
+        """
         while True:
             futures: list[Future] = []
             try:
-                holders = self._locate(held)
+                holders, threads = self._locate(held), self._threads
                 name = task_name(self.progress.stage.split()[0])
                 for worker, blocks in holders.items():
+                    tasks = min(max(threads.get(worker, 1), -(-len(blocks) // _BUNDLE)), len(blocks))
                     futures += self._client.map(
-                        function,
-                        [held[i] for i in blocks],
-                        key=[(name, i) for i in blocks],
+                        partial(_of_bundle, function, combine),
+                        [[held[i] for i in blocks[k::tasks]] for k in range(tasks)],
+                        key=[(name, blocks[k]) for k in range(tasks)],
                         workers=[worker],
                     )
                 level, name = futures[:], task_name("reduce")
-                while len(level) > 1:
+                while len(level) > _FETCHED:
                     level = self._client.map(
                         combine,
                         [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)],
@@ -158,7 +174,7 @@ class Cluster:
                 # Holding the partial results would keep them all in memory at once.
                 watched = futures if self.progress.stage != "sampling" else []
                 futures = [*watched, *level]
-                return self._fetch(level[0], watched, set(holders))
+                return combine(self._fetch(level, watched, set(holders)))
             except _WorkerLostError:
                 logger.info("a worker has left: repeating the pass")
             finally:
@@ -178,12 +194,15 @@ class Cluster:
             holders[who_has[future.key][0]].append(i)
         return holders
 
-    def _fetch(self, future: Future, watched: list[Future], pinned: set[str] | None = None) -> Any:
+    def _fetch(
+        self, futures: list[Future], watched: list[Future], pinned: set[str] | None = None
+    ) -> list[Any]:
         allowed = 2.0
         while True:
-            self._wait([future], watched, pinned)
+            self._wait(futures, watched, pinned)
             try:
-                return future.result(timeout=allowed)
+                gather = partial(self._client.gather, futures, asynchronous=True)
+                return list(self._client.sync(gather, callback_timeout=allowed))
             except TimeoutError:  # a large result, or one lost with its worker
                 allowed *= 2
 
@@ -197,7 +216,8 @@ class Cluster:
                 except TimeoutError:
                     if future.status == "error":
                         raise
-                    self.progress.update(sum(f.status == "finished" for f in watched))
+                    done = sum(f.status == "finished" for f in watched)
+                    self.progress.update(done / max(len(watched), 1))
                     for failed in (f for f in futures if f.status == "error"):
                         _raise_failure(failed, None)
                     self._workers()

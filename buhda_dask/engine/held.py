@@ -1,5 +1,6 @@
 """A block between passes, and the tasks that make and question it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,11 +24,18 @@ class Reading(NamedTuple):
     keep: bool  # the prefix sums
     seed: int | None  # of the sample; None for no survey
     digest: bool = False
+    name: str = ""  # the same for all blocks of one read
+
+
+@functools.lru_cache(maxsize=8)
+def _drawn_so_far(read: str) -> list[np.ndarray]:
+    """Holds the lowest priorities that this process has met in one read."""
+    return [np.empty(0, np.uint64)]
 
 
 class Held:
     def __init__(self, block: Block, reading: Reading) -> None:
-        self.digest = sample.digest(block.raw, block.index) if reading.digest else 0
+        self.digest = sample.digest(block.raw, block.indices) if reading.digest else 0
         raw, index = block.unmasked()
         arrays: dict[str, np.ndarray] = {}
         if reading.keep:
@@ -37,7 +45,10 @@ class Held:
         else:
             status, observed, infinities = sample.census(raw, reading.recipe)
         if reading.seed is not None:
-            priority, drawn = sample.draw(raw, index, status, reading.seed)
+            rivals = _drawn_so_far(reading.name) if reading.name else [np.empty(0, np.uint64)]
+            priority, drawn = sample.draw(raw, index, status, reading.seed, rivals[0])
+            if reading.name:
+                rivals[0] = np.union1d(rivals[0], priority)[: sample.sample_size(len(observed))]
             arrays |= {"priority": priority, "sample": drawn.values, "dates": observed}
             arrays |= {} if drawn.scale is None else {"scale": drawn.scale}
         self.used, self.infinities = int(np.count_nonzero(status == Status.USED)), infinities

@@ -1,6 +1,7 @@
 """The memory plan, made from the shape, the chunks and the workers before any heavy work."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ MAX_BLOCKS = 500_000
 _BLOCK_BYTES = 2**26
 _SMALLEST_BLOCK = 2**21  # less is not worth a task, even to keep a thread busy
 _PROCESS_BYTES = 300 * 10**6  # Python with the libraries and kernels loaded
+_LEAST_JOINED = 4  # chunks
 _COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
 _TILE_BYTES_A_STEP = 16 * 48  # a thread's buffers, for the narrowest tile
 _SERIES_BYTES = 25  # status, count, unit, variance, redness and weight
@@ -90,7 +92,7 @@ def _largest(chunks: Chunks) -> int:
     return math.prod(map(max, chunks))
 
 
-def _shape(sizes: tuple[int, ...] | list[int]) -> str:
+def _shape(sizes: Sequence[float]) -> str:
     return " × ".join(f"{size:,}" for size in sizes)
 
 
@@ -111,7 +113,8 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     if n_blocks > MAX_BLOCKS:
         raise InputError(
             f"{n_series:,} series make {n_blocks:,} blocks of {format_bytes(block)}, over the "
-            f"limit of {MAX_BLOCKS:,}: raise buhda.block-size in Dask's configuration, or split the panel"
+            f"limit of {MAX_BLOCKS:,}: raise buhda.block-size in Dask's configuration, "
+            "or split the panel"
         )
 
     # Dask spills at 60% of a worker's memory, and in the worst order for repeated sweeps.
@@ -122,10 +125,10 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     if transposed:
         spills = "p2p" if have.workers else "scratch"
         transpose = "tasks" if 2 * values.nbytes <= room and not asked else spills
-    sampled = min(n_blocks * sample_size(n_steps), n_series) * n_steps * values.dtype.itemsize
+    sampled = min(4 * have.threads * sample_size(n_steps), n_series) * n_steps * values.dtype.itemsize
     kept = needs.keeps * (n_series * ((n_steps + 1) * needs.sum_bytes + _SERIES_BYTES) + sampled)
     spilled = max(kept - room, 0)
-    staged = values.nbytes * (transpose in ("p2p", "scratch"))
+    staged = int(values.nbytes) * (transpose in ("p2p", "scratch"))
     if spilled + staged > have.free_scratch:
         raise InputError(
             f"the run needs {format_bytes(spilled + staged)} of scratch space beyond "
@@ -135,7 +138,7 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
 
     runs_on = f"{have.workers} workers" if have.workers else "this process"
     lines = [
-        f"panel: {n_steps:,} steps × {n_series:,} series, {format_bytes(values.nbytes)}",
+        f"panel: {n_steps:,} steps × {n_series:,} series, {format_bytes(int(values.nbytes))}",
         f"runs on: {runs_on}, {have.threads} threads, {format_bytes(have.memory)} of memory"
         + " each" * bool(have.workers),
         f"blocks: {n_blocks:,} of up to {_shape([n_steps, *map(max, chunks)])} "
@@ -168,7 +171,10 @@ def _cut(
             f"large to read on workers of {format_bytes(have.memory)}: give them at least "
             f"{format_bytes(int(2.2 * chunk) + _PROCESS_BYTES)}, or open it in smaller chunks"
         )
-    columns = _merged(((n_steps,), *values.chunks[1:]), budget, range(values.ndim - 1, 0, -1))
+    # Joining chunks costs a copy, which only saving many tasks repays.
+    columns = ((n_steps,), *values.chunks[1:])
+    if _largest(columns) <= budget // _LEAST_JOINED or len(values.chunks[0]) > 1:
+        columns = _merged(columns, budget, range(values.ndim - 1, 0, -1))
     if _largest(columns) <= max(budget, min(2 * budget, fits)):
         return columns, columns[1:], False
     slabs = _merged((values.chunks[0], *columns[1:]), budget, range(1))

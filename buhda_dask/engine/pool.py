@@ -69,7 +69,7 @@ class Pool:
         """Read everything once. With `keep`, passes under this recipe need no other read."""
         keep &= not recipe.robust or self._source.n_series > sample.sample_size(self.n_steps)
         binds = self._session.journal.keeps and not self._name
-        self._read(Reading(recipe, self._session.storage, keep, seed, binds))
+        self._read(Reading(recipe, self._session.storage, keep, seed, binds, task_name("read")))
         self.announce("sampling")
         survey: sample.Survey = self._runner.reduce(self._held, Held.survey, sample.merge_surveys)
         if binds:
@@ -127,7 +127,8 @@ class Pool:
 
 
 def summed(work: Work) -> Work:
-    name, keys, layer = task_name("sum"), work.keys, {}
+    name, keys = task_name("sum"), work.keys
+    layer: dict[Any, Task] = {}
     while len(keys) > 1 or not layer:
         level = {(name, len(keys), i): keys[i : i + 4] for i in range(0, len(keys), 4)}
         layer |= {key: Task(key, _add, List(*map(TaskRef, some))) for key, some in level.items()}

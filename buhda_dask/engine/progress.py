@@ -12,8 +12,8 @@ class Progress:
     """Counts passes. Enter it to show them as `show` asks: None means a bar, if one can be seen."""
 
     def __init__(self, show: bool | None = False) -> None:
-        self._show, self._bar, self._prints = show, None, False
-        self._bar: Any
+        self._show, self._prints = show, False
+        self._bar: Any = None
         self.stage, self.passes = "starting", 0
 
     def __enter__(self) -> Self:
@@ -55,9 +55,9 @@ class Progress:
             self._bar.tasks[0].finished_time = None
             self._bar.start()
 
-    def update(self, done: int) -> None:
+    def update(self, share: float) -> None:
         if self._bar is not None:
-            self._bar.update(self._task, completed=done)
+            self._bar.update(self._task, completed=round(share * self._bar.tasks[0].total))
 
 
 def _could_be_watched() -> bool:

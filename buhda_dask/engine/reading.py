@@ -12,7 +12,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 
 from .._errors import RunError, describe
 from .plan import Plan
-from .source import Array, Chunks, lazy_view, regions, task_name, without_mask
+from .source import Array, Chunks, Work, lazy_view, regions, task_name, without_mask
 from .stash import Stash, Storage
 
 _PAUSES = (0.1, 1.0)  # seconds before each further attempt at a read
@@ -118,7 +118,8 @@ def _is_constant(graph: dict[Any, Any], key: Any) -> bool:
 def _through_scratch(slabs: da.Array, chunks: Chunks, storage: Storage) -> da.Array:
     """Transpose in one process: put each slab of steps in scratch, then cut blocks from there."""
     staged, name = task_name("stage"), task_name("transpose")
-    layer, columns = {}, dict(regions(slabs.chunks[1:]))
+    layer: dict[Any, Any] = {}
+    columns = dict(regions(slabs.chunks[1:]))
     for at, _ in regions(slabs.chunks):
         layer[(staged, *at)] = Task((staged, *at), _stage, TaskRef((slabs.name, *at)), storage)
     owners = _owners(chunks[1:], slabs.chunks[1:])
@@ -127,9 +128,7 @@ def _through_scratch(slabs: da.Array, chunks: Chunks, storage: Storage) -> da.Ar
         stashes = [TaskRef((staged, t, *owner)) for t in range(slabs.numblocks[0])]
         cut = _Cut(len(slabs), _within(part, columns[owner]))
         layer[(name, 0, *at)] = Task((name, 0, *at), cut, *stashes)
-    return da.Array(
-        HighLevelGraph.from_collections(name, layer, [slabs]), name, chunks, slabs.dtype
-    )
+    return da.Array(Work(slabs.dask, []).then(name, layer, []).graph, name, chunks, slabs.dtype)
 
 
 def _stage(slab: np.ndarray, storage: Storage) -> Stash:

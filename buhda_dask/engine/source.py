@@ -21,14 +21,14 @@ Chunks = tuple[tuple[int, ...], ...]
 
 class Block(NamedTuple):
     raw: Raw
-    index: np.ndarray  # each series' place in the whole panel, flattened
+    indices: np.ndarray  # each series' place in the whole panel, flattened
     labels: np.ndarray | None = None  # each series' group; negative for none
 
     def unmasked(self) -> tuple[Raw, np.ndarray]:
         if self.raw.mask is None or self.raw.mask.all():
-            return self.raw._replace(mask=None), self.index
+            return self.raw._replace(mask=None), self.indices
         columns = np.flatnonzero(self.raw.mask)
-        return self.raw._replace(mask=None).take(columns), self.index[columns]
+        return self.raw._replace(mask=None).take(columns), self.indices[columns]
 
 
 class Work(NamedTuple):
@@ -98,7 +98,7 @@ class Source:
         group, places = self.only or (None, None)
         if places is not None and not isinstance(function, Mapping):
             function = dict.fromkeys(places, function)
-        layer = {}
+        layer: dict[Any, Any] = {}
         for at, part in regions(chunks):
             chosen = function.get(at) if isinstance(function, Mapping) else function
             if chosen is not None:
@@ -109,7 +109,7 @@ class Source:
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))
                 layer[(name, *at)] = Task((name, *at), opener, values, *inputs)
-        lazy = [self.values, *(extra for extra in extras if isinstance(extra, da.Array))]
+        lazy: list[Any] = [self.values, *(extra for extra in extras if isinstance(extra, da.Array))]
         return Work(HighLevelGraph.from_collections(name, layer, lazy), list(layer))
 
 
@@ -145,6 +145,6 @@ class _Opener:
         else:
             labels, index = groups_and_index(self.grid)
         if self.group is not None:
-            mask = (labels == self.group) & (True if mask is None else mask)
+            mask = np.asarray(labels == self.group) & (True if mask is None else mask)
         raw = Raw(without_mask(values).reshape(len(values), -1), mask, scale)
         return self.function(Block(raw, index, labels))

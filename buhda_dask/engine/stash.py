@@ -75,7 +75,9 @@ class Stash:
         with _lock:
             if sum(s.resident for s in _in_memory) + self.resident <= storage.memory:
                 _in_memory.add(self)
-                self._arrays = {name: np.require(a, None, "CAW") for name, a in arrays.items()}
+                self._arrays = {
+                    name: np.require(a, None, ["C", "A", "W"]) for name, a in arrays.items()
+                }
                 return
         self.resident, folder = 0, scratch_folder(storage)
         try:

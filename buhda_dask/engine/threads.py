@@ -70,7 +70,7 @@ class Threads:
 
         def finished(key: Any, *_: Any) -> None:
             waiting.discard(key)
-            self.progress.update(len(work.keys) - len(waiting))
+            self.progress.update(1 - len(waiting) / len(work.keys))
 
         options: dict[str, Any] = {}
         if self._get in (dask.threaded.get, dask.local.get_sync):
@@ -95,7 +95,7 @@ class Threads:
         for start in range(0, len(held), FAN_IN * self._threads):
             parts += self._executor.map(function, held[start : start + FAN_IN * self._threads])
             parts = [combine(parts)]
-            self.progress.update(min(start + FAN_IN * self._threads, len(held)))
+            self.progress.update(min((start + FAN_IN * self._threads) / len(held), 1))
         return parts[0]
 
     def release(self, held: list[Any]) -> None:

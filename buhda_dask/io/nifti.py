@@ -118,7 +118,8 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
         "nifti_codes": [int(first.header[name]) for name in ("sform_code", "qform_code")],
         "nifti_units": first.header.get_xyzt_units()[0],
     }
-    return xr.DataArray(values, {"time": time}, ("time", *_DIMS), attrs=attrs)
+    name = places[0].name[: -len(places[0].suffix)]
+    return xr.DataArray(values, {"time": time}, ("time", *_DIMS), name, attrs)
 
 
 def _repetition_time(image: Any) -> float:

@@ -135,7 +135,7 @@ def _bare_array(place: Place, names: list[str]) -> xr.DataArray | None:
     dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(node.metadata, "dimension_names", None)
     if not dims or not all(dims):  # type: ignore[arg-type]
         dims = ["time", *(f"dim_{i}" for i in range(1, node.ndim))]
-    return decoded(xr.DataArray(da.from_array(node, node.chunks), dims=dims, attrs=attrs))  # type: ignore[arg-type]
+    return decoded(xr.DataArray(da.from_array(node, node.chunks), None, dims, "values", attrs))  # type: ignore[arg-type]
 
 
 def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashable) -> xr.DataArray:
@@ -154,7 +154,7 @@ def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashabl
             else False
         )
         if counted:  # each file counts its steps afresh
-            arrays = [array.drop_vars(dim) for array in arrays]
+            arrays = [array.drop_vars([dim]) for array in arrays]
         else:
             arrays = sorted(arrays, key=lambda array: array[dim].values[0])
     return xr.concat(arrays, dim, coords="minimal", compat="override", join="override")

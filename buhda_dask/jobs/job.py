@@ -65,7 +65,9 @@ def carry_out(
     report: Callable[[xr.Dataset], Any] | None = None,
 ) -> xr.Dataset:
     with contextlib.ExitStack() as stack:
-        staging = claim and stack.enter_context(contextlib.closing(Staging(claim.output, claim)))
+        staging = None
+        if claim is not None:
+            staging = stack.enter_context(contextlib.closing(Staging(claim.output, claim)))
         with open_runner(is_lazy(request), request.options.progress, client) as runner:
             if claim is not None and staging is not None:
                 claim.progress = runner.progress
@@ -80,7 +82,7 @@ def carry_out(
         if job.plot is not None:
             from ..plots.summary import save_summary
 
-            save_summary(View(stored), _plotted_data(request), job.plot)
+            save_summary(View(stored), _plotted_data(request, result), job.plot)
     if claim is not None:
         claim.succeed()
     return result
@@ -91,7 +93,8 @@ def _ready_to_show(result: xr.Dataset, job: Job, runner: Runner) -> xr.Dataset:
     return in_memory(result, runner) if needs_maps and result.nbytes <= SMALL_RESULT else result
 
 
-def _plotted_data(request: Request) -> xr.DataArray | None:
+def _plotted_data(request: Request, result: xr.Dataset) -> xr.DataArray | None:
     """A season or a drift would hide the changes in the observations."""
     small = request.panel.array.nbytes <= 4 * SMALL_RESULT
-    return request.panel.array if small and request.settings.design is None else None
+    plain = request.settings.design is None or not result.sizes["change"]
+    return request.panel.array if small and plain else None

@@ -97,7 +97,7 @@ def state_of(output: Place) -> State:
 
 
 def _is_held(output: Place, record: Record | None) -> bool:
-    """Clocks differ, so a driver on another machine is watched until it beats or misses its beats."""
+    """Clocks differ, so a driver on another machine is watched for a heartbeat."""
     if not record or record["state"] != "running":
         return False
     if (lives := _process_lives(record)) is not None:

@@ -50,6 +50,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         options.scale is not None,
         options.seed,
         options.pca,
+        options.by is not None,
     )
     groups = groups_of(options.by, panel)
     if groups is not None and len(groups.names) > MAX_GROUPS:

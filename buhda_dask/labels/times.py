@@ -89,7 +89,7 @@ def check_order(labels: np.ndarray, name: Hashable) -> None:
             f"drop those steps, as with data.sel({name}=data[{name!r}].notnull())"
         )
     values: Any = comparable(labels)
-    back = np.flatnonzero(values[1:] < values[:-1]) if values is not None else []
+    back = np.flatnonzero([] if values is None else values[1:] < values[:-1])
     if len(back):
         raise InputError(
             f"{name!r} is not sorted: step {back[0] + 1} ({spelled(labels[back[0] + 1])}) follows "

@@ -79,7 +79,9 @@ class NoiseFitter:
             error,
             np.interp(OCTAVES, octaves[:steady], scatter[:steady]),
             np.interp(OCTAVES, octaves, kurtosis),
-            *_extend_correlation(*across, fitted, error, (steady - 1) * STEPS_AN_OCTAVE),
+            *_extend_correlation(
+                across[0], across[1], fitted, error, (steady - 1) * STEPS_AN_OCTAVE
+            ),
         )
         return Noise(
             self._dates,

@@ -89,6 +89,6 @@ def _posterior(
         mass /= mass.sum()
         below = np.cumsum(mass)
         for i, level in enumerate((0.5, _TAIL, 1 - _TAIL)):
-            found[i, k] = min(np.searchsorted(below, level - 1e-9), len(rows) - 1)
+            found[i, k] = min(int(np.searchsorted(below, level - 1e-9)), len(rows) - 1)
         edge_mass[0, k], edge_mass[1, k] = mass[:2].sum(), mass[-2:].sum()
     return found, edge_mass

@@ -61,9 +61,9 @@ class Probes:
         if self._products is None:
             # Only outliers are shortened: rows of equal length would understate the correlation.
             lengths = np.sqrt(np.maximum(second, _LONGEST_ROW * np.median(second)) + 1e-30)
-            rows = self._cusums[some] / lengths[:, None]
+            rows = self._cusums[some] / lengths[:, None].astype(np.float32)
             squares = rows * rows
-            self._products = rows @ rows.T, squares @ squares.T
+            self._products = (rows @ rows.T).astype(float), (squares @ squares.T).astype(float)
         gram, own = self._products
         usable = clear[some] & (second > 0)
         pairs, links, products = _pairs(gram, own, self.middles[some].copy(), usable, self.length)
@@ -158,8 +158,8 @@ def _moments(cusums: np.ndarray, present: np.ndarray, cap: float) -> tuple[np.nd
 def _capped_powers(cusums: np.ndarray, cap: float) -> tuple[float, float]:
     second, fourth = 0.0, 0.0
     for j in range(len(cusums)):
-        square = np.float64(cusums[j]) * np.float64(cusums[j])
-        square = square if square < cap else cap
+        whole = np.float64(cusums[j]) * np.float64(cusums[j])
+        square = whole if whole < cap else cap
         second += square
         fourth += square * square
     return second, fourth

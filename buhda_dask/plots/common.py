@@ -49,12 +49,13 @@ def kind_legend(ax: Axes, kinds: np.ndarray) -> None:
 
 
 class TimeAxis:
-    """`steps` places each step. `edges[k]` lies between steps k - 1 and k, where a change at k is."""
+    """`steps` places each step. A change at k is at `edges[k]`, between steps k - 1 and k."""
 
     def __init__(self, view: View) -> None:
         self._labels, values = view.labels, times.comparable(view.labels)
         name = view.result.attrs["time_coordinate"]
-        units = view.result[name].attrs.get("units")
+        attrs = view.result[name].attrs
+        name, units = literal(attrs.get("long_name", name)), attrs.get("units")
         self.title = f"{name} ({units})" if units else name
         self._dated, self._named = values is not None and values.dtype.kind == "M", values is None
         if values is None:

@@ -37,6 +37,7 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
         raise InputError(f"change must be {rows}, not {change!r}")
     jump = result["jump"].isel({view.row_dim: view.rows()[change]})
     title = f"Jump at {spelled(result['time_after'].values[change])}"
+    title += f" {result[result.attrs['time_coordinate']].attrs.get('units', '')}".rstrip()
     if view.is_grouped:
         jump = jump.where(result["series_region"] == view.regions()[change])
         title += f", group {result['group'].values[change]}"
@@ -174,7 +175,7 @@ def _along_series(
     elif field.size <= _MOST_NAMES and names.dtype.kind not in "iuf":
         ax.bar(at, field.values, color=colours.to_rgba(field.values), edgecolor="0.4", lw=0.4)
     else:
-        ax.vlines(at, 0, field.values, colours.to_rgba(field.values))
+        ax.vlines(at, 0, field.values, colours.to_rgba(field.values).tolist())
     if names.dtype.kind in "OUT" and field.size <= _MOST_NAMES:
         size = 6.5 if field.size > 20 else "small"
         ax.set_xticks(at, [literal(n)[:24] for n in names.values], rotation=90, fontsize=size)

@@ -16,7 +16,7 @@ from .tree import plot_tree
 def save_summary(view: View, data: Any, place: Place) -> None:
     result = view.result
     figure = Figure(figsize=(12, 9.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.1, 1])
+    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=[1.1, 1]))  # type: ignore[call-overload]
     name = result.attrs.get("input_name")
     heading = f"{result.attrs['series_used']:,} series × {len(view.labels):,} steps"
     figure.suptitle(
@@ -27,7 +27,7 @@ def save_summary(view: View, data: Any, place: Place) -> None:
         if "tree_v" in result:
             plot_tree(view, bottom.subplots())
     elif view.is_grouped:
-        plot_map(view, None, bottom.subplots())
+        plot_map(view, None, bottom.subplots()).set_anchor("C")
     else:
         left, right = bottom.subplots(1, 2)
         strongest = np.argmax(result["strength" if "strength" in result else "l2"].values)

@@ -15,6 +15,7 @@ from .leaders import Leaders, leaders, observations
 
 _MOST_COLUMNS = 2000
 _MOST_NAMES = 45
+_CROWD = 30  # changes
 
 
 def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
@@ -96,14 +97,18 @@ def _name_rows(ax: Axes, names: list[str]) -> None:
 def _changes(ax: Axes, view: View, time: TimeAxis) -> None:
     result, across = view.result, ax.get_xaxis_transform()
     colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
-    width = 2.0 if len(colours) < 30 else 0.9
-    halo = [patheffects.withStroke(linewidth=1.8 * width, foreground="white")]
-    at = time.edges[result["position"].values]
-    ax.vlines(at, 0, 1, colours, lw=width, transform=across, path_effects=halo, zorder=4)
+    at, crowded = time.edges[result["position"].values], len(colours) > _CROWD
+    foot = 0.94 if crowded else 0.0  # full lines would hide the data
+    halo = [] if crowded else [patheffects.withStroke(linewidth=3.6, foreground="white")]
+    style: dict[str, Any] = {"transform": across, "path_effects": halo, "zorder": 4}
+    if crowded:
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(bottom, bottom + (top - bottom) / foot)
+    ax.vlines(at, foot, 1, colours, lw=1.0 if crowded else 2.0, **style)
     if "position_low" in result:
         low = time.steps[result["position_low"].values - 1]
         high = time.steps[result["position_high"].values]
-        boxes = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(low, high, strict=True)]
+        boxes = [[(a, foot), (a, 1), (b, 1), (b, foot)] for a, b in zip(low, high, strict=True)]
         spans = PolyCollection(boxes, facecolors=colours, alpha=0.3, transform=across, zorder=3)
         ax.add_collection(spans, autolim=False)
 

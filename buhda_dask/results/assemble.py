@@ -54,7 +54,9 @@ def assemble(
         attrs, used = findings.diagnostics, findings.used
 
     ours = {*variables, *maps, *leading.values(), "change", "node", "region"}
-    renamed = {n: f"input_{n}" for n in (*panel.array.dims, *panel.array.coords) if n in ours}
+    renamed: dict[Hashable, str] = {
+        n: f"input_{n}" for n in (*panel.array.dims, *panel.array.coords) if n in ours
+    }
     array = panel.array.rename(renamed)
     for name, values in maps.items():
         dims = (*([leading[name]] if name in leading else []), *array.dims[1:])

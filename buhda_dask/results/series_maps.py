@@ -32,10 +32,10 @@ def _of_block(block: Block, marking: Marking) -> Layers:
 def _of_groups(block: Block, markings: dict[int, Marking], most: int) -> Layers:
     """Row k is about the kth change of each series' own group."""
     assert block.labels is not None
-    out = blank_maps(most, len(block.index))
+    out = blank_maps(most, len(block.indices))
     for group, columns in members(block).items():
         for whole, part in zip(out, maps(block.raw.take(columns), markings[group]), strict=True):
-            whole[(*map(slice, part.shape[:-1]), columns)] = part
+            (whole[: len(part)] if part.ndim > 1 else whole)[..., columns] = part
     return out._asdict() | {"series_region": np.maximum(block.labels, -1).astype(np.int32)}
 
 
@@ -71,7 +71,7 @@ def series_maps(
     out = {name: np.empty((*like.shape[:-1], *shape), like.dtype) for name, like in empty.items()}
     for (_, part), layers in zip(regions(chunks), runner.compute(work), strict=True):
         for name, layer in layers.items():
-            target = out[name][(..., *part)]
+            target = out[name][(slice(None),) * (layer.ndim - 1) + part]
             target[...] = layer.reshape(target.shape)
     return dict(out)
 

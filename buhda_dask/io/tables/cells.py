@@ -66,15 +66,15 @@ def _check_widths(cells: Cells, widths: list[int]) -> None:
     """A row with more cells than all about it has split one of them, and shifted the rest."""
     usual, count = Counter(widths).most_common(1)[0] if widths else (0, 0)
     first = widths.index(usual) if widths else 0
-    for row in range(first + 1, len(widths)):
-        if count > len(widths) / 2 and (cells.text[row, usual:] != "").any():
-            if not (cells.text[:first, usual:] != "").any() and re.match(
-                r".*\d", cells.text[row, 0]
-            ):
-                raise InputError(
-                    f"{cells.at(row)} has {widths[row]} cells where the others have {usual}: "
-                    f"quote any value that holds {cells.separator!r}"
-                )
+    beyond = (cells.text[:, usual:] != "").any(axis=1)
+    if count <= len(widths) / 2 or beyond[:first].any():
+        return
+    for row in np.flatnonzero(beyond):
+        if re.search(r"\d", cells.text[row, 0]):
+            raise InputError(
+                f"{cells.at(int(row))} has {widths[row]} cells where the others have {usual}: "
+                f"quote any value that holds {cells.separator!r}"
+            )
 
 
 def _decoded(content: bytes, place: Place, encoding: str | None) -> str:

@@ -123,9 +123,9 @@ def _header(above: np.ndarray, body: np.ndarray) -> np.ndarray:
     while row and distinct[row - 1] == distinct[row]:
         row -= 1
     header = above[row].copy()
-    if not header[-1] and header[0] and not is_numeric(body[0, 0]) and (header[:-1] != "").all():
-        if (body[:, -1] != "").all() and not re.search("date|time|month", header[0], re.I):
-            return np.roll(header, 1)  # R leaves out the name of the row names
+    one_short = not header[-1] and (header[:-1] != "").all() and (body[:, -1] != "").all()
+    if one_short and not (is_numeric(body[0, 0]) or re.search("date|time|month", header[0], re.I)):
+        return np.roll(header, 1)  # R leaves out the name of the row names
     if not header[0] and filled[-1] == 1:
         header[0] = above[-1, 0]  # pandas puts the index's name on a row of its own
     return header

@@ -7,26 +7,11 @@ import numpy as np
 from ..._errors import InputError
 from .cells import Cells
 
-MISSING = frozenset(
-    ("", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "<na>", "nat", "\\n", "?")
-    + (
-        "-",
-        "--",
-        "–",
-        "—",
-        ".",
-        "..",
-        "...",
-        "…",
-        ":",
-        "#n/a",
-        "#na",
-        "#div/0!",
-        "#value!",
-        "#num!",
-    )
+_MISSING = re.compile(
+    r"|#?n/?a|n\.a\.|nan|null|none|nil|missing|<na>|nat|\\n|[?:…]|[-–—]{1,2}|\.{1,3}"
+    r"|#(?:div/0|value|num|ref)!",
+    re.I,
 )
-
 _DECORATION = re.compile(r"[$€£¥₹%]|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$")
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
@@ -42,7 +27,7 @@ _TYPED = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # a workbook's own number, as `cel
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return bool(_MISSING.fullmatch(cell))
 
 
 def _bare(cell: str) -> str:

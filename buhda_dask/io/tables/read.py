@@ -85,7 +85,9 @@ def _as_array(
     array = xr.DataArray(values, {"series": np.array(names, object)[series]}, (time_name, "series"))
     if time.labels is None:
         return array
-    array = array.assign_coords({time_name: time.labels})
+    title = table.names[time.columns[0]] if time.labels.dtype.kind != "M" else ""
+    attrs = {"long_name": title} if title else {}
+    array = array.assign_coords({time_name: (time_name, time.labels, attrs)})
     newest_first = time.labels.dtype != object and (time.labels[1:] <= time.labels[:-1]).all()
     return array[::-1] if newest_first and time.labels[0] != time.labels[-1] else array
 
@@ -119,7 +121,8 @@ def _find_time(
         named = [i for i in free if _INDEX_NAME.fullmatch(names[i]) and i in (*counters, 0)]
         named += [i for i in free if names[i].lower() in ("time", "date", "timestamp")]
         unique_text = kinds[0] == "text" and len(set(body.text[:, 0])) == len(body.text)
-        chosen = (named or counters or [0 if unique_text and 0 in free else None])[-1]
+        found = named or counters or [0] * (unique_text and 0 in free)
+        chosen = found[-1] if found else None
     if chosen is None:
         return _Time([], None)
     column, spent = body.part(slice(None), [chosen]), [chosen, *counters, *calendar]

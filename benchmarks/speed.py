@@ -1,0 +1,215 @@
+"""Speed and memory, as ratios from one run: python -m benchmarks.speed [CASE...]
+
+Each case runs in a process of its own. The stores take 16 GB of disk, and the runs 10 GB more.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+
+import psutil
+
+import buhda_dask
+
+from .report import heading, row, verdict
+from .stores import (
+    CHANGES,
+    STEPS,
+    PeakMemory,
+    cluster,
+    cube,
+    most_reads,
+    opened,
+    store,
+    timed,
+)
+
+
+def best(function, repeats=2):
+    return min((timed(function) for _ in range(repeats)), key=lambda pair: pair[0])
+
+
+def detection(data, repeats=2, truth=CHANGES, **options):
+    seconds, result = best(lambda: buhda_dask.detect(data, **options), repeats)
+    if truth is not None and result.position.values.tolist() != truth:
+        raise SystemExit(f"found {result.position.values.tolist()}, not {truth}")
+    return seconds
+
+
+def scan(data):
+    return best(lambda: data.sum(data.dims[1:], skipna=False).compute())[0]
+
+
+def at_most(case, ratio, limit, unit, detail):
+    row(case, f"{ratio:.2f}{unit}", f"≤ {limit}", verdict(ratio <= limit), detail)
+
+
+def in_memory(folder):
+    import ruptures
+
+    from .peers import esac
+
+    panel = buhda_dask.simulate(shape=(STEPS, 100_000), changes=CHANGES, size=0.5).values
+    buhda_dask.detect(panel)
+    ours, penalty = detection(panel, 5), panel.shape[1] + 10 * (2 * panel.shape[1]) ** 0.5
+    paper = detection(panel, 3, None, method="paper")
+    peers = {
+        "ruptures BottomUp": lambda: ruptures.BottomUp("l2", jump=1).fit_predict(
+            panel, pen=penalty
+        )[:-1],
+        "ruptures KernelCPD": lambda: ruptures.KernelCPD("linear").fit_predict(panel, pen=penalty)[
+            :-1
+        ],
+        "skchange ESAC": lambda: esac(panel),
+    }
+    esac(panel[:, :50])
+    for name, peer in peers.items():
+        seconds, found = best(peer, 1 if "ESAC" in name else 2)
+        target = ("≥ 4", verdict(seconds >= 4 * ours)) if "BottomUp" in name else ("", "")
+        detail = f"{ours:.2f} s against {seconds:.1f} s; it finds {len(found)} changes of 3"
+        row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
+    row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
+
+
+def fits(folder):
+    data = opened(store(folder, 1024))
+    with cluster(2, "6GB", folder):
+        one_scan, seconds = scan(data), detection(data, 3)
+        at_most(
+            "1.3 GB, fits",
+            seconds / one_scan,
+            2.5,
+            " scans",
+            f"{seconds:.1f} s; a scan {one_scan:.1f} s",
+        )
+        paper = detection(data, 2, None, method="paper")
+        row('The same, `method="paper"`', f"{paper / one_scan:.2f} scans", "", "", f"{paper:.1f} s")
+        result, target = buhda_dask.detect(data), os.path.join(folder, "result.zarr")
+        writing, _ = best(lambda: result.to_zarr(target, mode="w", consolidated=False))
+        row("Writing its maps", f"{writing / one_scan:.2f} scans", "", "", f"{writing:.1f} s")
+        tiled = detection(data, 2, None, by={"y": 32, "x": 32})
+        at_most("The same in 1,024 tiles", tiled / seconds, 3, "× ungrouped", f"{tiled:.1f} s")
+
+
+def _too_large(client, path, folder, case, limit, **options):
+    log, before = os.path.join(folder, "reads.log"), client.run(os.getpid)
+    one_scan = scan(opened(path))
+    with PeakMemory() as peak:
+        seconds = detection(opened(path), **options)
+    detection(opened(path, log), 1, **options)
+    restarts = len(set(before.values()) - set(client.run(os.getpid).values()))
+    sound = most_reads(log) <= 6 and not restarts and peak.bytes < 500e6
+    detail = (
+        f"{seconds:.1f} s; a scan {one_scan:.1f} s; reads of a chunk: {most_reads(log)}; "
+        f"restarts: {restarts}; driver {peak.bytes / 1e6:.0f} MB"
+    )
+    target = (f"≤ {limit}", verdict(sound and seconds <= limit * one_scan)) if limit else ("", "")
+    row(case, f"{seconds / one_scan:.2f} scans", *target, detail)
+    return seconds
+
+
+def too_large(folder):
+    plain, seasonal = store(folder, 2048), store(folder, 2048, seasonal=True)
+    with cluster(2, "1GB", folder) as client:
+        without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 6)
+        seconds = _too_large(client, seasonal, folder, "With gaps and season", None, season="year")
+        at_most("With gaps and season", seconds / without, 2, "× without", "")
+
+
+def images(folder):
+    path = store(folder, 2048, (1, 2048, 2048))
+    with cluster(2, "1GB", folder) as client:
+        _too_large(client, path, folder, "5 GB, one image a chunk", 10)
+
+
+def more_series(folder):
+    measured = []
+    with cluster(2, "4GB", folder):
+        for p in (10**6, 10**7):
+            data = buhda_dask.simulate(shape=(100, p), changes=[50], size=1, chunks=(100, 125_000))
+            with PeakMemory() as peak:
+                measured.append((detection(data, truth=[50]), peak.bytes / 1e6))
+    (small, low), (large, high) = measured
+    detail = f"{small:.1f} s to {large:.1f} s; driver {low:.0f} MB to {high:.0f} MB"
+    at_most("p from 10⁶ to 10⁷", large / small, 13, "×", detail)
+
+
+def more_steps(folder):
+    seconds, counts = [], []
+    for n in (10**5, 10**6):
+        data = buhda_dask.simulate(shape=(n, 10), changes=range(1000, n, 1000), share=0.5)
+        took, result = best(lambda data=data: buhda_dask.detect(data), 3)
+        seconds.append(took)
+        counts.append(f"{result.sizes['change']} of {n // 1000 - 1}")
+    detail = f"{seconds[0]:.2f} s to {seconds[1]:.1f} s; changes found: {', '.join(counts)}"
+    at_most("n from 10⁵ to 10⁶", seconds[1] / seconds[0], 13, "×", detail)
+
+
+def _hold_to(core):
+    for thread in psutil.Process().threads():
+        os.sched_setaffinity(thread.id, {core})
+
+
+def two_workers(folder):
+    data, cores, seconds = opened(store(folder, 2048)), sorted(os.sched_getaffinity(0)), []
+    for workers in (1, 2):
+        with cluster(workers, "2GB", folder) as client:
+            for address, core in zip(client.nthreads(), cores, strict=False):
+                client.run(_hold_to, core, workers=[address])
+            seconds.append(detection(data))
+    gain = seconds[0] / seconds[1]
+    detail = f"{seconds[0]:.1f} s to {seconds[1]:.1f} s, on the 5 GB store"
+    row("Two workers against one", f"{gain:.2f}×", "≥ 1.7", verdict(gain >= 1.7), detail)
+
+
+def start_up(folder):
+    path = os.path.join(folder, "small.nc")
+    cube(32, None).to_netcdf(path)
+
+    def python(*arguments):
+        command = [sys.executable, *arguments]
+        return best(lambda: subprocess.run(command, check=True, capture_output=True), 4)[0]
+
+    imports = python("-c", "import dask.array, distributed, numba, scipy.special, xarray, zarr")
+    whole = python("-m", "_buhda_command", "detect", path)
+    detail = (
+        f"{whole:.1f} s against {imports:.1f} s; help {python('-m', '_buhda_command', '-h'):.2f} s"
+    )
+    at_most("`buhda detect`, beyond the imports", whole - imports, 2, " s", detail)
+
+
+CASES = (in_memory, fits, too_large, images, more_series, more_steps, two_workers, start_up)
+
+
+def main():
+    cases = {case.__name__: case for case in CASES}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=", ".join(cases))
+    parser.add_argument("--folder", help="keep the stores here")
+    parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.here:
+        return cases[arguments.cases[0]](arguments.folder)
+    heading("Speed and memory", "Case", "Measured", "Target", "", "Detail")
+    with tempfile.TemporaryDirectory(prefix="buhda-bench-") as temporary:
+        folder = arguments.folder or temporary
+        os.makedirs(folder, exist_ok=True)
+        for name in arguments.cases or cases:
+            for shape in _STORES.get(name, ()):  # here, so that the case's memory is its own
+                store(folder, *shape)
+            os.sync()
+            command = [sys.executable, "-m", __spec__.name, name, "--here", "--folder", folder]
+            subprocess.run(command, check=True)
+
+
+_STORES = {
+    "fits": [(1024,)],
+    "too_large": [(2048,), (2048, (STEPS, 128, 128), True)],
+    "images": [(2048, (1, 2048, 2048))],
+    "two_workers": [(2048,)],
+}
+
+if __name__ == "__main__":
+    main()
