@@ -23,14 +23,14 @@ from .engine.journal import Journal
 from .engine.plan import Needs, Plan, make_plan
 from .engine.pool import Pool, Runner, Session
 from .engine.progress import Progress, logger
-from .engine.reading import into_blocks
+from .engine.reading import Reader
 from .engine.source import Source
 from .engine.threads import Threads
 from .jobs.checkpoint import open_checkpoint
 from .labels.regressors import warn_if_seasonal
 from .labels.request import Request
 from .results.assemble import assemble
-from .results.series_maps import group_mappers, series_maps, whole_mapper
+from .results.series_maps import Layers, group_mappers, series_maps, whole_mapper
 
 
 def current_client() -> Client | None:
@@ -67,49 +67,67 @@ def plan_for(request: Request, runner: Runner) -> Plan:
 
 
 def run(
-    request: Request, runner: Runner, storage_options: dict[str, Any] | None = None
+    request: Request,
+    runner: Runner,
+    storage_options: dict[str, Any] | None = None,
+    caller: contextlib.ExitStack | None = None,
 ) -> xr.Dataset:
-    panel, settings, groups = request.panel, request.settings, request.groups
-    plan = plan_for(request, runner)
+    """Scratch data of lazy maps goes when they have been computed, and at the latest with `caller`."""
+    panel, plan = request.panel, plan_for(request, runner)
     for line in plan.lines:
         logger.info(line)
     journal = Journal()
     if request.options.checkpoint is not None:
         journal = open_checkpoint(request, storage_options)
-    session = Session(runner, plan.storage, journal)
-    blocks = into_blocks(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
-    source = Source(blocks, request.mask, request.scale)
-    eager = None if is_lazy(request) else runner
+    reader = Reader(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
+    source = Source(reader.blocks(), request.mask, request.scale)
+    if request.groups is not None:
+        source = replace(source, labels=request.groups.codes, grid=request.groups.grid)
+    if caller is not None:
+        caller.callback(reader.close)
+    with contextlib.ExitStack() as stack:
+        stack.callback(reader.close)
+        findings, mappers = _analyse(
+            request, source, Session(runner, plan.storage, journal), plan, stack
+        )
+    source = replace(source, values=reader.blocks(tidy=True))
+    maps = series_maps(source, *mappers, None if is_lazy(request) else runner)
+    return assemble(request, findings, maps)
 
+
+def _analyse(
+    request: Request, source: Source, session: Session, plan: Plan, stack: contextlib.ExitStack
+) -> tuple[Findings | dict[int, Findings], tuple[Any, Layers]]:
     def inspect(survey: Survey) -> None:
         if request.options.season is None and request.options.confounds is None:
-            warn_if_seasonal(panel, survey)
+            warn_if_seasonal(request.panel, survey)
 
-    if groups is None:
-        pool = Pool(source, session)
-        findings = analyse(pool, settings, inspect, partial(_long_scores, request, session))
-        pool.close()
-        _warn_about([findings])
-        return assemble(
-            request, findings, series_maps(source, *whole_mapper(findings.marking), eager)
-        )
-    source = replace(source, labels=groups.codes, grid=groups.grid)
-    grouped = analyse_groups(source, session, settings, plan.largest_block, inspect)
-    _warn_about(list(grouped.findings.values()))
-    mappers = group_mappers(grouped, plan.chunks)
-    return assemble(request, grouped.findings, series_maps(source, *mappers, eager))
+    if request.groups is not None:
+        grouped = analyse_groups(source, session, request.settings, plan.largest_block, inspect)
+        _warn_about(list(grouped.findings.values()))
+        return grouped.findings, group_mappers(grouped, plan.chunks)
+    long_scores = partial(_long_scores, request, session, stack)
+    with contextlib.closing(Pool(source, session)) as pool:
+        findings = analyse(pool, request.settings, inspect, long_scores)
+    _warn_about([findings])
+    return findings, whole_mapper(findings.marking)
 
 
 def _long_scores(
-    request: Request, session: Session, used: np.ndarray, dates: np.ndarray, wanted: int | bool
+    request: Request,
+    session: Session,
+    stack: contextlib.ExitStack,
+    used: np.ndarray,
+    dates: np.ndarray,
+    wanted: int | bool,
 ) -> Pool:
     runner, scratch = session.runner, request.options.scratch_folder
-
     scores = scores_by_slabs(request.panel.values, runner.finish, used, dates, wanted)
     settings = for_scores(request.settings)
     plan = make_plan(scores, _needs(settings, len(dates)), runner.resources(scratch), scratch)
-    blocks = into_blocks(scores, plan, "the component scores", ("step", "component"))
-    source = Source(blocks, scale=np.ones(1) if settings.known_scale else None)
+    reader = Reader(scores, plan, "the component scores", ("step", "component"))
+    stack.callback(reader.close)
+    source = Source(reader.blocks(), scale=np.ones(1) if settings.known_scale else None)
     return Pool(source, replace(session, storage=plan.storage), "components")
 
 

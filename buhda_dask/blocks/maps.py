@@ -59,9 +59,14 @@ def maps(raw: Raw, marking: Marking) -> Maps:
     meaningless = np.isin(series.status, (Status.MASKED, Status.TOO_FEW_VALUES))
     out.jump[:, meaningless] = out.segment_mean[:, meaningless] = np.nan
     scale = series.unit * np.sqrt(series.variance)
-    out.scale[:], out.status[:] = np.where(series.status == Status.USED, scale, np.nan), series.status
+    out.scale[:], out.status[:] = (
+        np.where(series.status == Status.USED, scale, np.nan),
+        series.status,
+    )
     triples = np.arange(len(levels))[:, None] + np.arange(3)
-    squares = contrasts.squared_cusums(sums, counts, weights(series, weighting, sums.dtype), triples)
+    squares = contrasts.squared_cusums(
+        sums, counts, weights(series, weighting, sums.dtype), triples
+    )
     out.changed[:] = squares > levels[:, None]
     return out
 

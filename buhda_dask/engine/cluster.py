@@ -1,7 +1,9 @@
 """Running passes on a `distributed` cluster, without ever waiting for what cannot come."""
 
 import importlib.metadata
+import os
 import socket
+import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -112,7 +114,16 @@ class Cluster:
             scratch or "the workers' local directories",
             sum(disks.values()) if disks else 2**62,
             own_memory(),
+            partial(self._shared_folder, scratch or os.path.dirname(workers[0]["local_directory"])),
         )
+
+    def _shared_folder(self, folder: str) -> str | None:
+        try:
+            with tempfile.NamedTemporaryFile(prefix="buhda-", dir=folder) as probe:
+                seen = self._client.run(os.path.exists, probe.name, on_error="ignore")
+        except OSError:
+            return None
+        return folder if all(seen.values()) else None
 
     def on_every_worker(self, function: Callable[[], None]) -> None:
         for address, error in self._client.run(function, on_error="return").items():
@@ -157,7 +168,9 @@ class Cluster:
                 holders, threads = self._locate(held), self._threads
                 name = task_name(self.progress.stage.split()[0])
                 for worker, blocks in holders.items():
-                    tasks = min(max(threads.get(worker, 1), -(-len(blocks) // _BUNDLE)), len(blocks))
+                    tasks = min(
+                        max(threads.get(worker, 1), -(-len(blocks) // _BUNDLE)), len(blocks)
+                    )
                     futures += self._client.map(
                         partial(_of_bundle, function, combine),
                         [[held[i] for i in blocks[k::tasks]] for k in range(tasks)],

@@ -1,7 +1,7 @@
 """The memory plan, made from the shape, the chunks and the workers before any heavy work."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +20,8 @@ MAX_BLOCKS = 500_000
 _BLOCK_BYTES = 2**26
 _SMALLEST_BLOCK = 2**21  # less is not worth a task, even to keep a thread busy
 _PROCESS_BYTES = 300 * 10**6  # Python with the libraries and kernels loaded
+_MOST_PIECES = 2000  # tasks that transposing in memory may take
+_P2P_BYTES = 3 * 2**30  # its buffers alone take over 1 GiB
 _LEAST_JOINED = 4  # chunks
 _COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
 _TILE_BYTES_A_STEP = 16 * 48  # a thread's buffers, for the narrowest tile
@@ -35,6 +37,7 @@ class Resources(NamedTuple):
     scratch: str  # a worker's folder
     free_scratch: int  # over all disks
     driver_memory: int
+    find_shared_folder: Callable[[], str | None]  # one that all workers and the driver see
 
 
 class Needs(NamedTuple):
@@ -49,6 +52,7 @@ class Plan:
     reads: Chunks  # the input's chunks, merged
     chunks: Chunks  # of the series dimensions, in blocks
     transpose: str | None  # "tasks", "p2p" or "scratch", where chunks hold too few steps
+    shared_folder: str | None  # for "scratch"
     storage: Storage
     largest_block: int  # bytes that one task can work on
     lines: tuple[str, ...]
@@ -121,11 +125,26 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     busy = have.threads_each * _COPIES * max(block, _largest(reads) * item)
     allowance = max(min(int(0.65 * have.memory) - _PROCESS_BYTES - busy, have.memory // 2), 0)
     room = allowance * max(have.workers, 1)
-    transpose = None
-    if transposed:
-        spills = "p2p" if have.workers else "scratch"
-        transpose = "tasks" if 2 * values.nbytes <= room and not asked else spills
-    sampled = min(4 * have.threads * sample_size(n_steps), n_series) * n_steps * values.dtype.itemsize
+    transpose = shared = None
+    if (
+        transposed
+        and 4 * values.nbytes <= room
+        and len(reads[0]) * n_blocks <= _MOST_PIECES
+        and not asked
+    ):
+        transpose = "tasks"
+    elif transposed:
+        shared = have.find_shared_folder()
+        transpose = "p2p" if shared is None else "scratch"
+        if shared is None and have.memory < min(_P2P_BYTES, 8 * values.nbytes // have.workers):
+            raise InputError(
+                "a chunk holds too few steps of too many series, and transposing over the network "
+                f"needs workers of {format_bytes(_P2P_BYTES)}, not {format_bytes(have.memory)}: "
+                "set scratch to a folder that all workers and the driver share"
+            )
+    sampled = (
+        min(4 * have.threads * sample_size(n_steps), n_series) * n_steps * values.dtype.itemsize
+    )
     kept = needs.keeps * (n_series * ((n_steps + 1) * needs.sum_bytes + _SERIES_BYTES) + sampled)
     spilled = max(kept - room, 0)
     staged = int(values.nbytes) * (transpose in ("p2p", "scratch"))
@@ -136,24 +155,27 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
             f"{format_bytes(have.free_scratch)} free: set scratch to a larger disk, or add workers"
         )
 
-    runs_on = f"{have.workers} workers" if have.workers else "this process"
+    runs_on = f"{have.workers} worker{'s' * (have.workers > 1)}" if have.workers else "this process"
     lines = [
         f"panel: {n_steps:,} steps × {n_series:,} series, {format_bytes(int(values.nbytes))}",
-        f"runs on: {runs_on}, {have.threads} threads, {format_bytes(have.memory)} of memory"
-        + " each" * bool(have.workers),
+        f"runs on: {runs_on}, {have.threads} thread{'s' * (have.threads > 1)}, "
+        f"{format_bytes(have.memory)} of memory" + " each" * bool(have.workers),
         f"blocks: {n_blocks:,} of up to {_shape([n_steps, *map(max, chunks)])} "
         f"({format_bytes(block)})",
         f"in memory: {format_bytes(kept - spilled)} of prefix sums",
         f"in scratch: {format_bytes(spilled)} of prefix sums"
         + f", {format_bytes(staged)} while transposing" * bool(staged)
-        + f", in {have.scratch}" * bool(spilled + staged),
+        + f", in {shared or have.scratch}" * bool(spilled + staged),
+        "gaps add half as much again to the prefix sums",
         f"reads of the input: {1 + needs.reads_twice}, one more if the series must be refitted, "
         "and one for the maps",
     ]
     if transpose:
         lines.insert(3, f"transposed ({transpose}): a chunk holds too few steps of too many series")
     storage = Storage(allowance, scratch)
-    return Plan(reads, chunks, transpose, storage, max(min(fits, 8 * target), block), tuple(lines))
+    return Plan(
+        reads, chunks, transpose, shared, storage, max(min(fits, 8 * target), block), tuple(lines)
+    )
 
 
 def _cut(
@@ -177,7 +199,9 @@ def _cut(
         columns = _merged(columns, budget, range(values.ndim - 1, 0, -1))
     if _largest(columns) <= max(budget, min(2 * budget, fits)):
         return columns, columns[1:], False
-    slabs = _merged((values.chunks[0], *columns[1:]), budget, range(1))
+    slabs = (values.chunks[0], *columns[1:])
+    if _largest(slabs) <= budget // _LEAST_JOINED:
+        slabs = _merged(slabs, budget, range(1))
     return slabs, _split(columns[1:], budget // n_steps, align), len(slabs[0]) > 1
 
 

@@ -55,6 +55,20 @@ def regions(chunks: Chunks) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]
     return zip(np.ndindex(*map(len, chunks)), itertools.product(*slices), strict=True)
 
 
+def within(part: tuple[slice, ...], whole: tuple[slice, ...]) -> tuple[slice, ...]:
+    return tuple(
+        slice(p.start - w.start, p.stop - w.start) for p, w in zip(part, whole, strict=True)
+    )
+
+
+def owners(fine: Chunks, coarse: Chunks) -> list[list[int]]:
+    """Along each axis, the coarse chunk that each fine chunk starts in."""
+    return [
+        np.searchsorted(np.cumsum(big)[:-1], np.cumsum(small) - small, side="right").tolist()
+        for small, big in zip(fine, coarse, strict=True)
+    ]
+
+
 def lazy_view(values: np.ndarray, chunks: Chunks) -> da.Array:
     """Like `da.from_array`, which would copy."""
     name = task_name("array")

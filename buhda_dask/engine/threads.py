@@ -56,7 +56,9 @@ class Threads:
     def resources(self, scratch: str | None) -> Resources:
         folder, _, free = scratch_space(scratch)
         memory = own_memory()
-        return Resources(0, self._threads, self._threads, memory, folder, free, memory)
+        return Resources(
+            0, self._threads, self._threads, memory, folder, free, memory, lambda: folder
+        )
 
     def wait_for_workers(self) -> None:
         """Threads are always there."""

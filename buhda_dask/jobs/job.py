@@ -73,7 +73,7 @@ def carry_out(
                 claim.progress = runner.progress
                 runner.wait_for_workers()
                 staging.check_workers(runner)
-            result = run(request, runner, job.storage_options)
+            result = run(request, runner, job.storage_options, stack)
             stored = result if staging is None else staging.store(result, runner)
             if report is not None or job.plot is not None:
                 stored = _ready_to_show(stored, job, runner)

@@ -6,7 +6,6 @@ It is removed once the output is in place.
 import contextlib
 import json
 import os
-import socket
 import threading
 import time
 import uuid
@@ -15,6 +14,7 @@ from typing import Any, Literal, NamedTuple
 import psutil
 
 from .._errors import ExistingOutputError, InputError, MissingFileError, RunError, describe
+from .._machine import machine_name
 from ..engine.config import seconds
 from ..engine.progress import Progress, logger
 from ..io.places import Place
@@ -46,16 +46,9 @@ def _read(output: Place) -> Record | None:
     return {}
 
 
-def _machine() -> str:
-    """Containers can share a host name without sharing their process numbers."""
-    with contextlib.suppress(OSError):
-        return f"{socket.gethostname()} {os.readlink('/proc/self/ns/pid')}"
-    return socket.gethostname()
-
-
 def _process_lives(record: Record) -> bool | None:
     """None where only the heartbeat can tell: on another machine, or where Dask may restart it."""
-    if record["machine"] != _machine() or record["pid"] is None:
+    if record["machine"] != machine_name() or record["pid"] is None:
         return None
     try:
         process = psutil.Process(record["pid"])
@@ -90,7 +83,7 @@ def state_of(output: Place) -> State:
     if record["state"] == "failed":
         return State("failed", record["error"] + earlier)
     lives, age = _process_lives(record), max(time.time() - record["heartbeat"], 0)
-    where = f"on {record['machine'].split()[0]}, last heard {age:.0f} s ago"
+    where = f"on {record['machine'].rsplit('_', 1)[0]}, last heard {age:.0f} s ago"
     if lives or (lives is None and _silence(record) < 0):
         return State("running", f"{record['stage']}, {where}")
     return State("failed", f"the driver died ({record['stage']}, {where}){earlier}")
@@ -125,7 +118,7 @@ class Claim:
             "state": "running",
             "job": job,
             "attempt": self.attempt,
-            "machine": _machine(),
+            "machine": machine_name(),
             "pid": os.getpid(),
             "process_began": psutil.Process().create_time(),
             "detached": detached,

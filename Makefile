@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+
+.PHONY: demo test test-cluster bench bench-accuracy clean
+
+demo: .venv/installed
+	$(BIN)/buhda demo
+
+test: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check --quiet .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist worksteal
+
+test-cluster: .venv/installed-cluster-tests
+	PATH="$(CURDIR)/$(BIN):$$PATH" tests/cluster/with-slurm.sh $(BIN)/pytest tests/cluster
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks.speed
+
+bench-accuracy: .venv/installed-bench
+	$(BIN)/python -m benchmarks.accuracy
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(INSTALL) .
+	@touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	@touch $@ .venv/installed
+
+clean:
+	rm -rf .venv build dist .mypy_cache .ruff_cache .pytest_cache .hypothesis

@@ -1,0 +1,48 @@
+#!/usr/bin/env bash
+#SBATCH --job-name=buhda
+#SBATCH --ntasks=9
+#SBATCH --cpus-per-task=1
+#SBATCH --mem-per-cpu=4G
+#SBATCH --time=02:00:00
+#SBATCH --signal=B:USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#
+# Usage: sbatch slurm.sbatch INPUT OUTPUT [options of buhda detect]
+#
+# The scheduler and the driver share the first task, and every other task is a worker. Near the
+# time limit the job requeues itself, and then resumes from its checkpoint.
+set -euo pipefail
+
+input=$1 output=$2
+shift 2
+state=${BUHDA_STATE:-$PWD}/buhda-$SLURM_JOB_ID  # on a file system that all nodes share
+scheduler_file=$state/scheduler-${SLURM_RESTART_COUNT:-0}.json
+network=(${BUHDA_INTERFACE:+--interface "$BUHDA_INTERFACE"})
+threads=${SLURM_CPUS_PER_TASK:-1}
+memory=auto
+[[ -z ${SLURM_MEM_PER_CPU:-} ]] || memory=$((SLURM_MEM_PER_CPU * threads))MiB
+if ((SLURM_NTASKS < 2)); then
+    echo "ask for at least 2 tasks: one is the scheduler's" >&2
+    exit 2
+fi
+mkdir -p "$state"
+trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
+
+dask scheduler --scheduler-file "$scheduler_file" --port 0 "${network[@]}" \
+    --no-dashboard --dashboard-address 127.0.0.1:0 2>>"$state/scheduler.log" &
+
+# shellcheck disable=SC2016
+srun --cpus-per-task "$threads" --wait 0 --kill-on-bad-exit=0 \
+    bash -c '((SLURM_PROCID == 0)) || exec dask worker "$@"' worker \
+    --scheduler-file "$scheduler_file" "${network[@]}" --nthreads "$threads" \
+    --memory-limit "$memory" --death-timeout 300 \
+    --no-dashboard --dashboard-address 127.0.0.1:0 2>>"$state/workers.log" &
+
+buhda detect "$input" -o "$output" --overwrite --checkpoint "$state/checkpoint" \
+    --scheduler-file "$scheduler_file" --wait 300 "$@" &
+driver=$!
+
+trap 'scontrol requeue "$SLURM_JOB_ID"; wait; exit 1' USR1
+wait "$driver"
+rm -rf "$state"

@@ -1,0 +1,45 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+import buhda_dask
+
+from ..helpers import CHANGES, ROOT, wait_until
+
+pytestmark = pytest.mark.skipif(
+    "BUHDA_TEST_SLURM" not in os.environ, reason="run make test-cluster"
+)
+
+
+def run(*command, **environment):
+    done = subprocess.run(command, env=os.environ | environment, text=True, capture_output=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout.strip()
+
+
+def test_the_batch_script_resumes_when_requeued(store, buhda, tmp_path):
+    job = run(
+        *("sbatch", "--parsable", "--ntasks=3", "--mem-per-cpu=2G", "--output=job.log"),
+        *(ROOT / "cluster/slurm.sbatch", store, "r.zarr"),
+        BUHDA_INTERFACE="lo",
+        DASK_BUHDA__BLOCK_SIZE="1kB",  # slow enough to be interrupted
+    )
+    log = tmp_path / "job.log"
+    wait_until(lambda: log.exists() and "pass 4" in log.read_text())
+    run("scancel", "--batch", "--signal=USR1", job)  # as Slurm does near the time limit
+    wait_until(lambda: not run("squeue", "--noheader"), 300)
+    assert "resuming" in log.read_text(), log.read_text()
+    assert "JobState=COMPLETED" in run("scontrol", "show", "job", job)
+    assert buhda("show", "r.zarr", "--json").positions == CHANGES
+    assert {path.name for path in tmp_path.iterdir()} == {"cube.zarr", "r.zarr", "job.log"}
+
+
+def test_jobqueue(store, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = "--jobs 2 --cores 1 --memory 2GB --interface lo --wait 120 --min-size 5"
+    run(sys.executable, ROOT / "cluster/jobqueue.py", store, "r.zarr", *options.split())
+    result = buhda_dask.open_result("r.zarr")
+    assert (result.position.values.tolist(), result.attrs["min_size"]) == (CHANGES, 5)
+    wait_until(lambda: not run("squeue", "--noheader"))

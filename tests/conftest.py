@@ -1,0 +1,69 @@
+import logging
+import os
+from pathlib import Path
+
+for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(_name, "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import hypothesis  # noqa: E402
+import pytest  # noqa: E402
+from distributed import Client, LocalCluster  # noqa: E402
+
+import buhda_dask  # noqa: E402
+
+from .helpers import CHANGES, Command  # noqa: E402
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
+hypothesis.settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the folder ../shared, with the paper's cases and the real data, is absent")
+    return SHARED
+
+
+@pytest.fixture
+def cube():
+    """More series than the pilot samples, so that every pass goes to the blocks."""
+    return buhda_dask.simulate(
+        shape=(80, 48, 64), changes=CHANGES, size=[1, -3, 2], share=[1, 0.01, 0.1]
+    )
+
+
+@pytest.fixture
+def store(cube, tmp_path):
+    path = tmp_path / "cube.zarr"
+    cube.chunk(y=12, x=32).to_zarr(path, consolidated=False)
+    return path
+
+
+@pytest.fixture
+def buhda(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return Command(capsys)
+
+
+@pytest.fixture(scope="session")
+def cluster(tmp_path_factory):
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        memory_limit="2GB",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+        local_directory=tmp_path_factory.mktemp("workers"),
+    ) as local:
+        yield local
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as connected:
+        connected.wait_for_workers(2, timeout=120)
+        yield connected

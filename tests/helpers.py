@@ -1,0 +1,104 @@
+import json
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import dask
+import numpy as np
+
+import _buhda_command
+import buhda_dask
+
+ROOT = Path(__file__).resolve().parents[1]
+CHANGES = [20, 41, 63]
+
+
+def positions(data, **options):
+    return buhda_dask.detect(data, **options).position.values.tolist()
+
+
+def small_blocks(size="60kB", **settings):
+    return dask.config.set({"buhda.block-size": size} | settings)
+
+
+def noise(seed, *shape):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+def stepped(seed=0, n=100, p=20, at=40, size=2.0):
+    values = noise(seed, n, p)
+    values[at:] += size
+    return values
+
+
+def wait_until(condition, seconds=120):
+    until = time.monotonic() + seconds
+    while not (answer := condition()):
+        assert time.monotonic() < until, "timed out"
+        time.sleep(0.01)
+    return answer
+
+
+class Ran(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def positions(self):
+        assert self.code == 0, self.err
+        return [change["position"] for change in json.loads(self.out)["changes"]]
+
+    def refused(self, *words, code=2):
+        assert self.code == code, self.err
+        lines = [line for line in self.err.splitlines() if not line[:4].isdigit()]  # not the log
+        assert len(lines) == 1, self.err
+        for word in words:
+            assert word in lines[0]
+
+
+class Command:
+    """`buhda`, in this process, leaving none of its settings behind."""
+
+    def __init__(self, capsys):
+        self._capsys = capsys
+
+    def __call__(self, *arguments):
+        self._capsys.readouterr()
+        logger, handler = logging.getLogger("buhda_dask"), signal.getsignal(signal.SIGTERM)
+        with (
+            warnings.catch_warnings(),
+            dask.config.set({"buhda": dict(dask.config.get("buhda", {}))}),
+        ):
+            try:
+                _buhda_command.main([str(argument) for argument in arguments])
+            except SystemExit as stop:
+                return Ran(stop.code, *self._capsys.readouterr())
+            finally:
+                logger.handlers, logger.propagate = [], True
+                logger.setLevel(logging.NOTSET)
+                signal.signal(signal.SIGTERM, handler)
+
+
+def start(*arguments, **environment):
+    """`buhda`, in a process group of its own."""
+    return subprocess.Popen(
+        [sys.executable, "-m", "_buhda_command", *map(str, arguments)],
+        env=os.environ | environment,
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def finish(process):
+    out, err = process.communicate(timeout=300)
+    return Ran(process.returncode, out, err)

@@ -1,0 +1,55 @@
+import pytest
+import s3fs
+from moto.server import ThreadedMotoServer
+
+import buhda_dask
+from buhda_dask._errors import redact
+
+from .helpers import CHANGES
+
+SECRET = "made-up-secret"
+
+
+@pytest.fixture(scope="module")
+def options():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    url = "http://{}:{}".format(*server.get_host_and_port())
+    options = {"key": "made-up-key", "secret": SECRET, "endpoint_url": url}
+    s3fs.S3FileSystem(**options).mkdir("bucket")
+    yield options
+    server.stop()
+
+
+def test_input_output_and_checkpoint(options, store, buhda, cluster, monkeypatch):
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    fs = s3fs.S3FileSystem(**options, use_listings_cache=False)
+    fs.put(str(store), "bucket/cube.zarr", recursive=True)
+    given = [word for pair in options.items() for word in ("--storage-option", "=".join(pair))]
+    run = ("detect", "s3://bucket/cube.zarr", "--json", "--checkpoint", "s3://bucket/ck", *given)
+
+    first = buhda(*run, "-o", "s3://bucket/r.zarr", "--scheduler", cluster.scheduler_address)
+    buhda(*run, "-o", "s3://bucket/r.zarr").refused("--overwrite")
+    buhda(*run, "-o", "s3://bucket/cube.zarr", "--overwrite").refused("the input")
+    second = buhda(*run, "-o", "s3://bucket/r.zarr", "--overwrite")
+    third = buhda(*run, "-o", "s3://bucket/r.nc")
+    assert first.positions == second.positions == third.positions == CHANGES
+    assert "resuming" in second.err
+    assert buhda("status", "s3://bucket/r.zarr", *given).out.startswith("done")
+    for name in ("r.zarr", "r.nc"):
+        result = buhda_dask.open_result(f"s3://bucket/{name}", storage_options=options)
+        assert result.scale.notnull().all()
+    assert fs.ls("bucket") == [f"bucket/{name}" for name in ("ck", "cube.zarr", "r.nc", "r.zarr")]
+    assert SECRET not in first.out + first.err + second.err
+    assert not any(
+        SECRET.encode() in content
+        for content in fs.cat("bucket", recursive=True, on_error="omit").values()
+    )
+
+    buhda("detect", "s3://bucket/none.zarr", *given).refused("does not exist")
+    buhda(*run, "-o", "s3://no-bucket/r.zarr").refused("s3://no-bucket/r.zarr")
+
+
+def test_credentials_in_a_url_are_dropped():
+    text = "cannot read ftp://me:secret@host/a.zarr or https://host/b.nc?token=secret&x=1 now"
+    assert redact(text) == "cannot read ftp://host/a.zarr or https://host/b.nc now"

@@ -1,0 +1,176 @@
+"""A quick, seeded subset of `benchmarks/accuracy.py`, and the noise model's corners."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import buhda_dask
+from benchmarks import noises
+from buhda_dask._scenarios import SCENARIOS
+
+from .helpers import noise, positions, small_blocks, stepped
+
+
+def test_scenarios():
+    right, index, covered = [], [], []
+    for scenario in SCENARIOS:
+        for seed in range(8):
+            panel = buhda_dask.simulate(scenario, seed=seed)
+            result, truth = panel.buhda.detect(), panel.attrs["positions"]
+            right.append(result.sizes["change"] == len(truth))
+            index.append(noises.adjusted_rand_index(result.position.values, truth, len(panel)))
+            low, high = result.position_low.values, result.position_high.values
+            covered += [((low <= k) & (k <= high)).any() for k in truth]
+    assert np.mean(right) >= 0.94
+    assert np.mean(index) >= 0.97
+    assert np.mean(covered) >= 0.9
+
+
+@pytest.mark.parametrize("name", noises.NOISES)
+def test_false_alarms(name):
+    rng = np.random.default_rng(list(name.encode()))
+    sizes = [1] * 12 + [50] * 12 + [2500] * 3
+    assert sum(bool(positions(noises.NOISES[name](rng, 200, p))) for p in sizes) <= 3
+
+
+def test_power():
+    rng, exact = np.random.default_rng(0), 0
+    for make in 2 * list(noises.NOISES.values()):
+        found = positions(noises.with_three_changes(rng, make))
+        exact += len(found) == 3 and np.abs(np.subtract(found, noises.THREE_CHANGES)).max() <= 3
+    assert exact >= 23
+
+
+def test_frequent_changes():
+    rng = np.random.default_rng(0)
+    assert sum(len(positions(noises.with_frequent_changes(rng))) == 49 for _ in range(10)) >= 8
+
+
+@settings(max_examples=10)
+@given(
+    st.sampled_from(["Gaussian", "Poisson(3)", "gaps"]), st.integers(0, 99), st.integers(90, 900)
+)
+def test_chunking_does_not_matter(name, seed, width):
+    values = noises.with_three_changes(np.random.default_rng(seed), noises.NOISES[name])
+    whole = buhda_dask.detect(values)
+    with small_blocks(values[:, :width].nbytes):
+        chunked = buhda_dask.detect(da.from_array(values, (100, width)))
+    assert chunked.position.values.tolist() == whole.position.values.tolist()
+    np.testing.assert_allclose(chunked.strength, whole.strength, rtol=1e-6)
+
+
+def test_changed_controls_its_false_discoveries():
+    false, found = [], []
+    for seed in range(10):
+        values = noise(seed, 120, 3000)
+        values[60:, :300] += 1
+        changed = buhda_dask.detect(values).changed.values[0]
+        false.append(changed[300:].sum() / changed.sum())
+        found.append(changed[:300].mean())
+    assert np.mean(false) <= 0.05
+    assert np.mean(found) >= 0.95
+
+
+def test_spikes_are_not_changes_but_short_segments_can_be():
+    values = noise(0, 200, 30)
+    values[50, :5] += 50
+    values[120:122] += 6
+    assert positions(values) == []
+    values[50] = 0
+    assert positions(values, min_size=2) == [120, 122]
+
+
+def test_max_changes_keeps_the_strongest():
+    values = noise(0, 200, 30)
+    for position, size in ((50, 1), (100, -5), (150, 3)):
+        values[position:] += size
+    assert [positions(values, max_changes=k) for k in (0, 1, 2, 9)] == [
+        [],
+        [100],
+        [100, 150],
+        [50, 100, 150],
+    ]
+
+
+@pytest.mark.parametrize("method", ["robust", "paper"])
+def test_series_without_a_mad_are_used(method):
+    steps = np.repeat([0, 5, 2], [32, 32, 36])
+    assert positions(steps, method=method) == [32, 64]
+    rates = np.repeat([0.05, 0.4], [64, 64])[:, None]
+    result = buhda_dask.detect(np.random.default_rng(0).poisson(rates, (128, 60)), method=method)
+    assert (result.status == 0).all()
+    assert np.abs(result.position - 64).min() <= 2
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda x: (x * 10 + 120).astype(np.uint8),
+        lambda x: (x * 1000).astype(">i2"),
+        lambda x: (x * 10).astype(np.int64) + 2**62,
+        lambda x: (x * 0.1 + 1e4).astype(np.float32),
+        lambda x: (x * 1e-30).astype(np.float32),
+        lambda x: x * 1e100,
+        lambda x: x.astype(np.float16),
+        lambda x: x < 1,
+    ],
+)
+def test_types_and_offsets_lose_nothing(convert):
+    values = convert(-stepped() + 2)
+    result = buhda_dask.detect(values)
+    assert result.position.values.tolist() == [40]
+    exact = values.astype(np.longdouble) - values[0].astype(np.longdouble)
+    jump = (exact[40:].mean(axis=0) - exact[:40].mean(axis=0)).astype(float)
+    np.testing.assert_allclose(result.jump[0], jump, rtol=1e-9)
+
+
+def test_a_huge_step_does_not_hide_a_small_one():
+    values = noise(0, 300, 3000).astype(np.float32)
+    values[100:, :5] += 5000
+    values[200:, :5] += 3
+    assert positions(values) == [100, 200]
+
+
+def test_empty_dates_are_counted_and_labelled():
+    values = stepped()
+    values[:3] = values[37:43] = np.nan
+    row = buhda_dask.detect(values).buhda.table().iloc[0]
+    assert (row.position, row.time_before, row.time_after) == (43, 36, 43)
+    assert (row.position_low, row.position_high) == (37, 43)
+
+
+def test_infinities_are_gaps():
+    values, gaps = stepped(), stepped()
+    values[5, 0], values[9, 1], gaps[5, 0], gaps[9, 1] = np.inf, -np.inf, np.nan, np.nan
+    with pytest.warns(UserWarning, match="2 infinite values"):
+        result = buhda_dask.detect(values)
+    assert result.equals(buhda_dask.detect(gaps))
+
+
+def test_given_thresholds_and_scale():
+    values = stepped(size=1)
+    assert positions(values, thresholds=(1e3, 1e3)) == []
+    assert positions(values, thresholds=(10, 1e3)) == [40]
+    assert positions(values, scale=20) == []
+    result = buhda_dask.detect(values, scale=np.full(20, 1.0))
+    assert result.position.values.tolist() == [40]
+    assert (result.scale == 1).all()
+
+
+def test_the_attributes_describe_the_noise():
+    rng = np.random.default_rng(0)
+    red = buhda_dask.detect(noises.NOISES["AR(1) 0.5"](rng, 400, 500)).attrs
+    assert red["noise_lag1_autocorrelation"] == pytest.approx(0.5, abs=0.05)
+    assert red["noise_effective_series"] > 400
+    assert buhda_dask.detect(noises.field(rng, 400, 2500)).attrs["noise_effective_series"] < 200
+
+
+@pytest.mark.parametrize("n", [4, 5, 7, 10, 17])
+@pytest.mark.parametrize("method", ["robust", "paper"])
+def test_short_panels(n, method):
+    values = stepped(n=n, p=40, at=n // 2, size=50)
+    found = positions(values, method=method, scale=1, min_size=2)
+    assert n // 2 in found or method == "paper"
+    assert all(0 < k < n for k in found + positions(values, method=method))
