@@ -76,6 +76,8 @@ class Command:
             warnings.catch_warnings(),
             dask.config.set({"buhda": dict(dask.config.get("buhda", {}))}),
         ):
+            for hidden in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+                warnings.simplefilter("ignore", hidden)  # as outside pytest
             try:
                 _buhda_command.main([str(argument) for argument in arguments])
             except SystemExit as stop:

@@ -73,7 +73,8 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
     """Ten kills, then a SIGTERM and a Ctrl-C."""
     rng, output, folder = np.random.default_rng(seed), tmp_path / "r.zarr", tmp_path / "ck"
-    undisturbed = buhda("detect", store, "--json")
+    undisturbed = buhda("detect", store, "--json", "--checkpoint", "whole")
+    shutil.rmtree("whole")
     needed = len(computed(undisturbed.err))
     run = ("detect", store, "-o", output, "--overwrite", "--checkpoint", folder, "--json")
     blow = {10: signal.SIGTERM, 11: signal.SIGINT}.get(seed, signal.SIGKILL)

@@ -39,7 +39,7 @@ def test_a_corrupt_chunk_is_named_and_the_earlier_output_stays(store, buhda, clu
     assert buhda("detect", store, "-o", "r.zarr").code == 0
     (store / "values/c/0/2/1").write_bytes(b"broken")
     run = ("detect", store, "-o", "r.zarr", "--overwrite", "--scheduler", cluster.scheduler_address)
-    buhda(*run).refused("y 24:36, x 32:64", "cube.zarr", code=1)
+    buhda(*run).refused("cannot read the chunk at time 0:80, y", "cube.zarr", code=1)
     assert buhda_dask.open_result("r.zarr").position.values.tolist() == CHANGES
     status = buhda("status", "r.zarr")
     assert (status.code, status.out[:29]) == (1, "failed: cannot read the chunk")

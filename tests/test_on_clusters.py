@@ -69,7 +69,7 @@ def test_workers_added_and_retired(store, caplog):
 
         with caplog.at_level(logging.INFO, "buhda_dask"), caplog.filtering(meddle), small_blocks():
             assert positions(buhda_dask.open_panel(store)) == CHANGES
-        assert first not in client.nthreads()
+        wait_until(lambda: first not in client.nthreads())
 
 
 def open_scratch_files():

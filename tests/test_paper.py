@@ -89,10 +89,10 @@ def test_the_tree_is_an_orthonormal_transform():
 
 
 def test_kinds_and_statistics():
-    values = noise(1, 150, 400)
-    values[40:] += 0.3
-    values[80:, 0] += 2.5
-    values[120:] += 3
+    values = noise(1, 128, 400)
+    values[32:] += 0.3
+    values[64:, 0] += 2
+    values[96:] += 3
     table = buhda_dask.detect(values, method="paper").buhda.table()
     assert table.kind.tolist() == ["l2", "linf", "both"]
     assert table.l2[1] == pytest.approx(np.linalg.norm(cusums(scaled(values), *table.position)))
@@ -105,7 +105,7 @@ def test_the_threshold_shortcut_matches_the_simulation(n, p):
     )
     l2, linf = shortcut_thresholds(n, p, 0.05, False, 0)
     assert l2 == pytest.approx(simulated[0], rel=0.01)
-    assert linf == pytest.approx(simulated[1], rel=0.15)
+    assert linf == pytest.approx(simulated[1], rel=0.12)
 
 
 def test_the_shortcut_carries_the_error_of_the_mad():

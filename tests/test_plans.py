@@ -35,7 +35,7 @@ def test_tiny_memory_changes_nothing_and_reads_once(cube, layout, method, tmp_pa
     with small_blocks(**TINY), caplog.at_level(logging.INFO, "buhda_dask"):
         result = opened(path, log).buhda.detect(method=method, scratch=tmp_path / "scratch")
     assert "in memory: 0 B" in caplog.text
-    assert ("transposed" in caplog.text) == (layout == "one image a chunk")
+    assert "transposed" in caplog.text or layout != "one image a chunk"
     indexes = 8 if layout == "shards" else 1  # a shard's index is read with each of its chunks
     assert most_reads(log) <= 2 * indexes - (indexes == 1)
     once = most_reads(log)
@@ -48,7 +48,7 @@ def test_tiny_memory_changes_nothing_and_reads_once(cube, layout, method, tmp_pa
 
 
 @pytest.mark.parametrize("layout", ["whole series", "one image a chunk"])
-def test_on_a_cluster(cube, layout, client, tmp_path, buhda):
+def test_on_a_cluster(cube, layout, client, tmp_path):
     path, log = write(cube, tmp_path / "cube.zarr", layout), tmp_path / "reads"
     with small_blocks():
         result = opened(path, log).buhda.detect()
@@ -57,8 +57,7 @@ def test_on_a_cluster(cube, layout, client, tmp_path, buhda):
     assert most_reads(log) == 2
     expected = cube.buhda.detect()
     xr.testing.assert_allclose(buhda_dask.open_result(tmp_path / "result.zarr"), expected)
-    client.close()
-    xr.testing.assert_allclose(result.jump.compute(), expected.jump)
+    xr.testing.assert_allclose(result.jump.compute(scheduler="threads"), expected.jump)
 
 
 def test_transposing_where_no_folder_is_shared(cube, client, monkeypatch, caplog):

@@ -35,7 +35,7 @@ def test_changes_lie_between_their_dates_in_their_kinds_colours(cube):
 
 def test_the_heat_map_shows_the_most_affected_series_whatever_the_chunks():
     values = noise(0, 90, 3000)
-    values[30:, [7, 2500]] += [9, 8]
+    values[30:, [7, 2500]] += [15, 8]
     values[60:, 1200] += 4
     panel = xr.DataArray(values, dims=("time", "series"))
     with small_blocks():

@@ -30,9 +30,10 @@ def test_a_step_is_neither_absorbed_nor_echoed(size):
     assert result.segment_mean[0].mean() == pytest.approx(10, abs=0.1)
 
 
-def test_a_step_that_the_sample_misses_does_not_echo():
+@pytest.mark.parametrize("size", [4, 10, 60, 5000])
+def test_a_step_that_the_sample_misses_neither_hides_nor_echoes(size):
     panel = uneven(p=30_000)
-    panel[70:, 7] += 60
+    panel[70:, 7] += size
     with small_blocks("4MB"):
         assert positions(panel.chunk(series=5000), season="year") == [70]
 

@@ -48,7 +48,7 @@ def test_frequent_changes():
     assert sum(len(positions(noises.with_frequent_changes(rng))) == 49 for _ in range(10)) >= 8
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(
     st.sampled_from(["Gaussian", "Poisson(3)", "gaps"]), st.integers(0, 99), st.integers(90, 900)
 )

@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import erfc, gammainccinv, stdtr
+from scipy.special import erfc, gammainccinv
 
 from ..blocks import contrasts, scales, tiles
 from ..blocks.prepare import Raw, Recipe, prepare
@@ -15,6 +15,7 @@ MAD_FREEDOM = 0.3  # a MAD of differences is worth this many degrees of freedom 
 _PANELS = 100
 _LARGEST_SIMULATED = 500_000  # values a panel
 _MAD_VALUES = 2**23
+_TAIL_SAMPLE = 100
 
 
 @functools.lru_cache(maxsize=1024)
@@ -75,18 +76,23 @@ def shortcut_thresholds(
     shape = n_series * mean**2 / variance
     l2 = math.sqrt(gammainccinv(shape, chance) * variance / mean)
 
-    # The smallest of p MADs is beyond any sample of them: extend it by the gamma law of its tail.
+    mads, mass = _with_far_tail(inverse**-0.5)
     low, high = 0.0, 1e6
     for _ in range(50):
         linf = (low + high) / 2
-        passes = _series_tail(linf, inverse) * n_series > chance
+        passes = n_series * (mass @ erfc(linf * mads / math.sqrt(2))) > chance
         low, high = (linf, high) if passes else (low, linf)
     return l2, high
 
 
-def _series_tail(level: float, inverse: np.ndarray) -> float:
-    if len(inverse) == 1:
-        return float(erfc(level / math.sqrt(2)))
-    variance = 1 / inverse
-    freedom = 2 * variance.mean() ** 2 / variance.var()
-    return float(2 * stdtr(freedom, -level * math.sqrt(variance.mean())))
+def _with_far_tail(mads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Points and their chances. The smallest of p MADs lies beyond any sample, so the lowest of
+    the sample are extended by the power law that they follow."""
+    if len(mads) == 1:
+        return mads, np.ones(1)
+    mads, last = np.sort(mads), _TAIL_SAMPLE / len(mads)
+    exponent = np.log(mads[_TAIL_SAMPLE] / mads[:_TAIL_SAMPLE]).mean()
+    edges = np.geomspace(1e-16, 1, 3000)
+    middles = (edges[1:] + edges[:-1]) / 2
+    beyond = mads[_TAIL_SAMPLE] * (middles / last) ** exponent
+    return np.where(middles < last, beyond, mads[(middles * len(mads)).astype(int)]), np.diff(edges)

@@ -28,6 +28,7 @@ class Rounds:
     ) -> None:
         self._ask, self.announce, self._steps, self._remember = ask, announce, steps, remember
         self._known, self._rows = np.array([np.inf], complex), np.zeros((1, 3))
+        self._scanned = b"", np.empty((0, 4))
 
     def _placed(self, triples: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(triples) if self._steps is None else self._steps[triples]
@@ -53,7 +54,14 @@ class Rounds:
         return self._rows[np.searchsorted(self._known, keys)]
 
     def mixtures(self, triples: np.ndarray, slopes: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        return self._ask(contrasts.mixtures, self._placed(triples), slopes, offsets)
+        # Confirming the changes often begins by scanning the windows that found them.
+        asked = b"".join(part.tobytes() for part in (triples, slopes, offsets))
+        if self._scanned[0] != asked:
+            self._scanned = (
+                asked,
+                self._ask(contrasts.mixtures, self._placed(triples), slopes, offsets),
+            )
+        return self._scanned[1]
 
     def exceedances(self, triples: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return self._ask(contrasts.exceedances, self._placed(triples), levels)

@@ -101,11 +101,43 @@ def _remove_design(tile: tiles.Tile, before: np.ndarray | None, recipe: Recipe) 
     return 1e-3 * scale  # or the rounding of a perfect fit would pass for signal
 
 
+def _return_echoes(tile: tiles.Tile, cleaned: Cleaned, recipe: Recipe) -> bool:
+    """Undo what the design has taken of series' own plain steps, if any lies off the changes.
+
+    A large step in a series outside the sample would otherwise come back as a false season, pass
+    for slow noise, and hide itself.
+    """
+    assert recipe.design is not None
+    values, median, before, series = cleaned
+    edges = np.array([0, *recipe.changes, len(values)])
+    known = (
+        edges.repeat(len(series.unit)).reshape(len(edges), -1) if before is None else before[edges]
+    )
+    steps = spikes.plain_steps(values, median, known.astype(np.int64))
+    if steps is None:
+        return False
+    steps = tiles.unpack(steps, before, tile.buffers)
+    taken = regression.coefficients(steps, recipe.design, edges, before is not None)
+    regression.subtract_fit(tile.values, recipe.design, -taken * series.unit)
+    return True
+
+
 def clean(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> Cleaned:
     """Remove the design from `tile` in place, then scale it and, if robust, clip it."""
-    status, before = status_of(tile, raw, recipe), tiles.count_before(tile)
-    floor = 0.0 if recipe.design is None else _remove_design(tile, before, recipe)
-    packed = tiles.pack(tile, before)
+    before = tiles.count_before(tile)
+    if recipe.design is None:
+        return _scaled(tile, raw, recipe, before, 0.0)
+    floor = _remove_design(tile, before, recipe)
+    cleaned = _scaled(tile, raw, recipe, before, floor)
+    if recipe.robust and recipe.reach and _return_echoes(tile, cleaned, recipe):
+        return _scaled(tile, raw, recipe, before, floor)
+    return cleaned
+
+
+def _scaled(
+    tile: tiles.Tile, raw: Raw, recipe: Recipe, before: np.ndarray | None, floor: np.ndarray | float
+) -> Cleaned:
+    status, packed = status_of(tile, raw, recipe), tiles.pack(tile, before)
     if raw.scale is not None:
         unit = raw.scale[tile.columns].astype(np.float64)
     elif recipe.robust:

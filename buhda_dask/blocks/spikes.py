@@ -7,6 +7,8 @@ from .tiles import Tile
 
 MAX_REACH = 3
 
+_PLAIN_STEP = 6.0137  # of the running median, in scales
+
 
 @helper
 def _order(a: float, b: float) -> tuple[float, float]:
@@ -87,3 +89,29 @@ def _clip(
             x, least, most = row[j], middle[j] - bound, middle[j] + bound
             x = least if x < least else x
             row[j] = most if x > most else x
+
+
+def plain_steps(clean: np.ndarray, median: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+    """The staircase of each series' unmistakable steps; None if there is none in the tile.
+
+    `known` is (edge, series): the packed rows at which a step is passed over.
+    """
+    steps = np.empty_like(clean)
+    return steps if _plain_steps(clean, median, known, steps) else None
+
+
+@kernel
+def _plain_steps(
+    clean: np.ndarray, median: np.ndarray, known: np.ndarray, steps: np.ndarray
+) -> bool:
+    found, least = False, np.float32(_PLAIN_STEP)
+    for t in range(1, len(clean)):
+        above, below, count = median[t - 1], median[t], 0
+        for j in range(len(above)):
+            count += abs(below[j] - above[j]) > least
+        for j in range(len(above) if count else 0):
+            if abs(below[j] - above[j]) > least and not (known[:, j] == t).any():
+                if not found:
+                    steps[:], found = 0.0, True
+                steps[t:, j] += clean[t, j] - clean[t - 1, j]
+    return found

@@ -26,7 +26,8 @@ def set_up(quiet: bool, progress: bool | None = None) -> None:
     logger.setLevel(logging.INFO if logs else logging.WARNING)
     # What these report with tracebacks, the command reports in one line.
     for name in ("distributed", "tornado", "asyncio", "rasterio", "nibabel"):
-        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+        other = logging.getLogger(name)
+        other.handlers, other.propagate = [logging.NullHandler()], False
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", "Sending large graph")
     if threading.current_thread() is threading.main_thread():

@@ -82,7 +82,9 @@ def _nothing(*_: Any) -> None:
     return None
 
 
-def _stage(folder: Folder, at: tuple[int, ...], dtype: np.dtype, make: bool, slab: np.ndarray) -> None:
+def _stage(
+    folder: Folder, at: tuple[int, ...], dtype: np.dtype, make: bool, slab: np.ndarray
+) -> None:
     unfinished = f"{folder.file(at)}.{uuid.uuid4().hex}"
     try:
         if make:

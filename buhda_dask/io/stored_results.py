@@ -94,8 +94,8 @@ def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
             means, jump = result["segment_mean"], result["jump"]
             steps = means.variable[1:] - means.variable[:-1]
             known = xr.Variable(jump.dims, steps.notnull().data)
-            sound &= (known == jump.notnull()).all([jump.dims[0]])
-            sound &= ~used | means.notnull().any("segment")
+            sound = sound & (known == jump.notnull()).all([jump.dims[0]])
+            sound = sound & (~used | means.notnull().any("segment"))
         whole = bool(sound.all()) and bool((result["position"] > 0).all())
     except Exception as error:
         raise InputError(f"{place} is damaged: {describe(error)}") from error

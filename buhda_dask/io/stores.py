@@ -1,7 +1,10 @@
 """Zarr stores and NetCDF files."""
 
+import contextlib
+import tempfile
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,19 +20,21 @@ ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _LARGEST_DOWNLOAD = 2**30
 
 
-def open_dataset(
-    place: Place, kind: str, group: str | None = None, **options: object
-) -> xr.Dataset:
-    source: object = place.url
+def open_dataset(place: Place, kind: str, group: str | None = None, **options: Any) -> xr.Dataset:
     if kind == "netcdf":
         require("netCDF4", "netcdf")
-        options["engine"], source = "netcdf4", source if place.is_local else _downloaded(place)
+        options["engine"] = "netcdf4"
     else:
         options |= {"engine": "zarr", "backend_kwargs": place.zarr_options}
     try:
+        if kind == "netcdf" and not place.is_local:
+            with _downloaded(place) as path:
+                return xr.load_dataset(path, group=group, **options)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(?s).*consolidated metadata")
-            return xr.open_dataset(source, group=group, **options)  # type: ignore[arg-type]
+            return xr.open_dataset(place.url, group=group, **options)
+    except InputError:
+        raise
     except Exception as error:  # the back ends raise almost anything
         if group is not None and (known := _groups(place, kind)) and group.strip("/") not in known:
             raise InputError(f"{place} has no group {group!r}: it has {listed(known)}") from error
@@ -37,13 +42,16 @@ def open_dataset(
         raise InputError(f"cannot open {place}{inside} as {kind}: {describe(error)}") from error
 
 
-def _downloaded(place: Place) -> bytes:
+@contextlib.contextmanager
+def _downloaded(place: Place) -> Iterator[str]:
     if place.fs.size(place.url) > _LARGEST_DOWNLOAD:
         raise InputError(
             f"{place} is over 1 GiB, and NetCDF cannot be read in parts from a URL: "
             "copy it to a disk, or convert it to zarr"
         )
-    return place.read()
+    with tempfile.TemporaryDirectory(prefix="buhda-") as folder:
+        place.fs.get_file(place.url, path := f"{folder}/copy.nc")
+        yield path
 
 
 def _groups(place: Place, kind: str) -> list[str]:
@@ -51,7 +59,8 @@ def _groups(place: Place, kind: str) -> list[str]:
         if kind == "netcdf":
             found = xr.open_groups(place.url, engine="netcdf4", decode_cf=False)
         else:
-            found = xr.open_groups(place.url, engine="zarr", decode_cf=False, **place.zarr_options)
+            options = {"decode_cf": False, "consolidated": False, **place.zarr_options}
+            found = xr.open_groups(place.url, engine="zarr", **options)
     except Exception:  # only a hint is lost
         return []
     return [name.strip("/") for name, data in found.items() if data.data_vars and name != "/"]

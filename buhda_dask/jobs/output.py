@@ -112,7 +112,7 @@ class Staging:
                 self._claim.check()
                 check_target(self._output, (), overwrite=True)
                 (self._swap_folders if self._output.is_local else self._copy_in)(staged)
-                return open_dataset(self._output, "zarr", chunks={})
+                return _reopened(self._output)
             if result.nbytes <= SMALL_RESULT and not is_table:
                 result = in_memory(result, runner)
             elif not is_table:
@@ -120,7 +120,7 @@ class Staging:
                 self._write_store(result, staged, runner)
                 result = open_dataset(staged, "zarr", cache=False).drop_encoding()
             self._write_one_file(result)
-        return result if is_table or result.nbytes <= SMALL_RESULT else result.chunk("auto")
+        return result if result.nbytes <= SMALL_RESULT or is_table else _reopened(staged)
 
     def _write_store(self, result: xr.Dataset, staged: Place, runner: Runner) -> None:
         runner.progress.stage = "writing the maps"
@@ -179,6 +179,10 @@ class Staging:
         with contextlib.suppress(Exception):  # the next run tidies up
             if self._claim.is_held():
                 self._clear()
+
+
+def _reopened(store: Place) -> xr.Dataset:
+    return open_dataset(store, "zarr", chunks={})
 
 
 def _is_attempt(name: str) -> bool:
