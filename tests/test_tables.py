@@ -81,6 +81,11 @@ def test_encodings(read, encoding):
     assert_is_frame(read(CLEAN, encoding))
 
 
+def test_dates_that_have_lost_their_format(read):
+    with pytest.warns(UserWarning, match="spreadsheet's days"):
+        assert_is_frame(read(FRAME.set_axis((DATES - pd.Timestamp("1899-12-30")).days).to_csv()))
+
+
 def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     for row in (
@@ -104,6 +109,8 @@ def test_workbooks(tmp_path):
     ("text", "series", "first"),
     [
         ("locus,a\n1,5\n4,3\n9,8\n11,2\n", ["a"], [5]),
+        ("a,locus\n5,1\n3,4\n8,9\n2,11\n", ["a"], [5]),
+        ("a,b\n－１．５,2\n3,4\n8,9\n2,11\n", ["a", "b"], [-1.5, 2]),
         ("n,a\n10,5\n20,3\n30,8\n40,2\n", ["a"], [5]),
         ("total,a\n1,5\n4,3\n9,8\n11,2\n", ["total", "a"], [1, 5]),
         ("1.5,5\n4,3\n2,8\n1,2\n", ["column 1", "column 2"], [1.5, 5]),

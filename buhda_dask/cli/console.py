@@ -1,5 +1,6 @@
 """What the commands print: the table on standard output, and all else on standard error."""
 
+import io
 import logging
 import signal
 import sys
@@ -28,6 +29,8 @@ def set_up(quiet: bool, progress: bool | None = None) -> None:
     for name in ("distributed", "tornado", "asyncio", "rasterio", "nibabel"):
         other = logging.getLogger(name)
         other.handlers, other.propagate = [logging.NullHandler()], False
+    if isinstance(sys.stdout, io.TextIOWrapper):  # cron often sets an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", "Sending large graph")
     if threading.current_thread() is threading.main_thread():

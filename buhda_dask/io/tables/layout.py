@@ -43,6 +43,8 @@ def column_kinds(text: np.ndarray) -> list[str]:
 def find_table(cells: Cells) -> Table:
     if not cells.text.size:
         raise InputError(f"{cells.origin} is empty")
+    if len(cells.text) == 1:
+        raise InputError(f"{cells.origin} has only one row: it needs a row for each step")
     if _dates_run_across(cells.text):
         top = next(i for i, row in enumerate(cells.text) if is_date(row[-1]))
         cells = cells._replace(

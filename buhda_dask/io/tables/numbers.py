@@ -22,6 +22,7 @@ _SPELLINGS = {
     )
     for mark, point, other in ((".", r"\.", ","), (",", ",", r"\."))
 }
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TRUTHS = {"true": "1", "false": "0"}
 _TYPED = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # a workbook's own number, as `cells` spells it
 
@@ -31,6 +32,7 @@ def is_missing(cell: str) -> bool:
 
 
 def _bare(cell: str) -> str:
+    cell = cell.translate(_FULL_WIDTH)
     cell = re.sub(r"""^(?:="(.*)"|'(.*))$""", lambda m: m[1] or m[2] or "", cell)
     cell = _GROUPING.sub("", _DECORATION.sub("", cell.replace("−", "-").replace("–", "-")).strip())
     cell = re.sub(r"^([-+])\s+", r"\1", cell)

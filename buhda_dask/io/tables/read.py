@@ -23,6 +23,7 @@ _INDEX_NAME = re.compile(
     r"locus|pos|position|sample|frame|volume_index|seconds|jahr|zeit)(?:\s*[(\[].*|_s|_ms)?",
     re.I,
 )
+_SERIALS = (18_000, 60_000)  # 1949 to 2064
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
@@ -106,8 +107,8 @@ def _find_time(
 ) -> _Time:
     names, body = table
     free = [i for i in range(len(names)) if i not in series]
-    counters = [i for i in free[:2] if kinds[i] == "number" and _is_counter(table, i, spelling)]
-    counters = counters if counters[:1] == [0] else []
+    suspects = [i for i in free if i == 0 or _INDEX_NAME.fullmatch(names[i])]
+    counters = [i for i in suspects if kinds[i] == "number" and _is_counter(table, i, spelling)]
     lowered = {names[i].lower(): i for i in free if kinds[i] == "number"}
     calendar = [lowered[part] for part in _CALENDAR if part in lowered]
     dated = [i for i in free if kinds[i] == "date"]
@@ -137,7 +138,7 @@ def _find_time(
 
 
 def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
-    """Whether a leading column numbers the rows: it is named so and sorted, or it counts."""
+    """Whether a column numbers the rows: it is named so and sorted, or it is first and counts."""
     try:
         values = parse_numbers(table.body.part(slice(None), [column]), [""], spelling.decimal)
     except InputError:
@@ -177,10 +178,7 @@ def _numbers_or_dates(column: Cells, name: str, spelling: TableFormat) -> np.nda
                 dates = pd.to_datetime(column.text[:, 0], format=layout, errors="coerce")
                 if not dates.hasnans:
                     return np.asarray(dates.values)
-    if (
-        name.lower() in ("date", "datum", "datetime")
-        and 10_000 < values.min() <= values.max() < 80_000
-    ):
-        # A spreadsheet's days, in a column that has lost its date format.
+    if _DATE_NAME.fullmatch(name) and _SERIALS[0] < values.min() <= values.max() < _SERIALS[1]:
+        warn(f"{name!r} in {column.origin} was read as a spreadsheet's days since 1900")
         return np.datetime64("1899-12-30") + (values * 86_400).round().astype("timedelta64[s]")
     return values.astype(np.int64) if (values % 1 == 0).all() else values
