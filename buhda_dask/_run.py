@@ -30,7 +30,7 @@ from .jobs.checkpoint import open_checkpoint
 from .labels.regressors import warn_if_seasonal
 from .labels.request import Request
 from .results.assemble import assemble
-from .results.series_maps import Layers, group_mappers, series_maps, whole_mapper
+from .results.series_maps import Layers, group_mappers, series_maps, whole_mappers
 
 
 def current_client() -> Client | None:
@@ -109,8 +109,9 @@ def _analyse(
     long_scores = partial(_long_scores, request, session, stack)
     with contextlib.closing(Pool(source, session)) as pool:
         findings = analyse(pool, request.settings, inspect, long_scores)
+        held = None if is_lazy(request) else pool.held_here(findings.marking.recipe)
     _warn_about([findings])
-    return findings, whole_mapper(findings.marking)
+    return findings, whole_mappers(findings.marking, plan.chunks, held)
 
 
 def _long_scores(

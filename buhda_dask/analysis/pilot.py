@@ -22,6 +22,7 @@ from ..method.probes import Probes, Sample
 from ..method.pruning import strongest
 from ..method.robust import Rules, Search, grow_tree
 from ..method.tree import Tree
+from .one_thread import one_blas_thread
 from .rounds import Rounds
 
 _MOST_TURNS = 8
@@ -52,6 +53,7 @@ class Pilot:
         self.recipe = recipe
         self._prepare()
 
+    @one_blas_thread()
     def _prepare(self) -> None:
         prepared, scatter = prepare_sample(self._survey.sample, self.recipe)
         self.weighting = weighting = fit_weighting(prepared.series)
@@ -105,6 +107,7 @@ class Pilot:
     def for_whole(self, noise: Noise) -> Fit:
         return Fit(self.recipe, self.weighting, replace(noise, n_series=float(self._survey.used)))
 
+    @one_blas_thread()
     def run(self, rules: Rules) -> tuple[Noise, Tree, np.ndarray]:
         """The noise, the sample's tree, and the edges of its candidate changes."""
         noise = self.noise(None)

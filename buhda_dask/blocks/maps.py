@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import helper, kernel
 from . import contrasts, tiles
 from .prepare import Builder, Raw, Recipe, Series, Status, clean, weigh_dates
 from .weights import Weighting, weights
@@ -37,49 +37,79 @@ def blank_maps(n_changes: int, n_series: int) -> Maps:
     )
 
 
-def maps(raw: Raw, marking: Marking) -> Maps:
-    """Means are of the values as they came, less the fitted design: only the tests are robust."""
+class AtEdges(NamedTuple):
+    """The rows of a prepared block that the maps need."""
+
+    sums: np.ndarray
+    counts: np.ndarray
+    series: Series
+
+
+def at_edges(sums: np.ndarray, counts: np.ndarray, series: Series, edges: np.ndarray) -> AtEdges:
+    counts = counts[edges] if len(counts) else edges[:, None].repeat(sums.shape[1], axis=1)
+    return AtEdges(sums[edges], counts.astype(np.uint32), series)
+
+
+def maps(raw: Raw, marking: Marking, known: AtEdges | None = None) -> Maps:
+    """Means are of the values as they came, less the fitted design: only the tests are robust.
+
+    `known` saves preparing the block again, where there is no design.
+    """
     recipe, weighting, edges, levels = marking
-    out = blank_maps(len(levels), raw.values.shape[1])
-    n_steps, n_series = raw.values.shape
-    sums = np.empty((len(edges), n_series), recipe.dtype(n_steps))  # at the edges alone
-    counts, known = np.empty(sums.shape, np.uint32), []
-    for tile in tiles.tiles_of(raw.values):
-        cleaned, columns = clean(tile, raw, recipe), tile.columns
-        means = _segment_means(tile.values, edges)
-        out.jump[:, columns] = means[1:] - means[:-1]
-        out.segment_mean[:, columns] = means + tile.centre
-        builder = Builder(tile.values.shape, recipe, tile.buffers)
-        builder.add(tile._replace(columns=slice(0, means.shape[1])), cleaned)
-        prepared = weigh_dates(builder.finish(), recipe.precision)
-        sums[:, columns] = prepared.sums[edges]
-        counts[:, columns] = prepared.counts[edges] if len(prepared.counts) else edges[:, None]
-        known.append(prepared.series)
-    series = Series(*map(np.concatenate, zip(*known, strict=True)))
-    meaningless = np.isin(series.status, (Status.MASKED, Status.TOO_FEW_VALUES))
-    out.jump[:, meaningless] = out.segment_mean[:, meaningless] = np.nan
-    scale = series.unit * np.sqrt(series.variance)
-    out.scale[:], out.status[:] = (
-        np.where(series.status == Status.USED, scale, np.nan),
-        series.status,
-    )
+    width = raw.values.shape[1]
+    means, centre, parts = np.empty((len(edges) - 1, width)), np.zeros(width), []
+    if known is not None and raw.values.dtype == np.float32:
+        # Summed in float64, these need no centring.
+        means = _segment_means(*tiles.rows_of(raw.values), width, edges)
+    else:
+        for tile in tiles.tiles_of(raw.values):
+            if known is None:
+                parts.append(_prepared(tile, raw, recipe, edges))
+            means[:, tile.columns] = _segment_means(
+                *tiles.rows_of(tile.values), len(tile.centre), edges
+            )
+            centre[tile.columns] = tile.centre
+    sums, counts, series = known or _joined(parts)
+    means[:, (series.status == Status.MASKED) | (series.status == Status.TOO_FEW_VALUES)] = np.nan
+    scale = np.where(series.status == Status.USED, series.unit * np.sqrt(series.variance), np.nan)
     triples = np.arange(len(levels))[:, None] + np.arange(3)
-    squares = contrasts.squared_cusums(
-        sums, counts, weights(series, weighting, sums.dtype), triples
-    )
-    out.changed[:] = squares > levels[:, None]
-    return out
+    weight = weights(series, weighting, sums.dtype)
+    changed = contrasts.squared_cusums(sums, counts, weight, triples) > levels[:, None]
+    return Maps(means[1:] - means[:-1], changed, means + centre, scale, series.status.copy())
+
+
+def _prepared(tile: tiles.Tile, raw: Raw, recipe: Recipe, edges: np.ndarray) -> AtEdges:
+    cleaned, builder = clean(tile, raw, recipe), Builder(tile.values.shape, recipe, tile.buffers)
+    builder.add(tile._replace(columns=slice(0, len(tile.centre))), cleaned)
+    sums, counts, series, *_ = weigh_dates(builder.finish(), recipe.precision)
+    return at_edges(sums, counts, series, edges)
+
+
+def _joined(parts: list[AtEdges]) -> AtEdges:
+    sums, counts, series = zip(*parts, strict=True)
+    whole = Series(*map(np.concatenate, zip(*series, strict=True)))
+    return AtEdges(np.hstack(sums), np.hstack(counts), whole)
+
+
+@helper
+def _counted(x: float, wanted: bool) -> tuple[float, float]:
+    seen = wanted & (abs(x) < np.inf)
+    return (np.float64(x) if seen else 0.0), (1.0 if seen else 0.0)
 
 
 @kernel
-def _segment_means(tile: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    means = np.zeros((len(edges) - 1, tile.shape[1]))
+def _segment_means(values: np.ndarray, pitch: int, width: int, edges: np.ndarray) -> np.ndarray:
+    means, count = np.zeros((len(edges) - 1, width)), np.empty(width)
     for segment in range(len(means)):
-        total, count = means[segment], np.zeros(tile.shape[1])
-        for t in range(edges[segment], edges[segment + 1]):
-            row = tile[t]
-            for j in range(len(row)):
-                total[j] += row[j] if row[j] == row[j] else 0.0
-                count[j] += row[j] == row[j]
+        total, count[:] = means[segment], 0
+        stop = edges[segment + 1]
+        for t in range(edges[segment], stop, 4):
+            a, b = values[t * pitch :], values[min(t + 1, stop - 1) * pitch :]
+            c, d = values[min(t + 2, stop - 1) * pitch :], values[min(t + 3, stop - 1) * pitch :]
+            for j in range(width):
+                first, second = _counted(a[j], True), _counted(b[j], t + 1 < stop)
+                third, fourth = _counted(c[j], t + 2 < stop), _counted(d[j], t + 3 < stop)
+                total[j] += (first[0] + second[0]) + (third[0] + fourth[0])
+                count[j] += (first[1] + second[1]) + (third[1] + fourth[1])
         total /= count
     return means

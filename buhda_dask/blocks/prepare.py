@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import helper, kernel
 from . import regression, scales, spikes, tiles
 
 _CLIP = 2.5
@@ -91,7 +91,7 @@ def _remove_design(tile: tiles.Tile, before: np.ndarray | None, recipe: Recipe) 
     """Subtract each series' fitted design in place. Returns the least believable noise scale."""
     assert recipe.design is not None
     packed = tiles.pack(tile, before)
-    scale = scales.trimmed_scale(packed, tile.observed)
+    scale = scales.trimmed_scale(packed, tile.observed, tile.buffers)
     scale[~(scale > 0)] = 1.0
     target, _ = spikes.despike(packed, tile, scale, recipe.reach, _CLIP_BEFORE_FIT)
     target = tiles.unpack(target, before, tile.buffers)
@@ -141,18 +141,17 @@ def _scaled(
     if raw.scale is not None:
         unit = raw.scale[tile.columns].astype(np.float64)
     elif recipe.robust:
-        unit = np.maximum(scales.trimmed_scale(packed, tile.observed), floor)
+        unit = np.maximum(scales.trimmed_scale(packed, tile.observed, tile.buffers), floor)
     else:
         unit = np.maximum(scales.mad_scale(packed, tile.observed, tile.buffers), floor)
-    unit[(status != Status.USED) | ~(unit > 0)] = 1.0
+    unit[(status != Status.USED.value) | ~(unit > 0)] = 1.0
     variance, redness = np.ones(len(unit)), np.zeros(len(unit))
     if not recipe.robust:
         values = median = np.divide(packed, unit, out=tile.buffers.get("scaled", packed.shape))
     else:
         values, median = spikes.despike(packed, tile, unit, recipe.reach, _CLIP)
         if raw.scale is None:
-            buffer = tile.buffers.get("steps", values.shape, np.float32)
-            near, far = scales.variogram(values, tile.observed, buffer)
+            near, far = scales.variogram(values, tile.buffers)
             variance = np.maximum(near, _LEAST_VARIANCE)
             redness = np.log(np.maximum(far, _LEAST_VARIANCE) / variance)
     return Cleaned(values, median, before, Series(status, tile.observed, unit, variance, redness))
@@ -171,22 +170,20 @@ class Builder:
         dtypes = (np.uint8, np.int32, np.float64, np.float32, np.float32)
         self._series = Series(*(np.empty(n_series, dtype) for dtype in dtypes))
         self._observed = np.zeros(n_steps, np.int64)
-        self._infinities = 0
+        self._infinities, self._peak = 0, np.zeros(n_series)
 
     def add(self, tile: tiles.Tile, cleaned: Cleaned) -> None:
         values, _, before, series = cleaned
         columns = tile.columns
-        used = series.status == Status.USED
-        sums = tile.buffers.get("sums", (len(values) + 1, len(used)))
-        peak = _prefix_sums(values, series.observed, used, sums)
-        if values.dtype == np.float32:
-            # Rounding must stay far below the noise, even beside a step of 10⁶ deviations.
-            size = peak if self._sums.dtype == np.float32 else peak / len(values)
-            series = series._replace(variance=np.maximum(series.variance, (size * 2.0**-21) ** 2))
-        if before is None or series.observed[used].min(initial=len(values)) == len(values):
-            _store(sums, self._sums, columns.start)
+        used = series.status == Status.USED.value
+        complete = before is None or series.observed[used].min(initial=len(values)) == len(values)
+        if complete:
+            peak = _prefix_sums(values, series.observed, used, self._sums, columns.start)
             self._observed += np.count_nonzero(used)
         else:
+            assert before is not None
+            sums = tile.buffers.get("sums", (len(values) + 1, len(used)), self._sums.dtype)
+            peak = _prefix_sums(values, series.observed, used, sums, 0)
             if not len(self._counts):
                 self._counts = np.empty(self._sums.shape, self._counts.dtype)
                 self._counts[:] = np.arange(len(self._sums))[:, None]
@@ -195,9 +192,14 @@ class Builder:
             )
         for whole, part in zip(self._series, series, strict=True):
             whole[columns] = part
+        if values.dtype == np.float32:
+            self._peak[columns] = peak
         self._infinities += tile.infinities
 
     def finish(self) -> Prepared:
+        # Rounding must stay far below the noise, even beside a step of 10⁶ deviations.
+        size = self._peak if self._sums.dtype == np.float32 else self._peak / len(self._observed)
+        np.maximum(self._series.variance, (size * 2.0**-21) ** 2, out=self._series.variance)
         return Prepared(self._sums, self._counts, self._series, self._observed, self._infinities)
 
 
@@ -237,38 +239,39 @@ def _weigh_dates(
             counts[t + 1, j] = counts[t, j] + weight * seen
 
 
+@helper
+def _or_zero(x: float) -> float:
+    return x if x == x else 0.0
+
+
 @kernel
 def _prefix_sums(
-    packed: np.ndarray, count: np.ndarray, used: np.ndarray, sums: np.ndarray
+    packed: np.ndarray, count: np.ndarray, used: np.ndarray, sums: np.ndarray, start: int
 ) -> np.ndarray:
-    """Fill `sums` about each series' mean, or with 0 if it is unused. Returns their peaks."""
-    width, longest = packed.shape[1], count.max()
+    """Fill `sums` from column `start`: about each series' mean, or with 0 if it is unused.
+
+    Returns their peaks.
+    """
+    n, width = packed.shape
     mean = np.zeros(width)
-    for t in range(longest):
-        row = packed[t]
+    for t in range(0, n - 3, 4):
         for j in range(width):
-            mean[j] += row[j] if row[j] == row[j] else 0.0
+            two = _or_zero(packed[t, j]) + _or_zero(packed[t + 1, j])
+            mean[j] += two + (_or_zero(packed[t + 2, j]) + _or_zero(packed[t + 3, j]))
     for j in range(width):
+        for t in range(n - n % 4, n):
+            mean[j] += _or_zero(packed[t, j])
         mean[j] = mean[j] / count[j] if used[j] else np.nan
-    sums[0] = 0.0
-    sums[longest:] = 0.0
+    sums[0, start : start + width] = 0.0
     running, peak = np.zeros(width), np.zeros(width)
-    for t in range(longest):
-        row, target = packed[t], sums[t + 1]
+    for t in range(n):
+        target = sums[t + 1, start:]
         for j in range(width):
-            x = row[j] - mean[j]
-            total = running[j] + (x if x == x else 0.0)
+            total = running[j] + _or_zero(packed[t, j] - mean[j])
             running[j] = target[j] = total
-            peak[j] = abs(total) if abs(total) > peak[j] else peak[j]
+        for j in range(width if t % 4 == 0 else 0):
+            peak[j] = abs(running[j]) if abs(running[j]) > peak[j] else peak[j]
     return peak
-
-
-@kernel
-def _store(sums: np.ndarray, target: np.ndarray, start: int) -> None:
-    for t in range(len(sums)):
-        source, row = sums[t], target[t, start:]
-        for j in range(len(source)):
-            row[j] = source[j]
 
 
 @kernel

@@ -41,38 +41,41 @@ def despike(
     Returns the clipped tile and the running median, in float32. Series of fewer than seven
     values, and all series at a reach of 0, are not clipped.
     """
-    clean = tile.buffers.get("clean", packed.shape, np.float32)
-    _standardise(packed, 1 / scale, clean)
+    scaled = tile.buffers.get("standard", packed.shape, np.float32)
+    _standardise(packed, scale, scaled)
     if reach == 0:
-        return clean, clean
+        return scaled, scaled
     median = tile.buffers.get("median", packed.shape, np.float32)
-    _clip(clean, tile.observed, reach, limit, median)
-    return clean, median
+    _clip(scaled, tile.observed, reach, limit, median)
+    return scaled, median
 
 
 @kernel
-def _standardise(packed: np.ndarray, inverse: np.ndarray, clean: np.ndarray) -> None:
+def _standardise(packed: np.ndarray, scale: np.ndarray, clean: np.ndarray) -> None:
+    inverse, most = 1 / scale, np.float32(1e9)  # so that sums of squares stay finite in float32
     for t in range(len(packed)):
-        source, row = packed[t], clean[t]
-        for j in range(len(row)):
-            x = source[j] * inverse[j]
-            x = 1e9 if x > 1e9 else x  # so that sums of squares stay finite in float32
-            row[j] = -1e9 if x < -1e9 else x
+        for j in range(len(inverse)):
+            x = np.float32(packed[t, j] * inverse[j])
+            x = most if x > most else x
+            clean[t, j] = -most if x < -most else x
 
 
 @kernel
 def _clip(
     clean: np.ndarray, count: np.ndarray, reach: int, limit: float, median: np.ndarray
 ) -> None:
-    width, longest = clean.shape[1], count.max()
-    # A shorter window is the same network with its outer values at either infinity.
-    low, high = np.full(width, -np.inf, np.float32), np.full(width, np.inf, np.float32)
-    for t in range(3, longest - 3):
-        a, g = (clean[t - 3], clean[t + 3]) if reach > 2 else (low, high)
-        b, f = (clean[t - 2], clean[t + 2]) if reach > 1 else (low, high)
-        c, d, e, row = clean[t - 1], clean[t], clean[t + 1], median[t]
-        for j in range(width):
-            row[j] = _median_of_seven(a[j], b[j], c[j], d[j], e[j], f[j], g[j])
+    # Flat, a row is `width` further on, and one long loop serves the whole tile.
+    width, x, middle = clean.shape[1], clean.reshape(-1), median.reshape(-1)
+    a, b, c, d = x, x[width:], x[2 * width :], x[3 * width :]
+    e, f, g, out = x[4 * width :], x[5 * width :], x[6 * width :], middle[3 * width :]
+    if reach == MAX_REACH:
+        for i in range(len(g)):
+            out[i] = _median_of_seven(a[i], b[i], c[i], d[i], e[i], f[i], g[i])
+    else:  # the same network, with its outer values at either infinity
+        low, high = np.float32(-np.inf), np.float32(np.inf)
+        for i in range(len(g)):
+            before, after = (b[i], f[i]) if reach > 1 else (low, high)
+            out[i] = _median_of_seven(low, before, c[i], d[i], e[i], after, high)
     for j in range(width):
         size = count[j]
         if size < 7:
@@ -81,14 +84,12 @@ def _clip(
         for t in range(3):
             median[t, j] = median[3, j]
             median[size - 1 - t, j] = median[size - 4, j]
-    median[longest:] = np.nan
     bound = np.float32(limit)
-    for t in range(longest):
-        row, middle = clean[t], median[t]
-        for j in range(width):
-            x, least, most = row[j], middle[j] - bound, middle[j] + bound
-            x = least if x < least else x
-            row[j] = most if x > most else x
+    for i in range(len(x)):
+        middle[i] = middle[i] if x[i] == x[i] else np.nan
+        value, least, most = x[i], middle[i] - bound, middle[i] + bound
+        value = least if value < least else value
+        x[i] = most if value > most else value
 
 
 def plain_steps(clean: np.ndarray, median: np.ndarray, known: np.ndarray) -> np.ndarray | None:

@@ -4,15 +4,17 @@ A *packed* tile has each series' observed values moved to the top, NaN below. Ev
 on packed tiles, so it sees neighbouring observations and nothing is ever filled in.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from numpy.typing import DTypeLike
 
 from .._jit import kernel
 
-_TILE_VALUES = 24_000
+_TILE_VALUES = 80_000
 
 
 class Buffers:
@@ -25,8 +27,15 @@ class Buffers:
     def get(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
         array = self._arrays.get(name)
         if array is None or array.shape != shape:
-            array = self._arrays[name] = np.empty(shape, dtype)
+            array = self._arrays[name] = _aligned(shape, np.dtype(dtype))
         return array
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """A vector that straddles two cache lines takes twice as long."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 class Tile(NamedTuple):
@@ -38,11 +47,25 @@ class Tile(NamedTuple):
     observed: np.ndarray  # values in each series
     varies: np.ndarray
     infinities: int
+    has_gaps: bool
     buffers: Buffers
 
-    @property
-    def has_gaps(self) -> bool:
-        return bool(self.observed.min() < len(self.values))
+
+def as_rows(values: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """A flat view and the distance between its rows, where each row is contiguous.
+
+    Kernels vectorise only over contiguous arrays, and a range of an array's columns is not one.
+    """
+    pitch, rest = divmod(values.strides[0], values.itemsize)
+    if rest or pitch < 0 or values.strides[1] != values.itemsize or not values.flags.aligned:
+        return None
+    length = (len(values) - 1) * pitch + values.shape[1]
+    return as_strided(values, (length,), (values.itemsize,), writeable=False), pitch
+
+
+def rows_of(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Like `as_rows`, but copies if it must."""
+    return as_rows(values) or (as_strided(values.ravel(), writeable=False), values.shape[1])
 
 
 def tiles_of(values: np.ndarray) -> Iterator[Tile]:
@@ -50,74 +73,83 @@ def tiles_of(values: np.ndarray) -> Iterator[Tile]:
     n_steps, n_series = values.shape
     width = max(_TILE_VALUES // n_steps // 64 * 64, 128 if n_steps < 20_000 else 16)
     too_wide = values.dtype.kind in "iu" and values.dtype.itemsize == 8  # for a float64
+    direct = as_rows(values) if values.dtype in (np.float32, np.float64) else None
     buffers = Buffers()
     for start in range(0, n_series, width):
         columns = slice(start, min(start + width, n_series))
+        out = buffers.get("tile", (n_steps, columns.stop - start))
+        if direct is not None:
+            yield Tile(columns, out, *_centre(*direct, start, out), buffers)
+            continue
         part, lowest = values[:, columns], 0
         if too_wide:
             lowest = part.min(axis=0)
             part = (part - lowest).astype(np.uint64)
-        out = buffers.get("tile", part.shape)
-        if values.dtype in (np.float32, np.float64) and values.flags.carray:
-            _load(values, start, out)
-        else:
-            out[...] = part
-        centre, observed, varies, infinities = _centre(out)
-        yield Tile(columns, out, centre + lowest, observed, varies, infinities, buffers)
-
-
-@kernel
-def _load(values: np.ndarray, start: int, out: np.ndarray) -> None:
-    for t in range(len(out)):
-        source, row = values[t, start:], out[t]
-        for j in range(len(row)):
-            row[j] = source[j]
+        copy = buffers.get("copy", part.shape)
+        copy[...] = part
+        tile = Tile(columns, out, *_centre(*rows_of(copy), 0, out), buffers)
+        yield tile._replace(centre=tile.centre + lowest)
 
 
 def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    if not values.flags.carray:
+    rows = as_rows(values)
+    if rows is None or not len(columns):
         return np.ascontiguousarray(values[:, columns])
-    out = np.empty((len(values), len(columns)), values.dtype)
-    bits = f"u{values.itemsize}"
-    _take_columns(values.view(bits), columns.astype(np.uint64), out.view(bits))
+    out, bits = np.empty((len(values), len(columns)), values.dtype), f"u{values.itemsize}"
+    order = np.argsort(columns).astype(np.uint64)  # so that memory is read forward
+    _take_columns(rows[0].view(bits), rows[1], columns.astype(np.uint64), order, out.view(bits))
     return out
 
 
 @kernel
-def _take_columns(values: np.ndarray, columns: np.ndarray, out: np.ndarray) -> None:
+def _take_columns(
+    values: np.ndarray, pitch: int, columns: np.ndarray, order: np.ndarray, out: np.ndarray
+) -> None:
     for t in range(len(out)):
-        source, row = values[t], out[t]
-        for j in range(len(row)):
-            row[j] = source[columns[j]]
+        source = values[t * pitch :]
+        for j in order:
+            out[t, j] = source[columns[j]]
 
 
 @kernel
-def _centre(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+def _centre(
+    values: np.ndarray, pitch: int, start: int, tile: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, bool]:
+    """Fill `tile` from the columns at `start`. Returns its fields from `centre` on."""
     n, width = tile.shape
-    centre = np.zeros(width)
+    centre, distance = np.zeros(width), np.zeros(width)
     for j in range(width):
         # The median of the first three values, since any one of them may be a spike.
         a, b, seen = 0.0, 0.0, 0
         for t in range(n):
-            x = tile[t, j]
+            x = np.float64(values[t * pitch + start + j])
             if abs(x) < np.inf:
                 seen += 1
                 centre[j] = x if seen < 3 else max(min(a, b), min(max(a, b), x))
                 a, b = b, x
                 if seen == 3:
                     break
-    observed, moved = np.zeros(width, np.int64), np.zeros(width, np.int64)
-    infinities = 0
-    for t in range(n):
-        row = tile[t]
+    for t in range(0, n, 2):
+        last = min(t + 1, n - 1)
+        upper, lower = values[t * pitch + start :], values[last * pitch + start :]
         for j in range(width):
-            x = row[j] - centre[j]
+            tile[t, j] = upper[j] - centre[j]
+        for j in range(width):
+            tile[last, j] = lower[j] - centre[j]
+            distance[j] += abs(tile[t, j]) + abs(tile[last, j])
+    observed = np.full(width, n)
+    if distance.sum() < np.inf:
+        return centre, observed, distance > 0, 0, False
+    observed[:], distance[:], infinities = 0, 0.0, 0
+    for t in range(n):
+        for j in range(width):
+            x = tile[t, j]
             finite = abs(x) < np.inf
             infinities += abs(x) == np.inf
-            row[j] = x if finite else np.nan
+            tile[t, j] = x if finite else np.nan
             observed[j] += finite
-            moved[j] += finite & (x != 0)
-    return centre, observed, moved > 0, infinities
+            distance[j] += abs(x) if finite else 0.0
+    return centre, observed, distance > 0, infinities, observed.min() < n
 
 
 def count_before(tile: Tile) -> np.ndarray | None:

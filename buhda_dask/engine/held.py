@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..blocks import sample
+from ..blocks.maps import AtEdges, at_edges
 from ..blocks.prepare import Raw, Recipe, Series, Status, prepare
 from ..blocks.weights import Weighting, weights
 from .source import Block
@@ -68,6 +69,11 @@ class Held:
             series = Series(*(arrays[name] for name in Series._fields))
             cached = self._weights = weighting, weights(series, weighting, arrays["sums"].dtype)
         return question(arrays["sums"], arrays["counts"], cached[1], *args)
+
+    def at_edges(self, edges: np.ndarray) -> AtEdges:
+        arrays = self._stash.open()
+        series = Series(*(arrays[name] for name in Series._fields))
+        return at_edges(arrays["sums"], arrays["counts"], series, edges)
 
     def __sizeof__(self) -> int:
         return self._stash.__sizeof__()

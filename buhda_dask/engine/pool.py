@@ -121,6 +121,11 @@ class Pool:
         )
         return answer["sum"]
 
+    def held_here(self, recipe: Recipe) -> list[Held] | None:
+        """The blocks in order, if this process has them prepared by `recipe`."""
+        is_here = isinstance(self._runner, Threads) and recipe is self._recipe
+        return list(self._held) if is_here else None
+
     def close(self) -> None:
         self._runner.release(self._held)
         self._recipe = None

@@ -11,6 +11,7 @@ from dask.task_spec import Task, TaskRef
 
 from ..analysis.grouped import Grouped, members
 from ..blocks.maps import Marking, blank_maps, maps
+from ..engine.held import Held
 from ..engine.pool import Runner
 from ..engine.source import Array, Block, Chunks, Source, Work, regions, task_name
 
@@ -18,13 +19,13 @@ Layers = dict[str, np.ndarray]
 Mapper = Callable[[Block], Layers]
 
 
-def _of_block(block: Block, marking: Marking) -> Layers:
-    mask = block.raw.mask
-    if mask is None or mask.mean() > 0.5:
-        return maps(block.raw, marking)._asdict()
+def _of_block(block: Block, marking: Marking, held: Held | None = None) -> Layers:
+    mask, known = block.raw.mask, held and held.at_edges(marking.edges)
+    if mask is None or mask.all():
+        return maps(block.raw, marking, known)._asdict()
     out = blank_maps(len(marking.levels), len(mask))
     if mask.any():
-        for whole, part in zip(out, maps(block.unmasked()[0], marking), strict=True):
+        for whole, part in zip(out, maps(block.unmasked()[0], marking, known), strict=True):
             whole[..., mask] = part
     return out._asdict()
 
@@ -39,9 +40,15 @@ def _of_groups(block: Block, markings: dict[int, Marking], most: int) -> Layers:
     return out._asdict() | {"series_region": np.maximum(block.labels, -1).astype(np.int32)}
 
 
-def whole_mapper(marking: Marking) -> tuple[Mapper, Layers]:
-    """The blocks' function, and its answer for no series."""
-    return partial(_of_block, marking=marking), blank_maps(len(marking.levels), 0)._asdict()
+def whole_mappers(
+    marking: Marking, chunks: Chunks, held: list[Held] | None
+) -> tuple[dict[tuple[int, ...], Mapper], Layers]:
+    """Each block's function, and their answer for no series."""
+    mappers: dict[tuple[int, ...], Mapper] = {
+        at: partial(_of_block, marking=marking, held=held[i] if held else None)
+        for i, (at, _) in enumerate(regions(chunks))
+    }
+    return mappers, blank_maps(len(marking.levels), 0)._asdict()
 
 
 def group_mappers(grouped: Grouped, chunks: Chunks) -> tuple[dict[tuple[int, ...], Mapper], Layers]:
@@ -58,7 +65,7 @@ def group_mappers(grouped: Grouped, chunks: Chunks) -> tuple[dict[tuple[int, ...
 
 def series_maps(
     source: Source,
-    mapper: Mapper | Mapping[tuple[int, ...], Mapper],
+    mapper: Mapping[tuple[int, ...], Mapper],
     empty: Layers,
     runner: Runner | None,
 ) -> dict[str, Array]:
