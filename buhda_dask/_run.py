@@ -72,7 +72,7 @@ def run(
     storage_options: dict[str, Any] | None = None,
     caller: contextlib.ExitStack | None = None,
 ) -> xr.Dataset:
-    """Scratch data of lazy maps goes when they have been computed, and at the latest with `caller`."""
+    """Lazy maps' scratch data goes once they are computed, and at the latest with `caller`."""
     panel, plan = request.panel, plan_for(request, runner)
     for line in plan.lines:
         logger.info(line)

@@ -4,6 +4,7 @@ A group inside one block is analysed by that block's task. Small groups that cro
 gathered, several to a task. A group too large for a task is a panel of its own.
 """
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,10 +16,12 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from ..blocks import sample
+from ..blocks.memory import Arena
 from ..blocks.prepare import Raw
 from ..blocks.sample import Survey
+from ..engine.grid import group_sizes, within_part
 from ..engine.pool import OneBlock, Pool, Session
-from ..engine.source import Block, Source, task_name
+from ..engine.source import Block, Source, regions, task_name
 from ..engine.stash import Stash, Storage
 from .settings import Findings, Settings
 from .stored import pack_findings, unpack_findings
@@ -54,15 +57,18 @@ def _sizes(block: Block) -> dict[int, int]:
 
 
 def _membership(source: Source, session: Session) -> Membership:
-    nothing = da.zeros(
-        (1, *source.values.shape[1:]), np.uint8, chunks=(1, *source.values.chunks[1:])
-    )
-    work = replace(source, values=nothing, scale=None).work("groups", _sizes)
-    session.runner.progress.stage = "finding the groups"
+    chunks = source.values.chunks[1:]
+    if source.grid is not None and source.mask is None:
+        counted = [group_sizes(within_part(source.grid, part)) for _, part in regions(chunks)]
+    else:
+        nothing = da.zeros((1, *source.values.shape[1:]), np.uint8, chunks=(1, *chunks))
+        session.runner.progress.stage = "finding the groups"
+        work = replace(source, values=nothing, scale=None).work("groups", _sizes)
+        counted = session.runner.compute(work)
     found = Membership(defaultdict(list), defaultdict(int))
-    for key, sizes in zip(work.keys, session.runner.compute(work), strict=True):
+    for (place, _), sizes in zip(regions(chunks), counted, strict=True):
         for group, size in sizes.items():
-            found.places[group].append(key[1:])
+            found.places[group].append(place)
             found.sizes[group] += size
     return found
 
@@ -115,12 +121,17 @@ def _lean(findings: Findings) -> Findings:
 Answer = tuple[dict[int, Findings], list[Survey]]
 
 
-def _analyse_each(blocks: Any, settings: Settings, inspected: int) -> Answer:
+def _analyse_each(
+    block: Block, columns: dict[int, np.ndarray], settings: Settings, inspected: int
+) -> Answer:
     found: dict[int, Findings] = {}
     seen: list[Survey] = []
-    for group, block in blocks:
-        inspect = seen.append if group == inspected else None
-        found[group] = _lean(analyse(OneBlock(block), settings, inspect))
+    arena = Arena()
+    for group, own in columns.items():
+        is_kept = group == inspected  # its sample outlives the analysis
+        with contextlib.nullcontext() if is_kept else arena.lend():
+            pool = OneBlock(_part(block, own))
+            found[group] = _lean(analyse(pool, settings, seen.append if is_kept else None))
     return found, seen
 
 
@@ -142,8 +153,8 @@ class _Sorted:
     ) -> None:
         assert block.labels is not None
         columns = members(block)
-        parts = ((group, _part(block, columns[group])) for group in own)
-        self.answer, self.pieces = _analyse_each(parts, settings, inspected), {}
+        self.answer = _analyse_each(block, {g: columns[g] for g in own}, settings, inspected)
+        self.pieces = {}
         for batch, groups in batches.items():
             taken = np.concatenate([columns[group] for group in groups])
             raw, index, _ = _part(block, taken)
@@ -161,8 +172,7 @@ def _analyse_batch(*stashes: Stash, settings: Settings, inspected: int) -> Answe
     block = Block(
         Raw(joined["values"], None, joined.get("scale")), joined["index"], joined["labels"]
     )
-    parts = ((g, _part(block, c[np.argsort(block.indices[c])])) for g, c in members(block).items())
-    return _analyse_each(parts, settings, inspected)
+    return _analyse_each(block, members(block), settings, inspected)
 
 
 def _batches(crossing: list[int], small: Membership, room: int) -> list[list[int]]:

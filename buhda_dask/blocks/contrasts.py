@@ -7,6 +7,7 @@ noise variance, or 0 to leave it out.
 import numpy as np
 
 from .._jit import helper, kernel, reduction
+from .memory import empty
 
 _WIDTH = 2048
 _SOFT_KNEE = np.float32(4 * np.log(2))
@@ -155,12 +156,17 @@ def exceedances(
     return out
 
 
-@kernel
 def cusums(
     sums: np.ndarray, counts: np.ndarray, weights: np.ndarray, triples: np.ndarray
 ) -> np.ndarray:
     """The signed CUSUMs as a (triple, series) array, in float32."""
-    out = np.empty((len(triples), len(weights)), np.float32)
+    return _cusums(sums, counts, weights, triples, empty((len(triples), len(weights)), np.float32))
+
+
+@kernel
+def _cusums(
+    sums: np.ndarray, counts: np.ndarray, weights: np.ndarray, triples: np.ndarray, out: np.ndarray
+) -> np.ndarray:
     squares = np.empty(len(weights), sums.dtype)
     gaps, left, right = len(counts) > 0, np.empty_like(squares), np.empty_like(squares)
     for i in range(len(triples)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._jit import helper, kernel
 from . import regression, scales, spikes, tiles
+from .memory import Buffers
 
 _CLIP = 2.5
 _CLIP_BEFORE_FIT = 5.0
@@ -161,10 +162,10 @@ class Builder:
     """Collects cleaned tiles into one `Prepared` block."""
 
     def __init__(
-        self, shape: tuple[int, ...], recipe: Recipe, buffers: tiles.Buffers | None = None
+        self, shape: tuple[int, ...], recipe: Recipe, buffers: Buffers | None = None
     ) -> None:
         n_steps, n_series = shape
-        buffers = buffers or tiles.Buffers()
+        buffers = buffers or Buffers()
         self._sums = buffers.get("block", (n_steps + 1, n_series), recipe.dtype(n_steps))
         self._counts = np.empty((0, n_series), count_dtype(n_steps))
         dtypes = (np.uint8, np.int32, np.float64, np.float32, np.float32)

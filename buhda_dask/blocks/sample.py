@@ -127,20 +127,21 @@ def prepare_sample(raw: Raw, recipe: Recipe) -> tuple[Prepared, np.ndarray]:
     for tile in tiles.tiles_of(raw.values):
         cleaned = clean(tile, raw, recipe)
         builder.add(tile, cleaned)
-        squares = _two_sided_squares(cleaned.values, cleaned.median, tile.observed, recipe.reach)
+        squares = tile.buffers.get("squares", cleaned.values.shape, np.float32)
+        _two_sided_squares(cleaned.values, cleaned.median, tile.observed, recipe.reach, squares)
         _add_powers(tiles.unpack(squares, cleaned.before, tile.buffers), scatter)
     return builder.finish(), scatter
 
 
 @kernel
 def _two_sided_squares(
-    values: np.ndarray, median: np.ndarray, count: np.ndarray, reach: int
-) -> np.ndarray:
+    values: np.ndarray, median: np.ndarray, count: np.ndarray, reach: int, out: np.ndarray
+) -> None:
     """Each value's distance from the median before it, times that from the median after it.
 
     Beside a step one of the two is still plain noise, so a change does not pass for a noisy date.
     """
-    out = np.full(values.shape, np.nan, np.float32)
+    out[count.max() :] = np.nan
     most, after = np.float32(_LARGEST_SQUARE), median[min(reach, len(median)) - 1].copy()
     for t in range(count.max()):
         row, target, before = values[t], out[t], median[max(t - reach, 0)]
@@ -151,7 +152,6 @@ def _two_sided_squares(
             square = (row[j] - before[j]) * (row[j] - after[j])
             square = most if square > most else square
             target[j] = -most if square < -most else square
-    return out
 
 
 @kernel

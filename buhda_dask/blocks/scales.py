@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._jit import helper, kernel
-from .tiles import Buffers
+from .memory import Buffers
 
 MAD_TO_SIGMA = 1.482602218505602
 

@@ -4,38 +4,16 @@ A *packed* tile has each series' observed values moved to the top, NaN below. Ev
 on packed tiles, so it sees neighbouring observations and nothing is ever filled in.
 """
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from numpy.typing import DTypeLike
 
 from .._jit import kernel
+from .memory import Buffers, empty
 
 _TILE_VALUES = 80_000
-
-
-class Buffers:
-    """Arrays that one tile leaves to the next. Dask's workers return freed memory to the system
-    at once, and faulting it back in would cost more than the kernels do."""
-
-    def __init__(self) -> None:
-        self._arrays: dict[str, np.ndarray] = {}
-
-    def get(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
-        array = self._arrays.get(name)
-        if array is None or array.shape != shape:
-            array = self._arrays[name] = _aligned(shape, np.dtype(dtype))
-        return array
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """A vector that straddles two cache lines takes twice as long."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 class Tile(NamedTuple):
@@ -95,7 +73,7 @@ def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     rows = as_rows(values)
     if rows is None or not len(columns):
         return np.ascontiguousarray(values[:, columns])
-    out, bits = np.empty((len(values), len(columns)), values.dtype), f"u{values.itemsize}"
+    out, bits = empty((len(values), len(columns)), values.dtype), f"u{values.itemsize}"
     order = np.argsort(columns).astype(np.uint64)  # so that memory is read forward
     _take_columns(rows[0].view(bits), rows[1], columns.astype(np.uint64), order, out.view(bits))
     return out

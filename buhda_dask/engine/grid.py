@@ -53,3 +53,15 @@ def groups_and_index(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         group, rank, extent = cut.resolve()
         groups, index = groups[..., None] * cut.n_groups + group, index[..., None] * extent + rank
     return groups.ravel(), index.ravel()
+
+
+def within_part(grid: Grid, part: tuple[slice, ...]) -> Grid:
+    return tuple(cut.within(side) for cut, side in zip(grid, part, strict=True))
+
+
+def group_sizes(grid: Grid) -> dict[int, int]:
+    groups, sizes = np.zeros((), np.int64), np.ones((), np.int64)
+    for cut in grid:
+        group, size = np.unique(cut.resolve()[0], return_counts=True)
+        groups, sizes = groups[..., None] * cut.n_groups + group, sizes[..., None] * size
+    return dict(zip(groups[groups >= 0].tolist(), sizes[groups >= 0].tolist(), strict=True))

@@ -13,7 +13,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from ..blocks.prepare import Raw
-from .grid import Grid, groups_and_index
+from .grid import Grid, groups_and_index, within_part
 
 Array = np.ndarray | da.Array
 Chunks = tuple[tuple[int, ...], ...]
@@ -116,9 +116,7 @@ class Source:
         for at, part in regions(chunks):
             chosen = function.get(at) if isinstance(function, Mapping) else function
             if chosen is not None:
-                grid = self.grid and tuple(
-                    c.within(s) for c, s in zip(self.grid, part, strict=True)
-                )
+                grid = self.grid and within_part(self.grid, part)
                 opener = _Opener(chosen, part, self.values.shape[1:], grid, group)
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))

@@ -62,8 +62,9 @@ class Probes:
             # Only outliers are shortened: rows of equal length would understate the correlation.
             lengths = np.sqrt(np.maximum(second, _LONGEST_ROW * np.median(second)) + 1e-30)
             rows = self._cusums[some] / lengths[:, None].astype(np.float32)
-            squares = rows * rows
-            self._products = (rows @ rows.T).astype(float), (squares @ squares.T).astype(float)
+            gram = (rows @ rows.T).astype(float)
+            rows *= rows
+            self._products = gram, (rows @ rows.T).astype(float)
         gram, own = self._products
         usable = clear[some] & (second > 0)
         pairs, links, products = _pairs(gram, own, self.middles[some].copy(), usable, self.length)
