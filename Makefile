@@ -18,6 +18,7 @@ test-cluster: .venv/installed-cluster-tests
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.projection
 
 bench-accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.accuracy

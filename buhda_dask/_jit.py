@@ -1,6 +1,7 @@
 """Compiled kernels: serial, free of the GIL, and cached on disk where that is possible."""
 
 import functools
+import glob
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -12,6 +13,14 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+
+
+_cache_folders: set[str] = set()
+
+
+def is_first_run() -> bool:
+    """Whether no kernel has been compiled and cached yet."""
+    return not any(glob.glob("*.nbi", root_dir=folder) for folder in _cache_folders)
 
 
 def helper(function: Function) -> Function:
@@ -33,6 +42,7 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_FLAGS)(function)
     except RuntimeError:  # a read-only install and no home folder
         return cast(Function, numba.njit(**_FLAGS)(function))
+    _cache_folders.add(compiled.stats.cache_path)
     compile_signature = compiled.compile
 
     def compile_alone(signature: Any) -> Any:

@@ -13,6 +13,7 @@ import xarray as xr
 from distributed import Client
 
 from ._errors import warn
+from ._jit import is_first_run
 from .analysis.components import for_scores, scores_by_slabs
 from .analysis.grouped import analyse_groups
 from .analysis.settings import Findings, Settings
@@ -76,6 +77,8 @@ def run(
     panel, plan = request.panel, plan_for(request, runner)
     for line in plan.lines:
         logger.info(line)
+    if is_first_run():
+        runner.progress.note("the first run also compiles the kernels, for about a minute")
     journal = Journal()
     if request.options.checkpoint is not None:
         journal = open_checkpoint(request, storage_options)

@@ -46,6 +46,13 @@ def test_a_corrupt_chunk_is_named_and_the_earlier_output_stays(store, buhda, clu
     assert "earlier result" in status.out
 
 
+def test_a_corrupt_chunk_behind_a_computation_is_named(store):
+    (store / "values/c/0/2/1").write_bytes(b"broken")
+    cube = xr.open_zarr(store, consolidated=False)["values"]
+    with pytest.raises(buhda_dask.RunError, match=r"chunk number \(0, 2, 1\)"):
+        buhda_dask.detect(cube - cube.mean(["y", "x"]))
+
+
 @pytest.fixture
 def small_disk(tmp_path):
     (disk := tmp_path / "disk").mkdir()
@@ -87,7 +94,7 @@ def test_two_jobs_aimed_at_one_output(store, buhda, tmp_path):
     first = Claim(Place.of("r.zarr"), "first")
     assert buhda("status", "r.zarr").out.startswith("running")
     buhda("detect", store, "-o", "r.zarr", "--overwrite").refused("another job")
-    first.succeed()
+    first.release()
     jobs = [start("detect", store, "-o", tmp_path / "r.zarr", "--max-changes", k) for k in (1, 2)]
     codes = [finish(job).code for job in jobs]
     assert sorted(codes) == [0, 2]

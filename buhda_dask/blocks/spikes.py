@@ -1,5 +1,7 @@
 """Clipping to a running median: steps survive it and spikes do not."""
 
+from typing import Any
+
 import numpy as np
 
 from .._jit import helper, kernel
@@ -16,7 +18,7 @@ def _order(a: float, b: float) -> tuple[float, float]:
 
 
 @helper
-def _median_of_seven(a: float, b: float, c: float, d: float, e: float, f: float, g: float) -> float:
+def _median_of_seven(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> float:
     a, f = _order(a, f)
     a, d = _order(a, d)
     b, g = _order(b, g)

@@ -53,7 +53,7 @@ def _convert(view: View, source: Place, target: Place, overwrite: bool) -> None:
     except BaseException as error:
         claim.fail(error)
         raise
-    claim.succeed()
+    claim.release()
 
 
 def status(output: str, as_json: bool, storage_option: tuple[str, ...]) -> int:

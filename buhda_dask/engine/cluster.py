@@ -25,8 +25,8 @@ from .threads import FAN_IN, own_memory, scratch_space
 
 _TICK = 0.25  # seconds between looks at a pass that is not done
 _RETRIES = 1
-_BUNDLE = 32  # blocks a task
-_FETCHED = 4  # partial results that the driver adds up itself
+BUNDLE = 32  # blocks a task
+FETCHED = 4  # partial results that the driver adds up itself
 
 
 def patience() -> float:
@@ -146,7 +146,7 @@ class Cluster:
             self.release(futures)
 
     def finish(self, collection: Any) -> Any:
-        self.progress.start_pass(1)
+        self.progress.start_pass()
         futures = [self._client.compute(collection, retries=_RETRIES)]
         self._futures.append(futures)
         try:
@@ -168,9 +168,7 @@ class Cluster:
                 holders, threads = self._locate(held), self._threads
                 name = task_name(self.progress.stage.split()[0])
                 for worker, blocks in holders.items():
-                    tasks = min(
-                        max(threads.get(worker, 1), -(-len(blocks) // _BUNDLE)), len(blocks)
-                    )
+                    tasks = min(max(threads.get(worker, 1), -(-len(blocks) // BUNDLE)), len(blocks))
                     futures += self._client.map(
                         partial(_of_bundle, function, combine),
                         [[held[i] for i in blocks[k::tasks]] for k in range(tasks)],
@@ -178,7 +176,7 @@ class Cluster:
                         workers=[worker],
                     )
                 level, name = futures[:], task_name("reduce")
-                while len(level) > _FETCHED:
+                while len(level) > FETCHED:
                     level = self._client.map(
                         combine,
                         [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)],

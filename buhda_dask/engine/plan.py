@@ -155,6 +155,32 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
             f"{format_bytes(have.free_scratch)} free: set scratch to a larger disk, or add workers"
         )
 
+    space = _Space(kept, spilled, staged, shared)
+    lines = _described(values, needs, have, chunks, block, transpose, space)
+    storage = Storage(allowance, scratch)
+    return Plan(
+        reads, chunks, transpose, shared, storage, max(min(fits, 8 * target), block), tuple(lines)
+    )
+
+
+class _Space(NamedTuple):
+    kept: int
+    spilled: int
+    staged: int
+    shared: str | None
+
+
+def _described(
+    values: Array,
+    needs: Needs,
+    have: Resources,
+    chunks: Chunks,
+    block: int,
+    transpose: str | None,
+    space: _Space,
+) -> list[str]:
+    (n_steps, *shape), (kept, spilled, staged, shared) = values.shape, space
+    n_series, n_blocks = math.prod(shape), math.prod(map(len, chunks))
     runs_on = f"{have.workers} worker{'s' * (have.workers > 1)}" if have.workers else "this process"
     lines = [
         f"panel: {n_steps:,} steps × {n_series:,} series, {format_bytes(int(values.nbytes))}",
@@ -162,20 +188,21 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
         f"{format_bytes(have.memory)} of memory" + " each" * bool(have.workers),
         f"blocks: {n_blocks:,} of up to {_shape([n_steps, *map(max, chunks)])} "
         f"({format_bytes(block)})",
-        f"in memory: {format_bytes(kept - spilled)} of prefix sums",
-        f"in scratch: {format_bytes(spilled)} of prefix sums"
-        + f", {format_bytes(staged)} while transposing" * bool(staged)
-        + f", in {shared or have.scratch}" * bool(spilled + staged),
-        "gaps add half as much again to the prefix sums",
-        f"reads of the input: {1 + needs.reads_twice}, one more if the series must be refitted, "
-        "and one for the maps",
     ]
     if transpose:
-        lines.insert(3, f"transposed ({transpose}): a chunk holds too few steps of too many series")
-    storage = Storage(allowance, scratch)
-    return Plan(
-        reads, chunks, transpose, shared, storage, max(min(fits, 8 * target), block), tuple(lines)
-    )
+        lines.append(f"transposed ({transpose}): a chunk holds too few steps of too many series")
+    if staged:
+        lines.append(f"in scratch meanwhile: {format_bytes(staged)}, in {shared or have.scratch}")
+    if needs.keeps:
+        lines += [
+            f"in memory: {format_bytes(kept - spilled)} of prefix sums (gaps add half as much)",
+            f"in scratch: {format_bytes(spilled)}" + f", in {have.scratch}" * bool(spilled),
+        ]
+    reads_line = "2, and more if the fit must be repeated" if needs.reads_twice else "1"
+    if needs.keeps and not needs.reads_twice:
+        reads_line += ", or 2 if some dates prove noisy"
+    lines.append(f"reads of the input: {reads_line}; then 1 for the maps")
+    return lines
 
 
 def _cut(

@@ -1,64 +1,101 @@
-"""Progress: a bar in a terminal or a notebook, and log lines everywhere."""
+"""Progress: a bar in a terminal or a notebook, and log lines where there is none."""
 
+import html
 import logging
 import sys
+import time
 from types import TracebackType
 from typing import Any, Self
 
 logger = logging.getLogger("buhda_dask")
 
 
+class _TerminalBar:
+    def __init__(self, screen: Any) -> None:
+        from rich import progress
+
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TimeElapsedColumn(),
+            console=screen,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task("")
+
+    def show(self, text: str, share: float) -> None:
+        # Never quite complete, which would stop the clock.
+        self._bar.update(self._task, description=text, completed=min(100 * share, 99.9))
+        self._bar.start()
+
+    def close(self) -> None:
+        self._bar.stop()
+
+
+class _NotebookBar:
+    """Plain HTML, which needs no widgets."""
+
+    def __init__(self) -> None:
+        from IPython.display import display
+
+        self._handle, self._shown = display({"text/plain": ""}, raw=True, display_id=True), 0.0
+
+    def show(self, text: str, share: float) -> None:
+        if time.monotonic() - self._shown > 0.1:
+            bar = f'<progress value="{share:.3f}"></progress> {html.escape(text)}'
+            self._handle.update({"text/html": bar, "text/plain": text}, raw=True)
+            self._shown = time.monotonic()
+
+    def close(self) -> None:
+        self._handle.update({"text/plain": ""}, raw=True)
+
+
+def _new_bar(forced: bool) -> _TerminalBar | _NotebookBar | None:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if hasattr(shell, "kernel"):
+        return _NotebookBar()
+    if not (forced or (sys.stderr is not None and sys.stderr.isatty())):
+        return None
+    from rich.console import Console
+
+    screen = Console(stderr=True)
+    return _TerminalBar(screen) if screen.is_terminal else None
+
+
 class Progress:
     """Counts passes. Enter it to show them as `show` asks: None means a bar, if one can be seen."""
 
     def __init__(self, show: bool | None = False) -> None:
-        self._show, self._prints = show, False
-        self._bar: Any = None
+        self._show, self._text, self._note = show, "", ""
+        self._bar: _TerminalBar | _NotebookBar | None = None
         self.stage, self.passes = "starting", 0
 
     def __enter__(self) -> Self:
-        if self._show is False or (self._show is None and not _could_be_watched()):
-            return self
-        from rich import console, progress
-
-        screen = console.Console(stderr=True)
-        if screen.is_terminal or screen.is_jupyter:
-            self._bar = progress.Progress(
-                progress.TextColumn("{task.description}"),
-                progress.BarColumn(),
-                progress.MofNCompleteColumn(),
-                progress.TimeElapsedColumn(),
-                console=screen,
-                transient=True,
-                redirect_stdout=False,
-            )
-            self._task = self._bar.add_task(self.stage, total=None)
-        else:
-            self._prints = bool(self._show) and not logger.isEnabledFor(logging.INFO)
+        self._bar = None if self._show is False else _new_bar(forced=bool(self._show))
         return self
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
-        if self._bar is not None and self._bar.live.is_started:
-            self._bar.stop()
-
-    def start_pass(self, tasks: int) -> None:
-        self.passes += 1
-        text = f"pass {self.passes}: {self.stage}"
-        line = f"{text}, {tasks:,} block{'s' * (tasks != 1)}"
-        logger.log(logging.INFO if self._bar is None else logging.DEBUG, line)
-        if self._prints:
-            print(line, file=sys.stderr, flush=True)
         if self._bar is not None:
-            self._bar.update(self._task, description=text, total=tasks, completed=0)
-            self._bar.tasks[0].finished_time = None
-            self._bar.start()
+            self._bar.close()
+
+    def _log(self, line: str) -> None:
+        logger.log(logging.INFO if self._bar is None else logging.DEBUG, line)
+        if self._show and self._bar is None and not logger.isEnabledFor(logging.INFO):
+            print(line, file=sys.stderr, flush=True)
+
+    def note(self, text: str) -> None:
+        self._note = f" ({text})"
+        self._log(text)
+
+    def start_pass(self, blocks: int | None = None) -> None:
+        self.passes += 1
+        self._text = f"pass {self.passes}: {self.stage}"
+        self._log(self._text + (f", {blocks:,} block{'s' * (blocks != 1)}" if blocks else ""))
+        self.update(0)
 
     def update(self, share: float) -> None:
         if self._bar is not None:
-            self._bar.update(self._task, completed=round(share * self._bar.tasks[0].total))
-
-
-def _could_be_watched() -> bool:
-    return "IPython" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+            self._bar.show(self._text + self._note, share)

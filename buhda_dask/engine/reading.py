@@ -1,5 +1,6 @@
 """From the input's chunks to blocks of whole series."""
 
+import contextlib
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,7 @@ class Reader:
             self._folder.close()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _Read:
     """Several of the input's tasks run as one: the scheduler need not hear of tiny chunks."""
 
@@ -65,18 +66,32 @@ class _Read:
         return out
 
     def _read(self, node: Any, part: tuple[slice, ...], known: dict[Any, Any]) -> np.ndarray:
-        for pause in (*_PAUSES, None):
-            try:
-                return without_mask(node(known))
-            except Exception as error:
-                if pause is None:
-                    at = (f"{d} {s.start}:{s.stop}" for d, s in zip(self.dims, part, strict=True))
-                    raise RunError(
-                        f"cannot read the chunk at {', '.join(at)} of {self.origin}: "
-                        f"{describe(error)}"
-                    ) from error
-                time.sleep(pause)
-        raise AssertionError
+        at = (f"{d} {s.start}:{s.stop}" for d, s in zip(self.dims, part, strict=True))
+        return without_mask(_tried(node, known, f"the chunk at {', '.join(at)} of {self.origin}"))
+
+
+def _tried(node: Any, known: dict[Any, Any], what: str) -> Any:
+    for pause in _PAUSES:
+        with contextlib.suppress(Exception):
+            return node(known)
+        time.sleep(pause)
+    try:
+        return node(known)
+    except Exception as error:
+        raise RunError(f"cannot read {what}: {describe(error)}") from error
+
+
+@dataclass(frozen=True, repr=False)
+class _SharedRead:
+    """A read that several chunks are computed from, and that so stays a task of its own."""
+
+    node: Any
+    needs: list[Any]
+    origin: str
+
+    def __call__(self, *needed: Any) -> Any:
+        known = dict(zip(self.needs, needed, strict=True))
+        return _tried(self.node, known, f"chunk number {self.node.key[1:]} of {self.origin}")
 
 
 def _merge_chunks(values: da.Array, chunks: Chunks, origin: str, dims: tuple[str, ...]) -> da.Array:
@@ -86,6 +101,11 @@ def _merge_chunks(values: da.Array, chunks: Chunks, origin: str, dims: tuple[str
     for at, part in regions(values.chunks):
         owner = tuple(axis[i] for axis, i in zip(owner_of, at, strict=True))
         members.setdefault(owner, []).append((_inlined(graph, (values.name, *at)), part))
+    inlined = {node.key for pairs in members.values() for node, _ in pairs if type(node) is Task}
+    for key, node in list(graph.items()):
+        if isinstance(key, tuple) and key not in inlined and _only_reads(graph, node):
+            needs = list(node.dependencies)
+            graph[key] = Task(key, _SharedRead(node, needs, origin), *map(TaskRef, needs))
     name, layer = task_name("read"), {}
     for at, whole in regions(chunks):
         nodes, parts = map(list, zip(*members[at], strict=True))
@@ -103,10 +123,10 @@ def _inlined(graph: dict[Any, Any], key: Any) -> Any:
     node = graph.get(key)
     while isinstance(node, Alias) and node.target != node.key:
         node = graph.get(node.target)
-    if type(node) is Task and all(_is_constant(graph, need) for need in node.dependencies):
-        return node
-    return Alias(key)
+    return node if _only_reads(graph, node) else Alias(key)
 
 
-def _is_constant(graph: dict[Any, Any], key: Any) -> bool:
-    return isinstance(key, str) and isinstance(graph.get(key), DataNode)
+def _only_reads(graph: dict[Any, Any], node: Any) -> bool:
+    return type(node) is Task and all(
+        isinstance(key, str) and isinstance(graph.get(key), DataNode) for key in node.dependencies
+    )

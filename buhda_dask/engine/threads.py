@@ -85,7 +85,7 @@ class Threads:
         return self.hold(work)
 
     def finish(self, collection: Any) -> Any:
-        self.progress.start_pass(1)
+        self.progress.start_pass()
         return dask.compute(collection, scheduler=self._get)[0]
 
     def reduce(

@@ -68,7 +68,8 @@ def transposed(slabs: da.Array, chunks: Chunks, folder: Folder, tidy: bool) -> d
     blocks = list(regions(chunks[1:]))
     for at, part in blocks:
         column = tuple(axis[i] for axis, i in zip(column_of, at, strict=True))
-        key, waits, is_last = (name, 0, *at), [staged], tidy and at == blocks[-1][0]
+        key: Any = (name, 0, *at)
+        waits, is_last = [staged], tidy and at == blocks[-1][0]
         if is_last:
             waits += [(taken, *other) for other, _ in blocks[:-1]]  # type: ignore[misc]
         elif tidy:

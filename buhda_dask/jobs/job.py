@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 from distributed import Client
 
-from .._errors import require
+from .._errors import InputError, require
 from .._run import is_lazy, open_runner, run
 from ..engine.pool import Runner
 from ..io.places import Place, StorageOptions
@@ -49,6 +49,12 @@ class Job:
 def claimed(job: Job, detached: bool = False) -> Iterator[Claim | None]:
     """Whatever goes wrong inside is on record for `buhda status`."""
     claim = None if job.output is None else Claim(job.output, job.name, detached)
+    if claim is not None and not detached:
+        try:
+            job.check_targets()  # again: another job may have finished since
+        except InputError:
+            claim.release()
+            raise
     try:
         yield claim
     except BaseException as error:
@@ -84,7 +90,7 @@ def carry_out(
 
             save_summary(View(stored), _plotted_data(request, result), job.plot)
     if claim is not None:
-        claim.succeed()
+        claim.release()
     return result
 
 

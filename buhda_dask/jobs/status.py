@@ -180,7 +180,7 @@ class Claim:
             pid=None, stage="waiting for a worker", interval=wait + self._record["interval"]
         )
 
-    def succeed(self) -> None:
+    def release(self) -> None:
         self._halt()
         if self.is_held():
             self._file.remove()

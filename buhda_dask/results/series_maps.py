@@ -20,7 +20,7 @@ Mapper = Callable[[Block], Layers]
 
 
 def _of_block(block: Block, marking: Marking, held: Held | None = None) -> Layers:
-    mask, known = block.raw.mask, held and held.at_edges(marking.edges)
+    mask, known = block.raw.mask, None if held is None else held.at_edges(marking.edges)
     if mask is None or mask.all():
         return maps(block.raw, marking, known)._asdict()
     out = blank_maps(len(marking.levels), len(mask))

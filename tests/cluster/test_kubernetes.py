@@ -1,0 +1,45 @@
+import importlib.metadata
+
+import jsonschema
+import kubernetes_validate
+import pytest
+import yaml
+
+import _buhda_command
+
+from ..helpers import ROOT
+
+FOLDER = ROOT / "cluster/kubernetes"
+DEFINITION = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds/daskjob.yaml"
+
+
+def closed(schema):
+    """Kubernetes would drop an unknown field in silence, so refuse it here."""
+    if isinstance(schema, dict):
+        schema = {key: closed(value) for key, value in schema.items()}
+        if schema.get("type") == "object" and "properties" in schema:
+            schema["additionalProperties"] = False
+        if schema.get("format") == "int-or-string" or schema.get("x-kubernetes-int-or-string"):
+            return {"type": ["integer", "string"]}
+    return schema
+
+
+def test_the_dask_job():
+    path = importlib.metadata.distribution("dask-kubernetes").locate_file(DEFINITION)
+    (version,) = yaml.safe_load(path.read_text())["spec"]["versions"]
+    schema = closed(version["schema"]["openAPIV3Schema"]["properties"]["spec"])
+    job = yaml.safe_load((FOLDER / "daskjob.yaml").read_text())
+    assert job["apiVersion"] == f"kubernetes.dask.org/{version['name']}"
+    jsonschema.validate(job["spec"], schema)
+    command = job["spec"]["job"]["spec"]["containers"][0]["args"]
+    assert _buhda_command.detect.make_context("detect", command[2:]).params["overwrite"]
+    job["spec"]["cluster"]["spec"]["worker"]["replica"] = 1
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(job["spec"], schema)
+
+
+def test_the_schedule():
+    documents = list(yaml.safe_load_all((FOLDER / "nightly.yaml").read_text()))
+    assert len(documents) == 4
+    for document in documents:
+        kubernetes_validate.validate(document, "1.31", strict=True)

@@ -1,0 +1,72 @@
+"""The code of the README, the docs and the examples runs; and the layers keep apart."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+import buhda_dask
+
+from .helpers import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "cluster/README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+def run(script, folder, *arguments):
+    command = [sys.executable, script, *map(str, arguments)]
+    ran = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert ran.returncode == 0, ran.stderr
+    return ran.stdout
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_code_runs_and_prints_what_is_shown(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    printed = run("page.py", tmp_path)
+    for shown in blocks(page, "text"):
+        assert shown.split() == printed.split()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize(
+    ("name", "files", "expected"),
+    [
+        ("london_prices", ["london_hpi.csv"], "2008-"),
+        ("sentinel2_clearings", ["s2_romania_10m.nc"], "pixels_cleared"),
+        ("fmri_mask", ["haxby_slice_bold.nii.gz", "haxby_slice_mask.nii.gz"], " 121 "),
+    ],
+)
+def test_examples(name, files, expected, shared, tmp_path):
+    paths = [shared / "data" / file for file in files]
+    assert expected in run(ROOT / f"examples/{name}.py", tmp_path, *paths)
+    assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+
+
+def test_the_example_of_a_large_cube(tmp_path):
+    run(ROOT / "examples/larger_than_memory.py", tmp_path, "cube.zarr", 160)
+    assert buhda_dask.open_result(tmp_path / "changes.zarr").position.values.tolist() == [
+        75,
+        150,
+        225,
+    ]
+
+
+@pytest.mark.parametrize("layer", ["method", "blocks"])
+def test_the_inner_layers_import_no_other(layer):
+    sources = "".join(path.read_text() for path in (ROOT / "buhda_dask" / layer).glob("*.py"))
+    assert set(re.findall(r"^from \.\.(\w+)", sources, re.M)) == {"_jit"}
+    assert not re.findall(r"^\s*(?:from|import) (?:dask|distributed|xarray)", sources, re.M)
