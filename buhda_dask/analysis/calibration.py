@@ -7,7 +7,8 @@ import numpy as np
 from scipy.special import erfc, gammainccinv
 
 from ..blocks import contrasts, scales, tiles
-from ..blocks.prepare import Raw, Recipe, prepare
+from ..blocks.cleaning import Raw, Recipe
+from ..blocks.prepare import prepare
 from ..blocks.weights import weights
 
 MAD_FREEDOM = 0.3  # a MAD of differences is worth this many degrees of freedom a value

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from .._errors import InputError
-from ..blocks.prepare import Raw, Recipe, Status
+from ..blocks.cleaning import Raw, Recipe, Status
 from ..blocks.sample import Survey, census
 from ..engine.pool import OneBlock, Pool
 from ..engine.source import Array, Block

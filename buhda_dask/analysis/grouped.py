@@ -16,8 +16,8 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from ..blocks import sample
+from ..blocks.cleaning import Raw
 from ..blocks.memory import Arena
-from ..blocks.prepare import Raw
 from ..blocks.sample import Survey
 from ..engine.grid import group_sizes, within_part
 from ..engine.pool import OneBlock, Pool, Session

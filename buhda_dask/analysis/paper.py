@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..blocks.cleaning import Recipe
 from ..blocks.maps import Marking
-from ..blocks.prepare import Recipe
 from ..blocks.sample import Survey
 from ..engine.pool import OneBlock, Pool
 from ..method.discoveries import discovery_levels

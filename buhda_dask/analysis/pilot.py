@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..blocks.prepare import Recipe, weigh_dates
+from ..blocks.cleaning import Recipe
+from ..blocks.prepare import weigh_dates
 from ..blocks.sample import Survey, prepare_sample
 from ..blocks.weights import Weighting, fit_weighting, weights
 from ..engine.held import Question

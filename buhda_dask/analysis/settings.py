@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..blocks.cleaning import Recipe
 from ..blocks.maps import Marking
-from ..blocks.prepare import Recipe
 from ..blocks.spikes import MAX_REACH
 from ..method.tree import Shape
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._jit import helper, kernel
 from . import contrasts, tiles
-from .prepare import Builder, Raw, Recipe, Series, Status, clean, weigh_dates
+from .cleaning import Raw, Recipe, Series, Status, clean
+from .prepare import Builder, weigh_dates
 from .weights import Weighting, weights
 
 

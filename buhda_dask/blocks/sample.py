@@ -6,7 +6,8 @@ import numpy as np
 
 from .._jit import kernel, reduction
 from . import tiles
-from .prepare import Builder, Prepared, Raw, Recipe, Status, clean, status_of
+from .cleaning import Raw, Recipe, Status, clean, status_of
+from .prepare import Builder, Prepared
 
 _SAMPLE_VALUES = 2**20
 _LARGEST_SQUARE = 9.0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .prepare import Series, Status
+from .cleaning import Series, Status
 
 _REDNESS_VARIANCE = 1.4  # sampling variance, times the number of values
 _SCALE_VARIANCE = 2.5  # likewise, of the log short-run variance

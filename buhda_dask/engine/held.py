@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..blocks import sample
+from ..blocks.cleaning import Raw, Recipe, Series, Status
 from ..blocks.maps import AtEdges, at_edges
-from ..blocks.prepare import Raw, Recipe, Series, Status, prepare
+from ..blocks.prepare import prepare
 from ..blocks.weights import Weighting, weights
 from .source import Block
 from .stash import Stash, Storage

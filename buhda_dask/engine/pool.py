@@ -9,7 +9,7 @@ import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
 from ..blocks import contrasts, sample
-from ..blocks.prepare import Recipe
+from ..blocks.cleaning import Recipe
 from ..blocks.weights import Weighting
 from .cluster import Cluster
 from .held import Held, Question, Reading

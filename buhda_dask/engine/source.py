@@ -12,7 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from ..blocks.prepare import Raw
+from ..blocks.cleaning import Raw
 from .grid import Grid, groups_and_index, within_part
 
 Array = np.ndarray | da.Array

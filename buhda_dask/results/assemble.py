@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._version import __version__
 from ..analysis.settings import KINDS, Findings, no_changes
-from ..blocks.prepare import Status
+from ..blocks.cleaning import Status
 from ..engine.source import Array
 from ..labels.request import Request
 
