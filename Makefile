@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+# Only the modules that are imported get compiled, and only once.
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-cluster bench bench-accuracy clean
 
@@ -22,6 +24,7 @@ bench: .venv/installed-bench
 
 bench-accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.accuracy
+	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.real_data
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -190,13 +190,13 @@ def _explained(sample: np.ndarray, seen: np.ndarray, cycles: np.ndarray) -> floa
 
 
 def _dominant_period(sample: np.ndarray) -> float | None:
-    """In steps, if one narrow peak of five cycles or more holds most of the variance."""
+    """In steps, if one narrow peak of eight cycles or more holds most of the variance."""
     if len(sample) < 40:
         return None
     power = np.abs(np.fft.rfft(sample, axis=0)) ** 2
     power = (power / np.maximum(power.sum(axis=0), 1e-300)).mean(axis=1)
     peak = int(power.argmax())
     near = np.arange(max(peak - 1, 0), min(peak + 2, len(power)))
-    if peak < 5 or power[near].sum() < 0.5 + 4 / len(power):
+    if peak < 8 or power[near].sum() < 0.5 + 4 / len(power):
         return None
     return float(len(sample) / np.average(near, weights=power[near]))
