@@ -73,7 +73,7 @@ def run(
     storage_options: dict[str, Any] | None = None,
     caller: contextlib.ExitStack | None = None,
 ) -> xr.Dataset:
-    """Lazy maps' scratch data goes once they are computed, and at the latest with `caller`."""
+    """`caller` sweeps up the scratch data of any worker that is killed while the maps are made."""
     panel, plan = request.panel, plan_for(request, runner)
     for line in plan.lines:
         logger.info(line)
@@ -93,7 +93,8 @@ def run(
         findings, mappers = _analyse(
             request, source, Session(runner, plan.storage, journal), plan, stack
         )
-    source = replace(source, values=reader.blocks(tidy=True))
+    # Tasks of their own: the scheduler may not yet have let go of those whose files are gone.
+    source = replace(source, values=reader.blocks())
     maps = series_maps(source, *mappers, None if is_lazy(request) else runner)
     return assemble(request, findings, maps)
 

@@ -1,5 +1,6 @@
 import gc
 import gzip
+import pickle
 
 import nibabel
 import numpy as np
@@ -120,6 +121,13 @@ def scan(monkeypatch):
     monkeypatch.setattr("buhda_dask.io.nifti._SMALL_BYTES", 0)
     monkeypatch.setattr("buhda_dask.io.nifti._CHUNK_BYTES", 5000)
     return np.moveaxis(stepped(p=120).reshape(100, 6, 5, 4), 0, -1).astype(np.float32)
+
+
+def test_a_scan_outlives_its_decompressed_copy(scan, tmp_path):
+    write_scan(tmp_path / "bold.nii.gz", scan)
+    sent = pickle.loads(pickle.dumps(open_panel(tmp_path / "bold.nii.gz")))
+    gc.collect()
+    np.testing.assert_array_equal(sent, np.moveaxis(scan, -1, 0))
 
 
 def test_a_compressed_scan_is_decompressed_once(scan, tmp_path, monkeypatch):

@@ -20,7 +20,9 @@ def labelled(time=DATES, dim="time"):
     [
         stepped().tolist(),
         stepped(p=1, size=5)[:, 0],
+        da.from_array(stepped(p=1, size=5)[:, 0], 30),
         np.asfortranarray(stepped()),
+        labelled().assign_coords(series=pd.interval_range(0, 20)),
         stepped().reshape(100, 2, 5, 2),
         da.from_array(stepped(), (7, 3)),
         np.ma.masked_equal(np.where(noise(5, 100, 20) > 1, -9999, stepped()), -9999),
@@ -78,8 +80,9 @@ def test_a_file_opened_without_chunks_is_not_loaded(cube, tmp_path):
     assert result.jump.chunks is not None
 
 
-def test_time_zones_are_kept():
-    dates = DATES.tz_localize("Europe/London")
+@pytest.mark.parametrize("zone", ["Europe/London", "dateutil/Europe/London", "+02:00"])
+def test_time_zones_are_kept(zone):
+    dates = DATES.tz_localize(zone)
     assert (
         buhda_dask.detect(pd.DataFrame(stepped(), dates)).buhda.table().time_after[0] == dates[40]
     )
@@ -161,6 +164,15 @@ def test_bad_input_gets_one_line(data, options, message):
     with pytest.raises(buhda_dask.InputError, match=message) as caught:
         buhda_dask.detect(data, **options)
     assert "\n" not in str(caught.value)
+
+
+def test_reordered_masks_are_matched_too(cube):
+    stacked = cube.stack(pixel=("y", "x"))
+    mask = stacked.y < 10
+    np.testing.assert_array_equal(stacked.buhda.detect(mask=mask[::-1]).status == 0, mask)
+    mask = pd.Series(np.arange(20) < 5)
+    result = buhda_dask.detect(pd.DataFrame(stepped()), mask=mask[::-1])
+    np.testing.assert_array_equal(result.status == 0, mask)
 
 
 def test_simulated_values_do_not_depend_on_the_chunks():

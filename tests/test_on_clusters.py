@@ -177,6 +177,9 @@ def test_submit(cube, store, client, buhda):
     assert not client.list_datasets()
     with pytest.raises(ValueError, match="rho must"):
         buhda_dask.submit(cube, rho=3)
+    cube.to_netcdf("input.nc")
+    with pytest.raises(FileExistsError, match="could be the input"):
+        buhda_dask.submit(2 * buhda_dask.open_panel("input.nc"), output="input.nc", overwrite=True)
     (store / "values/c/0/2/1").write_bytes(b"broken")
     with pytest.raises(buhda_dask.RunError, match="cannot read the chunk"):
         buhda_dask.submit(buhda_dask.open_panel(store), output="r.nc").result()

@@ -140,3 +140,13 @@ def test_components_by_each_route(n, p, gathered, monkeypatch):
 def test_components_are_refused_when_both_sides_are_large():
     with pytest.raises(ValueError, match="pca needs at most 4,096 steps or"):
         buhda_dask.detect(da.zeros((10**5, 10**5)), pca=True)
+
+
+def test_components_fill_no_gap():
+    values = stepped(n=120, at=80, size=3)
+    values[20:40, :10] = np.nan
+    with pytest.warns(UserWarning, match="20 of 120"):
+        assert positions(values, pca=True) == [80]
+    values[40:100, 0] = np.nan
+    with pytest.raises(ValueError, match="80 of 120 have some"):
+        positions(values, pca=True)

@@ -12,7 +12,7 @@ import xarray as xr
 import buhda_dask
 from benchmarks.stores import most_reads, opened
 
-from .helpers import CHANGES, positions, small_blocks
+from .helpers import CHANGES, positions, small_blocks, wait_until
 
 LAYOUTS = {
     "whole series": {"chunks": (80, 12, 16)},
@@ -58,6 +58,17 @@ def test_on_a_cluster(cube, layout, client, tmp_path):
     expected = cube.buhda.detect()
     xr.testing.assert_allclose(buhda_dask.open_result(tmp_path / "result.zarr"), expected)
     xr.testing.assert_allclose(result.jump.compute(scheduler="threads"), expected.jump)
+
+
+def test_maps_computed_at_once_share_their_scratch_and_then_free_it(cube, client, tmp_path):
+    with small_blocks():
+        result = cube.chunk(time=4).persist().buhda.detect(scratch=tmp_path)
+    assert not list(tmp_path.iterdir())
+    maps = [result.jump.persist(), result.scale[:9].persist()]
+    expected = cube.buhda.detect()
+    xr.testing.assert_allclose(maps[0].compute(), expected.jump)
+    xr.testing.assert_allclose(maps[1].compute(), expected.scale[:9])
+    wait_until(lambda: not list(tmp_path.iterdir()), 20)
 
 
 def test_transposing_where_no_folder_is_shared(cube, client, monkeypatch, caplog):

@@ -85,3 +85,11 @@ def test_a_result_of_format_1_opens_whole(name):
     np.testing.assert_allclose(result.jump[0], panel[20:].mean("time") - panel[:20].mean("time"))
     np.testing.assert_allclose(result.buhda.fitted().mean("time"), panel.mean("time"))
     assert len(result.buhda.tree()) == 39
+
+
+@pytest.mark.parametrize("by", [None, {"region": 24}])
+def test_selecting_changes_leaves_the_fitted_signal(cube, by):
+    result = cube.rename(y="region").buhda.detect(by=by)
+    some = result.isel(change=[2, 0])
+    xr.testing.assert_equal(some.buhda.fitted(), result.buhda.fitted())
+    assert some.buhda.table().position.tolist() == some.position.values.tolist()

@@ -7,7 +7,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from ..blocks.cleaning import Raw, Recipe, Status
 from ..blocks.sample import Survey, census
 from ..engine.pool import OneBlock, Pool
@@ -40,28 +40,42 @@ def for_scores(settings: Settings) -> Settings:
     return replace(settings, pca=False, known_scale=not settings.robust)
 
 
-def _standardised(values: Array) -> Array:
-    """Gaps become 0, so that they add nothing to any product."""
-    seen = np.isfinite(values)
-    count = np.maximum(seen.sum(axis=0), 1)
-    values = np.where(seen, values, 0).astype(np.float64)
-    centred = np.where(seen, values - values.sum(axis=0) / count, 0.0)
-    return centred / np.sqrt(np.maximum((centred**2).sum(axis=0) / count, 1e-300))
+def _complete_dates(survey: Survey) -> np.ndarray:
+    """A score needs every series. Filling a gap in would make changes at both its ends."""
+    complete, with_data = survey.observed == survey.used, np.count_nonzero(survey.observed)
+    lost = with_data - np.count_nonzero(complete)
+    if with_data - lost < max(with_data / 2, 4):
+        raise InputError(
+            f"pca needs steps without gaps, and {lost} of {with_data} have some: mask the series "
+            "with gaps, or drop pca, since the robust method allows for correlated series"
+        )
+    if lost:
+        warn(f"pca leaves out the steps at which any series has a gap: {lost} of {with_data}")
+    return complete
+
+
+def _standardised(values: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """0 at the other dates, so that they add nothing to any product."""
+    centred = values[dates].astype(np.float64)
+    centred -= centred.mean(axis=0)
+    out = np.zeros(values.shape)
+    out[dates] = centred / np.maximum(centred.std(axis=0), 1e-150)
+    return out
 
 
 def _used(block: Block, recipe: Recipe) -> np.ndarray:
     return np.flatnonzero(census(block.raw, recipe)[0] == Status.USED)
 
 
-def _columns(block: Block, recipe: Recipe) -> np.ndarray:
-    return np.asarray(_standardised(np.take(block.raw.values, _used(block, recipe), axis=1)))
+def _columns(block: Block, recipe: Recipe, dates: np.ndarray) -> np.ndarray:
+    return _standardised(block.raw.values[:, _used(block, recipe)], dates)
 
 
-def _time_gram(block: Block, recipe: Recipe) -> np.ndarray:
+def _time_gram(block: Block, recipe: Recipe, dates: np.ndarray) -> np.ndarray:
     used, n_steps = _used(block, recipe), len(block.raw.values)
     gram, width = np.zeros((n_steps, n_steps)), max(2**19 // n_steps, 256)
     for start in range(0, len(used), width):
-        columns = _standardised(np.take(block.raw.values, used[start : start + width], axis=1))
+        columns = _standardised(block.raw.values[:, used[start : start + width]], dates)
         gram += columns @ columns.T
     return gram
 
@@ -86,13 +100,13 @@ def _scores(columns: Array, gram: np.ndarray, dates: np.ndarray, wanted: int | b
 def scores_of(
     pool: Pool | OneBlock, survey: Survey, settings: Settings, long_scores: LongScores | None
 ) -> Pool | OneBlock:
-    """A panel of (time, component), each of variance 1, and NaN at empty dates."""
-    n_steps, dates, recipe = pool.n_steps, survey.observed > 0, settings.recipe(pool.n_steps)
+    """A panel of (time, component), each of variance 1, and NaN at incomplete dates."""
+    n_steps, dates, recipe = pool.n_steps, _complete_dates(survey), settings.recipe(pool.n_steps)
     if survey.used < n_steps and (n_steps * survey.used <= GATHERED_VALUES or not long_scores):
-        columns = np.hstack(pool.each("components", partial(_columns, recipe=recipe)))
+        columns = np.hstack(pool.each("components", partial(_columns, recipe=recipe, dates=dates)))
         return _one_block(_scores(columns, columns.T @ columns, dates, settings.pca), settings)
     if n_steps <= LARGEST_GRAM:
-        gram = pool.total("components", partial(_time_gram, recipe=recipe))
+        gram = pool.total("components", partial(_time_gram, recipe=recipe, dates=dates))
         scores = _leading(gram, settings.pca)[1] * np.sqrt(dates.sum() - 1)
         return _one_block(np.where(dates[:, None], scores, np.nan), settings)
     assert long_scores is not None
@@ -115,9 +129,9 @@ def scores_by_slabs(
     """For a long panel of few series: a few steps of all of them at a time, and lazy scores."""
     rows = max(_SLAB_VALUES * len(values) // values.size, 1)
     slabs = da.asarray(values).rechunk((rows, *values.shape[1:])).reshape(len(values), -1)[:, used]
-    slabs = da.where(da.isfinite(slabs), slabs.astype(np.float64), np.nan).rechunk({1: -1})
+    slabs = da.where(dates[:, None], slabs.astype(np.float64), np.nan).rechunk({1: -1})
     moments = compute(da.stack([da.nanmean(slabs, axis=0), da.nanstd(slabs, axis=0)]))
-    columns = da.nan_to_num((slabs - moments[0]) / moments[1])
+    columns = da.nan_to_num((slabs - moments[0]) / np.maximum(moments[1], 1e-150))
     shape = (1, len(used), len(used))
     grams = columns.map_blocks(_slab_gram, new_axis=2, chunks=shape, dtype=np.float64)
     return _scores(columns, compute(grams.sum(axis=0, split_every=4)), dates, wanted)

@@ -121,6 +121,8 @@ class Cluster:
         try:
             with tempfile.NamedTemporaryFile(prefix="buhda-", dir=folder) as probe:
                 seen = self._client.run(os.path.exists, probe.name, on_error="ignore")
+                os.link(probe.name, f"{probe.name}.link")  # not every file system can
+                os.remove(f"{probe.name}.link")
         except OSError:
             return None
         return folder if all(seen.values()) else None

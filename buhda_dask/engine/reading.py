@@ -9,11 +9,12 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, Task, TaskRef
+from distributed import futures_of
 
 from .._errors import RunError, describe
 from .plan import Plan
 from .source import Array, Chunks, lazy_view, owners, regions, task_name, within, without_mask
-from .transposing import Folder, transposed
+from .transposing import Files, transposed
 
 _PAUSES = (0.1, 1.0)  # seconds before each further attempt at a read
 
@@ -23,22 +24,21 @@ class Reader:
 
     def __init__(self, values: Array, plan: Plan, origin: str, dims: tuple[str, ...]) -> None:
         self._chunks, self._plan = ((len(values),), *plan.chunks), plan
-        self._folder = None if plan.shared_folder is None else Folder(plan.shared_folder)
+        self._files = None if plan.shared_folder is None else Files(plan.shared_folder)
         if isinstance(values, np.ndarray):
             self._reads = lazy_view(values, self._chunks)
         else:
             self._reads = _merge_chunks(values, plan.reads, origin, dims)
 
-    def blocks(self, tidy: bool = False) -> da.Array:
-        """With `tidy`, computing all the blocks also removes their scratch data."""
-        if self._folder is not None:
-            return transposed(self._reads, self._chunks, self._folder, tidy)
+    def blocks(self) -> da.Array:
+        if self._files is not None:
+            return transposed(self._reads, self._chunks, self._files)
         method = "p2p" if self._plan.transpose == "p2p" else "tasks"
         return self._reads.rechunk(self._chunks, method=method)
 
     def close(self) -> None:
-        if self._folder is not None:
-            self._folder.close()
+        if self._files is not None:
+            self._files.close()
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +66,7 @@ class _Read:
         return out
 
     def _read(self, node: Any, part: tuple[slice, ...], known: dict[Any, Any]) -> np.ndarray:
-        at = (f"{d} {s.start}:{s.stop}" for d, s in zip(self.dims, part, strict=True))
+        at = (f"{d} {s.start}:{s.stop}" for d, s in zip(self.dims, part, strict=False))
         return without_mask(_tried(node, known, f"the chunk at {', '.join(at)} of {self.origin}"))
 
 
@@ -106,6 +106,7 @@ def _merge_chunks(values: da.Array, chunks: Chunks, origin: str, dims: tuple[str
         if isinstance(key, tuple) and key not in inlined and _only_reads(graph, node):
             needs = list(node.dependencies)
             graph[key] = Task(key, _SharedRead(node, needs, origin), *map(TaskRef, needs))
+    graph |= {future.key: future for future in futures_of(values)}  # keeps persisted input alive
     name, layer = task_name("read"), {}
     for at, whole in regions(chunks):
         nodes, parts = map(list, zip(*members[at], strict=True))

@@ -79,7 +79,11 @@ class Threads:
             options["callbacks"] = [(None, None, None, finished, None)]
         if self._get is dask.threaded.get:
             options["pool"] = self._executor
-        return list(self._get(da.optimize(work.graph, work.keys), work.keys, **options))
+        try:
+            return list(self._get(da.optimize(work.graph, work.keys), work.keys, **options))
+        except BaseException:
+            self.close()  # or tasks that are under way would go on writing scratch data
+            raise
 
     def compute(self, work: Work) -> list[Any]:
         return self.hold(work)

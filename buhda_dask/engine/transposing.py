@@ -5,10 +5,9 @@ slab and one a block, and no more memory than they do.
 """
 
 import contextlib
-import itertools
+import glob
 import os
 import re
-import shutil
 import uuid
 import weakref
 from dataclasses import dataclass
@@ -25,100 +24,95 @@ from .._machine import machine_name
 from .source import Chunks, Work, owners, regions, task_name, within
 
 
-class Folder:
-    """Removed on `close`, or with the last array that could need it."""
+def _remove(pattern: str) -> None:
+    for path in glob.glob(pattern):
+        with contextlib.suppress(OSError):
+            os.remove(path)
 
-    def __init__(self, parent: str) -> None:
-        _remove_abandoned(parent)
+
+class Files:
+    """Names a run's files. They remove themselves, but for those of a worker that is killed."""
+
+    def __init__(self, folder: str) -> None:
+        _remove_abandoned(folder)
         name = f"buhda-{machine_name()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
-        self.path = os.path.join(parent, name)
-        weakref.finalize(self, shutil.rmtree, self.path, True)  # not in a pickled copy
+        self.prefix = os.path.join(folder, name)
+        weakref.finalize(self, _remove, f"{glob.escape(self.prefix)}.*")  # not in a pickled copy
 
     def close(self) -> None:
-        for _ in range(2):  # a cancelled task may be adding a file
-            shutil.rmtree(self.path, ignore_errors=True)
-
-    def file(self, at: tuple[int, ...]) -> str:
-        return os.path.join(self.path, ".".join(map(str, at)))
+        _remove(f"{glob.escape(self.prefix)}.*")
 
 
-def _remove_abandoned(parent: str) -> None:
+def _remove_abandoned(folder: str) -> None:
     """What a killed run on this machine has left."""
     with contextlib.suppress(OSError):
-        for name in os.listdir(parent):
-            ours = re.fullmatch(rf"buhda-{re.escape(machine_name())}-(\d+)-[0-9a-f]{{8}}", name)
+        for name in os.listdir(folder):
+            ours = re.match(rf"buhda-{re.escape(machine_name())}-(\d+)-[0-9a-f]{{8}}\.", name)
             if ours and not psutil.pid_exists(int(ours[1])):
-                shutil.rmtree(os.path.join(parent, name), ignore_errors=True)
+                _remove(glob.escape(os.path.join(folder, name)))
 
 
-def transposed(slabs: da.Array, chunks: Chunks, folder: Folder, tidy: bool) -> da.Array:
-    """With `tidy`, the last block waits for the others and then removes the folder.
+class _Slab:
+    """A file that lasts as long as Dask holds this anywhere: each copy has its own hard link."""
 
-    Otherwise the caller does, and no task that outlives an error can make it again.
-    """
-    if not tidy:
-        os.makedirs(folder.path, exist_ok=True)
-    staged, name, taken = task_name("stage"), task_name("transpose"), task_name("taken")
+    def __init__(self, path: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        self.path, self.shape, self.dtype = path, shape, dtype
+        weakref.finalize(self, _remove, glob.escape(path))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        link = f"{self.path.rpartition('.')[0]}.{uuid.uuid4().hex}"
+        os.link(self.path, link)
+        return _Slab, (link, self.shape, self.dtype)
+
+
+class _Staged:
+    """All the slabs, so that a block depends on one task."""
+
+    def __init__(self, places: list[tuple[int, ...]], *slabs: _Slab) -> None:
+        self.slabs = dict(zip(places, slabs, strict=True))
+
+
+def transposed(slabs: da.Array, chunks: Chunks, files: Files) -> da.Array:
+    staged, name = task_name("stage"), task_name("transpose")
+    places = [at for at, _ in regions(slabs.chunks)]
     layer: dict[Any, Any] = {}
-    for at, _ in regions(slabs.chunks):
-        stage = partial(_stage, folder, at, slabs.dtype, tidy)
+    for at in places:
+        stage = partial(_stage, files, slabs.dtype)
         layer[(staged, *at)] = Task((staged, *at), stage, TaskRef((slabs.name, *at)))
-    layer[staged] = Task(staged, _nothing, *map(TaskRef, list(layer)))
+    layer[staged] = Task(staged, partial(_Staged, places), *map(TaskRef, list(layer)))
     columns, column_of = dict(regions(slabs.chunks[1:])), owners(chunks[1:], slabs.chunks[1:])
-    blocks = list(regions(chunks[1:]))
-    for at, part in blocks:
+    for at, part in regions(chunks[1:]):
         column = tuple(axis[i] for axis, i in zip(column_of, at, strict=True))
-        key: Any = (name, 0, *at)
-        waits, is_last = [staged], tidy and at == blocks[-1][0]
-        if is_last:
-            waits += [(taken, *other) for other, _ in blocks[:-1]]  # type: ignore[misc]
-        elif tidy:
-            layer[(taken, *at)] = Task((taken, *at), _nothing, TaskRef(key))
-        cut = _Cut(folder, slabs.chunks[0], slabs.dtype, column, columns[column], part, is_last)
-        layer[key] = Task(key, cut, *map(TaskRef, waits))
+        cut = _Cut(slabs.numblocks[0], column, within(part, columns[column]))
+        layer[(name, 0, *at)] = Task((name, 0, *at), cut, TaskRef(staged))
     return da.Array(Work(slabs.dask, []).then(name, layer, []).graph, name, chunks, slabs.dtype)
 
 
-def _nothing(*_: Any) -> None:
-    return None
-
-
-def _stage(
-    folder: Folder, at: tuple[int, ...], dtype: np.dtype, make: bool, slab: np.ndarray
-) -> None:
-    unfinished = f"{folder.file(at)}.{uuid.uuid4().hex}"
+def _stage(files: Files, dtype: np.dtype, values: np.ndarray) -> _Slab:
+    slab = _Slab(f"{files.prefix}.{uuid.uuid4().hex}", values.shape, dtype)
     try:
-        if make:
-            os.makedirs(folder.path, exist_ok=True)
-        with open(unfinished, "wb") as file:
-            file.write(np.ascontiguousarray(slab, dtype).data)
-        os.replace(unfinished, folder.file(at))
+        with open(slab.path, "wb") as file:
+            file.write(np.ascontiguousarray(values, dtype).ravel().data)
     except OSError as error:
         raise RunError(
-            f"cannot write scratch data in {os.path.dirname(folder.path)}: {error.strerror}; "
+            f"cannot write scratch data in {os.path.dirname(slab.path)}: {error.strerror}; "
             "free some space or set scratch to another folder"
         ) from error
+    return slab
 
 
 @dataclass(frozen=True)
 class _Cut:
-    folder: Folder
-    heights: tuple[int, ...]
-    dtype: np.dtype
+    n_slabs: int
     column: tuple[int, ...]
-    whole: tuple[slice, ...]
-    part: tuple[slice, ...]
-    tidy: bool
+    strip: tuple[slice, ...]
 
-    def __call__(self, *_: Any) -> np.ndarray:
-        out = np.empty((sum(self.heights), *(s.stop - s.start for s in self.part)), self.dtype)
-        shape = [s.stop - s.start for s in self.whole]
-        strip = (slice(None), *within(self.part, self.whole))
-        edges = itertools.pairwise(itertools.accumulate(self.heights, initial=0))
-        for t, (start, stop) in enumerate(edges):
-            if stop > start:
-                path = self.folder.file((t, *self.column))
-                out[start:stop] = np.memmap(path, self.dtype, "r", 0, (stop - start, *shape))[strip]
-        if self.tidy:
-            self.folder.close()
+    def __call__(self, staged: _Staged) -> np.ndarray:
+        slabs = [staged.slabs[(t, *self.column)] for t in range(self.n_slabs)]
+        shape = sum(slab.shape[0] for slab in slabs), *(s.stop - s.start for s in self.strip)
+        out, step = np.empty(shape, slabs[0].dtype), 0
+        for slab in (slab for slab in slabs if slab.shape[0] and out.size):
+            values = np.memmap(slab.path, slab.dtype, "r", 0, slab.shape)
+            out[step : step + len(values)] = values[(slice(None), *self.strip)]
+            step += len(values)
         return out

@@ -29,12 +29,12 @@ _CHUNK_BYTES = 2**24
 
 
 class _Scan:
-    """An uncompressed file, time first. Only the original of a temporary one deletes it."""
+    """An uncompressed file, time first. If it is a copy, it goes with this very object."""
 
-    def __init__(self, path: str, temporary: bool) -> None:
-        if temporary:
+    def __init__(self, path: str, original: str) -> None:
+        if path != original:
             weakref.finalize(self, _discard, path)
-        self.path, self.ndim = path, 4
+        self.path, self.original, self.ndim = path, original, 4
         image = nibabel.load(path)
         self.shape = (image.shape[3], *image.shape[:3])
         self.dtype = image.dataobj[:1, :1, :1, :1].dtype.newbyteorder("=")
@@ -42,7 +42,9 @@ class _Scan:
             raise EOFError("the file is shorter than its header says")
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        values = nibabel.load(self.path).dataobj[(*key[1:], key[0])]
+        # Where the copy has gone or cannot be seen, the original is slower but as good.
+        path = self.path if os.path.exists(self.path) else self.original
+        values = nibabel.load(path).dataobj[(*key[1:], key[0])]
         return np.ascontiguousarray(np.moveaxis(values, -1, 0), self.dtype)
 
 
@@ -83,7 +85,7 @@ def _values(image: Any, place: Place, scratch: str | os.PathLike[str] | None) ->
         except BaseException:
             os.remove(path)
             raise
-    scan = _Scan(path, temporary=path != place.url)
+    scan = _Scan(path, place.url)
     meta = np.empty((0,) * 4, scan.dtype)
     return da.from_array(scan, _chunks(scan), task_name("nifti"), fancy=False, meta=meta)
 

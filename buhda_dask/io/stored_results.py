@@ -18,7 +18,16 @@ from .stores import open_dataset
 INCOMPLETE = "buhda_incomplete"  # stands in for `buhda_format` until the last chunk is written
 
 _MAPS = ("jump", "changed", "segment_mean", "scale", "status", "series_region")
-_REQUIRED = ("position", "time_before", "time_after", "l2", "linf", "kind", *_MAPS[:-1])
+_REQUIRED = (
+    "position",
+    "time_before",
+    "time_after",
+    "l2",
+    "linf",
+    "kind",
+    "segment_start",
+    *_MAPS[:-1],
+)
 
 
 def open_result(
@@ -97,6 +106,7 @@ def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
             sound = sound & (known == jump.notnull()).all([jump.dims[0]])
             sound = sound & (~used | means.notnull().any("segment"))
         whole = bool(sound.all()) and bool((result["position"] > 0).all())
+        whole = whole and bool((result["segment_start"].values[..., 1:] > 0).all())
     except Exception as error:
         raise InputError(f"{place} is damaged: {describe(error)}") from error
     if not whole:

@@ -16,6 +16,7 @@ from ..labels.panel import Panel
 from ..results.view import View
 from .places import Place
 from .stored_results import INCOMPLETE
+from .stores import open_dataset
 
 KINDS = {
     ".zarr": "zarr",
@@ -52,6 +53,24 @@ def check_suits(kind: str, source: Panel | View) -> None:
 
         labelled = source.array if isinstance(source, Panel) else source.result
         check_writable(source.series_dims, labelled.attrs)
+
+
+def holds_other_data(place: Place) -> bool:
+    """Whether this is a file of a kind that could be a lazy input, and was not written here."""
+    kind = output_kind(place)
+    if kind not in ("netcdf", "geotiff", "nifti") or not place.exists():
+        return False
+    try:
+        if kind == "netcdf":
+            with open_dataset(place, kind, decode_cf=False) as data:
+                return "buhda_format" not in data.attrs
+        if kind == "geotiff":
+            with require("rasterio", "geotiff").open(place.url) as file:
+                return "buhda_format" not in file.tags()
+        header = require("nibabel", "nifti").load(place.url).header
+        return not header["descrip"].item().startswith(b"buhda")
+    except Exception:  # what cannot be opened is no input
+        return False
 
 
 def full_table(view: View) -> pd.DataFrame:

@@ -83,14 +83,17 @@ def carry_out(
             stored = result if staging is None else staging.store(result, runner)
             if report is not None or job.plot is not None:
                 stored = _ready_to_show(stored, job, runner)
-        if report is not None:
-            report(stored)
-        if job.plot is not None:
-            from ..plots.summary import save_summary
+        try:
+            if report is not None:
+                report(stored)
+            if job.plot is not None:
+                from ..plots.summary import save_summary
 
-            save_summary(View(stored), _plotted_data(request, result), job.plot)
-    if claim is not None:
-        claim.release()
+                save_summary(View(stored), _plotted_data(request, result), job.plot)
+        finally:  # the output is done, even if it cannot be shown
+            stack.close()
+            if claim is not None:
+                claim.release()
     return result
 
 

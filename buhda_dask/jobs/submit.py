@@ -13,7 +13,7 @@ import cloudpickle
 import xarray as xr
 from distributed import Client, Event, Future, fire_and_forget, futures_of, worker_client
 
-from .._errors import InputError, RunError, listed
+from .._errors import ExistingOutputError, InputError, RunError, listed
 from .._run import current_client
 from ..engine import config
 from ..engine.cluster import Cluster, patience
@@ -21,6 +21,7 @@ from ..engine.progress import Progress
 from ..io.opening import find_files, open_panel
 from ..io.places import Place
 from ..io.stored_results import open_result
+from ..io.writers import holds_other_data
 from ..labels.options import Options
 from ..labels.request import Request, make_request
 from .job import Job, carry_out, claimed
@@ -75,6 +76,10 @@ def submit(
     target = None if output is None else Place.of(output, storage_options)
     job = Job(make, tuple(inputs), target, None, overwrite, storage_options)
     job.check_targets()
+    if target is not None and not isinstance(data, str | os.PathLike) and holds_other_data(target):
+        raise ExistingOutputError(
+            f"{target} is not a result, and could be the input: delete it, or choose another output"
+        )
     with claimed(job) as claim:
         return detach(job, job.checked_request(), claim, client, keep=target is not None)
 

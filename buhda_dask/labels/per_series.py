@@ -31,7 +31,7 @@ def _laid_out(value: Any, panel: Panel, option: str) -> Array:
     if isinstance(value, str) and value in panel.array.coords:
         value = panel.array[value]
     if isinstance(value, pd.Series) and len(dims) == 1:
-        named = dims[0] in panel.array.coords and not isinstance(value.index, pd.RangeIndex)
+        named = dims[0] in panel.array.coords and not _is_unlabelled(value, panel)
         coords = {dims[0]: column_names(value.index)} if named else None
         value = xr.DataArray(value.to_numpy(), coords, dims)
     if not isinstance(value, xr.DataArray):
@@ -46,6 +46,13 @@ def _laid_out(value: Any, panel: Panel, option: str) -> Array:
         value = _matched(value, panel, dim, option)
     laid: Array = value.variable.set_dims(dims).data
     return laid if dims else laid.reshape(1)
+
+
+def _is_unlabelled(value: pd.Series, panel: Panel) -> bool:
+    """Whether its index merely counts, and the series' own labels are something else."""
+    counting = pd.RangeIndex(len(value))
+    ours = panel.array.indexes.get(panel.series_dims[0], counting)
+    return bool(value.index.equals(counting) and not ours.isin(counting).all())
 
 
 def _named(value: Any, panel: Panel, option: str) -> xr.DataArray:
@@ -65,7 +72,10 @@ def _named(value: Any, panel: Panel, option: str) -> xr.DataArray:
 
 def _matched(value: xr.DataArray, panel: Panel, dim: Hashable, option: str) -> xr.DataArray:
     ours, theirs = panel.array.indexes.get(dim), value.indexes.get(dim)
-    if ours is not None and theirs is not None and not isinstance(theirs, pd.MultiIndex):
+    if isinstance(theirs, pd.MultiIndex):  # the panel's own has become plain coordinates
+        levels = [panel.array[n].values for n in theirs.names if n in panel.array.coords]
+        ours = pd.MultiIndex.from_arrays(levels) if len(levels) == theirs.nlevels else None
+    if ours is not None and theirs is not None:
         if ours.equals(theirs):
             return value
         if (

@@ -1,5 +1,7 @@
 """The labels of the steps: which coordinate holds them, and whether they are in order."""
 
+import contextlib
+import datetime
 from collections.abc import Hashable
 from typing import Any
 
@@ -51,6 +53,15 @@ def choose_labels(data: xr.DataArray, dim: Hashable, asked: Hashable | None) -> 
     return dated[0] if len(dated) == 1 else dim
 
 
+def _zone_name(zone: datetime.tzinfo) -> str:
+    """One that pandas knows again. dateutil's zones show theirs only in their file's path."""
+    for name in (str(zone), str(zone).rstrip("')").rpartition("zoneinfo/")[2]):
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            pd.Timestamp(0, tz=name)
+            return name
+    return "UTC"
+
+
 def plain_labels(coordinate: xr.DataArray) -> tuple[np.ndarray, str | None]:
     """Labels that zarr and NetCDF can store, in UTC, and the time zone that they had."""
     if is_cftime(coordinate.values) or not has_dates(coordinate):
@@ -63,7 +74,9 @@ def plain_labels(coordinate: xr.DataArray) -> tuple[np.ndarray, str | None]:
     except (TypeError, ValueError):  # offsets that differ, as across summer time
         dates = pd.DatetimeIndex(pd.to_datetime(index, utc=True))
     return (
-        (dates.values, None) if dates.tz is None else (dates.tz_convert(None).values, str(dates.tz))
+        (dates.values, None)
+        if dates.tz is None
+        else (dates.tz_convert(None).values, _zone_name(dates.tz))
     )
 
 

@@ -34,7 +34,7 @@ def leaders(view: View, most: int) -> Leaders:
     scale = da.asarray(result["scale"].data).reshape(result["scale"].shape or (1,))
     means = da.asarray(result["segment_mean"].transpose("segment", ...).data)
     means = means.reshape(len(means), *scale.shape).rechunk((-1, *scale.chunks))
-    lengths = np.diff([0, *result["position"].values, len(view.labels)])
+    lengths = np.diff(view.edges)
     scales, blocks = (a.to_delayed(optimize_graph=False) for a in (scale, means))
     parts: list[Any] = [
         dask.delayed(_of_chunk)(blocks[(0, *at)], scales[at], part, scale.shape, lengths, most)
@@ -44,8 +44,6 @@ def leaders(view: View, most: int) -> Leaders:
         groups = (parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN))
         parts = [dask.delayed(_merged)(group, most) for group in groups]
     found: Leaders = parts[0].compute()
-    if not len(found.flat):
-        raise InputError("there is nothing to plot: no series was used")
     if len(found.means) > 1:
         jumps = np.diff(found.means, axis=0)[found.change, np.arange(len(found.flat))]
         return found.take(np.lexsort((-found.score, jumps < 0, found.change)))

@@ -57,7 +57,8 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
 
 def _dates(view: View, ax: Axes | None) -> Axes:
     position, time = _thinned(largest_change(view)).compute(), TimeAxis(view)
-    known = np.unique(view.result["position"].values)
+    starts = view.result["segment_start" if view.is_grouped else "position"].values
+    known = np.unique(starts[(starts > 0) & (starts < len(view.labels))])
     ax = axes_or_new(ax, (7, 5.5))
     if position.ndim == 1:
         dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
@@ -84,7 +85,8 @@ def _dates(view: View, ax: Axes | None) -> Axes:
 
 def largest_change(view: View) -> xr.DataArray:
     """The position of the largest jump among those that a series took part in; n for none."""
-    result, positions = view.result, view.positions_by_region()
+    result = view.result
+    positions = view.positions_by_region() if view.is_grouped else result["position"].values[None]
     if not positions.size:
         return xr.full_like(result["status"], len(view.labels), np.int64)
 

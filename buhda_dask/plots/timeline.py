@@ -27,11 +27,14 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
         _groups(ax, view, time)
     else:
         found = leaders(view, series)
-        values = None if data is None else observations(view, data, found.flat)
         ax = axes_or_new(ax, (10, 5))
-        edges = np.array([0, *view.result["position"].values, len(view.labels)])
-        (_line if len(found.flat) == 1 else _heat_map)(ax, view, time, found, edges, values)
-        _changes(ax, view, time)
+        if len(found.flat):
+            values = None if data is None else observations(view, data, found.flat)
+            draw = _line if len(found.flat) == 1 else _heat_map
+            draw(ax, view, time, found, view.edges, values)
+            _changes(ax, view, time)
+        else:
+            ax.text(0.5, 0.5, "No series could be used", ha="center", transform=ax.transAxes)
     time.apply(ax)
     kind_legend(ax, view.result["kind"].values)
     ax.set_title(counted(view.result.sizes["change"], "change").capitalize(), loc="left")

@@ -11,7 +11,9 @@ from .._version import __version__
 from ..analysis.settings import KINDS, Findings, no_changes
 from ..blocks.cleaning import Status
 from ..engine.source import Array
+from ..labels.options import is_number
 from ..labels.request import Request
+from ..labels.times import is_cftime
 
 FORMAT = 1
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
@@ -29,6 +31,7 @@ _MEANINGS = {
     "jump": "mean after the change less mean before",
     "changed": "whether the series took part in the change",
     "segment_mean": "mean of the segment",
+    "segment_start": "index of the segment's first step",
     "scale": "noise scale",
     "status": "whether the series was used",
     "group": "group in which the change was found",
@@ -50,6 +53,7 @@ def assemble(
     else:
         variables = _change_variables(request, findings.changes)
         variables |= {f"tree_{name}": xr.Variable("node", v) for name, v in findings.tree.items()}
+        variables["segment_start"] = xr.Variable("segment", findings.marking.edges[:-1])
         leading = {"jump": "change", "changed": "change", "segment_mean": "segment"}
         attrs, used = findings.diagnostics, findings.used
 
@@ -103,8 +107,14 @@ def _change_variables(request: Request, changes: dict[str, np.ndarray]) -> dict[
 
 
 def _storable_text(values: np.ndarray) -> np.ndarray:
-    is_text = values.dtype.kind in "UT" or (values.size and isinstance(values.flat[0], str))
-    return values.astype(TEXT) if is_text else values
+    """Objects that no file can hold, such as intervals, become their text."""
+    if values.dtype.kind not in "OUT" or is_cftime(values):
+        return values
+    if values.dtype == object and values.size and not isinstance(values.flat[0], str):
+        if all(map(is_number, values.flat)):
+            return np.array(values.tolist())
+        values = values.astype(str)
+    return values.astype(TEXT)
 
 
 def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[str, xr.Variable]:
@@ -119,6 +129,10 @@ def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[st
     variables = _change_variables(request, {name: v[order] for name, v in changes.items()})
     variables["group"] = xr.Variable("change", names[codes[order]])
     variables["group_ordinal"] = xr.Variable("change", ordinals[order])
+
+    starts = np.full((len(names), max(counts) + 1), len(request.panel.labels))
+    starts[:, 0], starts[codes, ordinals + 1] = 0, changes["position"]
+    variables["segment_start"] = xr.Variable(("region", "segment"), starts)
 
     regional = {"series_used": np.zeros(len(names), np.int64)}
     for code, found in findings.items():

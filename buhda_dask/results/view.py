@@ -23,6 +23,10 @@ class View:
     def __init__(self, result: xr.Dataset) -> None:
         if "buhda_format" not in result.attrs or "position" not in result.variables:
             raise InputError("this Dataset is not a result: call .buhda.detect() on it first")
+        if "change" not in result.dims:
+            raise InputError(
+                "select changes with a list, as isel(change=[0]), to keep the dimension"
+            )
         self.result = result
         self.dim: str = result.attrs["dim"]
         self.series_dims: tuple[Hashable, ...] = result["status"].dims
@@ -44,7 +48,8 @@ class View:
         return table.rename_axis("change")
 
     def _series_order(self, name: str) -> int:
-        return self.series_dims.index(name.removeprefix("region_start_"))
+        dims = [str(dim).removeprefix("input_") for dim in self.series_dims]
+        return dims.index(name.removeprefix("region_start_").removeprefix("input_"))
 
     def regions(self) -> np.ndarray:
         """Each change's group, as an index along `region`."""
@@ -84,14 +89,15 @@ class View:
             return self.result["group_ordinal"].values
         return np.arange(self.result.sizes["change"])
 
+    @property
+    def edges(self) -> np.ndarray:
+        """Of an ungrouped result's segments, which stay whole if some changes are selected."""
+        return np.append(self.result["segment_start"].values, len(self.labels))
+
     def positions_by_region(self) -> np.ndarray:
-        """(region, row), padded with n. The last region has no change, and serves for -1."""
-        n_regions = self.result.sizes["region"] + 1 if self.is_grouped else 1
-        table = np.full((n_regions, self.result.sizes[self.row_dim]), len(self.labels))
-        table[self.regions() if self.is_grouped else 0, self.rows()] = self.result[
-            "position"
-        ].values
-        return table
+        """(region, change in it), padded with n. A last row without any serves for region -1."""
+        starts = np.atleast_2d(self.result["segment_start"].values)[:, 1:]
+        return np.vstack([starts, np.full(starts.shape[1], len(self.labels))])
 
     def series_region(self) -> xr.DataArray:
         return self.result["series_region"] if self.is_grouped else xr.DataArray(0)
@@ -105,15 +111,17 @@ class View:
             raise InputError(f"there is no group {group!r}: choose from {listed(known)}")
         code = known.get_loc(group)
         own = self.result.isel(change=np.flatnonzero(self.regions() == code))
-        count, inside = own.sizes["change"], own["series_region"] == code
-        own = own.isel(ordinal=slice(count), segment=slice(count + 1)).drop_dims("region")
+        starts, inside = own["segment_start"].values[code], own["series_region"] == code
+        starts, rows = starts[starts < len(self.labels)], own["group_ordinal"].values
+        own = own.isel(ordinal=rows, segment=slice(len(starts))).drop_dims("region")
         maps = {
             "jump": own["jump"].where(inside).rename(ordinal="change"),
             "changed": (own["changed"] & inside).rename(ordinal="change"),
             "segment_mean": own["segment_mean"].where(inside),
             "scale": own["scale"].where(inside),
         }
-        return View(own.drop_vars([*maps, "group", "group_ordinal", "series_region"]).assign(maps))
+        own = own.drop_vars([*maps, "group", "group_ordinal", "series_region"])
+        return View(own.assign(maps | {"segment_start": xr.DataArray(starts, dims="segment")}))
 
     def tree(self) -> pd.DataFrame:
         if "tree_v" not in self.result:
