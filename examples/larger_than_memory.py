@@ -20,4 +20,4 @@ if __name__ == "__main__":
             made.to_zarr(path, consolidated=False)
         result = buhda_dask.open_panel(path).buhda.detect()
         print(result.buhda.table().to_string())
-        result.to_zarr("changes.zarr", consolidated=False)  # one more read, for all the maps
+        result.to_zarr("changes.zarr", mode="w", consolidated=False)  # one more read

@@ -130,6 +130,12 @@ def test_a_scan_outlives_its_decompressed_copy(scan, tmp_path):
     np.testing.assert_array_equal(sent, np.moveaxis(scan, -1, 0))
 
 
+def test_one_volume_a_file(scan, tmp_path):
+    for t in range(12):
+        write_scan(tmp_path / f"volume{t}.nii", scan[..., t])
+    np.testing.assert_array_equal(open_panel(tmp_path), np.moveaxis(scan[..., :12], -1, 0))
+
+
 def test_a_compressed_scan_is_decompressed_once(scan, tmp_path, monkeypatch):
     write_scan(tmp_path / "bold.nii.gz", scan)
     panel = open_panel(tmp_path / "bold.nii.gz", scratch=tmp_path / "scratch")

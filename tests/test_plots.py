@@ -49,7 +49,7 @@ def test_maps(cube):
     np.testing.assert_array_equal(
         drawn(result.buhda.plot_map(1), QuadMesh).get_array(), result.jump[1]
     )
-    order = drawn(result.buhda.plot_map(), QuadMesh).get_array()
+    order = result.buhda.plot_map().collections[-1].get_array()
     assert (order[result.jump[1].values < -2.5] == 1).mean() > 0.9
     with pytest.raises(ValueError, match="from 0 to 2"):
         result.buhda.plot_map(3)
@@ -64,6 +64,14 @@ def test_a_large_map_is_thinned_and_a_volume_is_sliced():
     np.testing.assert_array_equal(one.get_array(), volume.jump[0, 4])
 
 
+def test_a_thin_change_is_among_the_slices():
+    volume = buhda_dask.simulate(shape=(40, 48, 6, 7), changes=[])
+    volume[20:, 23] += 4
+    result = volume.buhda.detect()
+    for change in (0, None):
+        assert "z = 23" in [text.get_text() for text in result.buhda.plot_map(change).texts]
+
+
 def test_the_tree(cube):
     assert len(drawn(cube.buhda.detect().buhda.plot_tree(), LineCollection).get_segments()) == 79
 
@@ -74,7 +82,7 @@ def test_groups(cube):
     lines = drawn(result.buhda.plot(cube, group=1), LineCollection)
     assert len(lines.get_segments()) == (result.group == 1).sum() <= len(CHANGES)
     assert drawn(result.buhda.plot_map(0), QuadMesh).get_array().count() == 24 * 64
-    assert drawn(result.buhda.plot_map(), QuadMesh).get_array().count() > 2500
+    assert result.buhda.plot_map().collections[-1].get_array().count() > 2500
 
 
 @pytest.mark.parametrize("size", [0, 3])

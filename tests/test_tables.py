@@ -86,6 +86,12 @@ def test_dates_that_have_lost_their_format(read):
         assert_is_frame(read(FRAME.set_axis((DATES - pd.Timestamp("1899-12-30")).days).to_csv()))
 
 
+def test_columns_named_like_times(read):
+    frame = FRAME.assign(Day=FRAME["d"], Year=DATES.year, ID=range(40))
+    with pytest.warns(UserWarning, match="index columns.*: ID$"):
+        assert read(frame.to_csv())["series"].values.tolist() == [*FRAME.columns, "Day"]
+
+
 def test_workbooks(tmp_path):
     book = openpyxl.Workbook()
     for row in (
@@ -144,6 +150,7 @@ def test_which_columns_are_series(read, text, series, first):
         (CLEAN.replace("1998-05-01", ""), "line 6.*missing", None),
         (CLEAN.replace(str(FRAME.iloc[3, 1]), "1,234.5"), "line 5 has 5 cells", None),
         (FRAME.stack().to_csv(), "pivot", None),
+        (FRAME.set_axis([1, 2, 3], axis=1).stack().to_csv(header=["v"]), "pivot", None),
         ("a,b\nx,y\nz,w\n", "text, not numbers", None),
         ("", "empty", None),
     ],

@@ -17,6 +17,8 @@ from ..io.writers import as_json, full_table
 from ..labels.times import spelled
 from ..results.view import View
 
+_NOISY = ("distributed", "tornado", "asyncio", "rasterio", "nibabel")
+
 
 def set_up(quiet: bool, progress: bool | None = None) -> None:
     """Log lines where no bar will be drawn, one line a warning, and SIGTERM as Ctrl-C."""
@@ -26,7 +28,7 @@ def set_up(quiet: bool, progress: bool | None = None) -> None:
     logs = not quiet and progress is not False and not sys.stderr.isatty()
     logger.setLevel(logging.INFO if logs else logging.WARNING)
     # What these report with tracebacks, the command reports in one line.
-    for name in ("distributed", "tornado", "asyncio", "rasterio", "nibabel"):
+    for name in [*_NOISY, *(n for n in logging.root.manager.loggerDict if n.startswith(_NOISY))]:
         other = logging.getLogger(name)
         other.handlers, other.propagate = [logging.NullHandler()], False
     if isinstance(sys.stdout, io.TextIOWrapper):  # cron often sets an ASCII locale

@@ -1,5 +1,6 @@
 """`buhda detect`."""
 
+import json
 import sys
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -129,7 +130,8 @@ def detect(**given: Any) -> None:
         with connection.open(request.options.scratch_folder) as client:
             if given["dry_run"]:
                 with open_runner(is_lazy(request), False, client) as runner:
-                    print(plan_for(request, runner))
+                    plan = plan_for(request, runner)
+                print(json.dumps({"plan": plan.lines}, indent=1) if given["as_json"] else plan)
             elif given["detach"] and client is not None:
                 detach(job, request, claim, client, keep=True)
                 print(f"started: follow it with buhda status {job.output}", file=sys.stderr)

@@ -10,6 +10,7 @@ from .opening import find_files, kind_of
 from .places import Place, StorageOptions
 from .stores import open_dataset
 from .tables.cells import read_cells
+from .tables.layout import column_kinds
 from .tables.numbers import parse_numbers
 
 
@@ -88,4 +89,10 @@ def read_confounds(path: str, names: tuple[str, ...], options: StorageOptions) -
         raise InputError(f"{place} has no column {listed(missing)}: it has {listed(header, 40)}")
     chosen = [header.index(name) for name in names] or [i for i, h in enumerate(header) if h]
     body = cells.part(slice(int(titled), None), chosen)
+    for i, kind in zip(chosen, column_kinds(body.text), strict=True):
+        if kind in ("text", "date"):
+            raise InputError(
+                f"column {header[i]!r} of {place} is not numbers: choose others with --confound, "
+                "or give each category a column of 0 and 1"
+            )
     return parse_numbers(body, [header[i] for i in chosen], None)

@@ -64,7 +64,11 @@ def open_raster(place: Place) -> tuple[xr.DataArray, list[str]]:
         raise InputError(f"cannot open {place} as GeoTIFF: {describe(error)}") from error
     stored = (len(descriptions) if by_pixel else 1, *block)
     array.encoding["preferred_chunks"] = dict(zip(array.dims, stored, strict=True))
-    array.attrs = {key: array.attrs[key] for key in ("_FillValue", "units") if key in array.attrs}
+    array.attrs = {
+        key: array.attrs[key]
+        for key in ("_FillValue", "units", "buhda_format")
+        if key in array.attrs
+    }
     array = decoded(chunked(array, "band"))
     if (scales != 1).any() or offsets.any():
         array = array.copy(data=array.data * scales[:, None, None] + offsets[:, None, None])
@@ -74,6 +78,11 @@ def open_raster(place: Place) -> tuple[xr.DataArray, list[str]]:
 
 def open_geotiffs(places: list[Place], names: list[str]) -> xr.DataArray:
     opened = [open_raster(place) for place in places]
+    # A folder of inputs may also hold the maps of an earlier run.
+    inputs = [i for i, (array, _) in enumerate(opened) if "buhda_format" not in array.attrs]
+    if not inputs:
+        raise InputError(f"{places[0]} is a result, not a panel")
+    opened, places = [opened[i] for i in inputs], [places[i] for i in inputs]
     for (array, _), place in zip(opened[1:], places[1:], strict=True):
         if array.rio.crs != opened[0][0].rio.crs:
             raise InputError(
@@ -87,7 +96,7 @@ def open_geotiffs(places: list[Place], names: list[str]) -> xr.DataArray:
         dates = dates_in([place.name for place in places])
         if None in dates:
             raise InputError(
-                f"the name of {places[dates.index(None)]} holds no date like the others': "
+                f"the name of {places[dates.index(None)]} holds no date that begins with the year: "
                 "name each file as in ndvi_2020-06-30.tif, ndvi_20200630.tif or A2020182.tif"
             )
         arrays = [

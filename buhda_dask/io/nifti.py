@@ -9,8 +9,10 @@ import tempfile
 import weakref
 import zlib
 from collections.abc import Hashable, Mapping
+from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -69,7 +71,15 @@ def _load(place: Place) -> Any:
         raise InputError(f"cannot open {place} as NIfTI: {describe(error)}") from error
 
 
+def _one_step(place: Place, dtype: np.dtype) -> np.ndarray:
+    return np.ascontiguousarray(_load(place).dataobj, dtype)[None]
+
+
 def _values(image: Any, place: Place, scratch: str | os.PathLike[str] | None) -> da.Array:
+    if image.ndim == 3:
+        dtype = np.result_type(image.get_data_dtype(), np.float32)  # each has its own scaling
+        read = dask.delayed(partial(_one_step, place, dtype), task_name("nifti"))()
+        return da.from_delayed(read, (1, *image.shape), dtype)
     if not place.is_local or _bytes(image) <= _SMALL_BYTES:
         values = np.moveaxis(np.asanyarray(image.dataobj), -1, 0)
         values = np.array(values, values.dtype.newbyteorder("="), order="C")
@@ -103,7 +113,7 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
     images = [_load(place) for place in places]
     first, parts = images[0], []
     for image, place in zip(images, places, strict=True):
-        if image.ndim != 4:
+        if image.ndim != 4 and not (image.ndim == 3 and len(images) > 1):
             raise InputError(f"{place} has {image.ndim} dimensions: a scan over time needs 4")
         check_grid(image, place, first.shape[:3], first.affine, str(places[0]))
         if _repetition_time(image) != _repetition_time(first):
@@ -125,6 +135,8 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
 
 
 def _repetition_time(image: Any) -> float:
+    if image.ndim == 3:
+        return 0.0
     step = float(str(image.header.get_zooms()[3]))  # 0.72, not float32's 0.72000003
     return step * _SECONDS.get(image.header.get_xyzt_units()[1], 1) if step > 0 else 0.0
 

@@ -37,14 +37,10 @@ def open_result(
     place = Place.of(path, storage_options)
     if not place.exists():
         raise MissingFileError(f"{place} does not exist: buhda status tells of a job aimed at it")
+    if place.suffix in (".csv", ".json", ".tif", ".tiff", ".nii", ".nii.gz"):
+        raise InputError(f"{place} holds at most a table or maps: only .zarr and .nc hold a result")
     kind = "zarr" if place.is_folder() else "netcdf"
-    if (kind == "zarr" and not is_zarr(place)) or place.suffix in (
-        ".csv",
-        ".json",
-        ".tif",
-        ".nii",
-        ".nii.gz",
-    ):
+    if kind == "zarr" and not is_zarr(place):
         raise InputError(f"{place} is not a complete result in zarr or NetCDF")
     result = open_dataset(place, kind, chunks={})
     try:

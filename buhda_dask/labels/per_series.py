@@ -58,7 +58,11 @@ def _is_unlabelled(value: pd.Series, panel: Panel) -> bool:
 def _named(value: Any, panel: Panel, option: str) -> xr.DataArray:
     if isinstance(value, str):
         known = listed(name for name, c in panel.array.coords.items() if panel.dim not in c.dims)
-        raise InputError(f"{option}={value!r} names no coordinate; there are: {known or 'none'}")
+        raise InputError(
+            f"{option}={value!r} names no coordinate ({known or 'there are none'}): "
+            "if it is a file, load it and pass its array"
+        )
+    value = getattr(value, "dataobj", value)  # a nibabel image
     values = value if isinstance(value, da.Array) else without_mask(value)
     choices = [panel.series_dims, tuple(d for d in panel.series_dims if d != "variable"), ()]
     for dims in choices:

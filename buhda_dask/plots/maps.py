@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, Normalize
+from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 
 from .._errors import InputError
 from ..labels.times import spelled
@@ -20,7 +20,7 @@ _MOST_POINTS = 20_000
 _MOST_SLICES = 12
 _MOST_DATES = 12  # that get a colour each
 _MOST_NAMES = 60
-_BLANK = "0.88"
+_UNCHANGED = "0.88"
 _NORTH_UP = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("rlat", "rlon"))
 
 
@@ -35,17 +35,19 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
     if not isinstance(change, int | np.integer) or not -count <= change < count:
         rows = f"a row of the table, from 0 to {count - 1}" if count else "unset: there is none"
         raise InputError(f"change must be {rows}, not {change!r}")
-    jump = result["jump"].isel({view.row_dim: view.rows()[change]})
+    row = {view.row_dim: view.rows()[change]}
+    jump, units = result["jump"].isel(row), result["jump"].attrs.get("units")
+    if "variable" in jump.dims:  # each has its own units
+        jump, units = jump / result["scale"], "noise scales"
     title = f"Jump at {spelled(result['time_after'].values[change])}"
     title += f" {result[result.attrs['time_coordinate']].attrs.get('units', '')}".rstrip()
     if view.is_grouped:
         jump = jump.where(result["series_region"] == view.regions()[change])
         title += f", group {result['group'].values[change]}"
-    jump = _thinned(jump).compute()
+    jump = _thinned(jump, abs(jump / result["scale"]).where(result["changed"].isel(row)) ** 2)
     sizes = np.abs(jump.values[np.isfinite(jump.values)])
     limit = float(np.quantile(sizes, 0.999 if jump.ndim > 1 else 1)) if sizes.size else 0.0
     colours = ScalarMappable(Normalize(-limit or -1, limit or 1), _colour_map("RdBu_r"))
-    units = result["jump"].attrs.get("units")
     label = f"jump ({units})" if units else "jump"
     ax = axes_or_new(ax, (7, 5.5))
     _draw(ax, jump, colours, label, _voxel_aspect(view))
@@ -56,7 +58,9 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
 
 
 def _dates(view: View, ax: Axes | None) -> Axes:
-    position, time = _thinned(largest_change(view)).compute(), TimeAxis(view)
+    largest, time, n_steps = largest_change(view), TimeAxis(view), len(view.labels)
+    position = _thinned(largest.where(view.result["scale"].notnull(), -1), largest < n_steps)
+    unused, position = position < 0, position.where(position >= 0, n_steps)
     starts = view.result["segment_start" if view.is_grouped else "position"].values
     known = np.unique(starts[(starts > 0) & (starts < len(view.labels))])
     ax = axes_or_new(ax, (7, 5.5))
@@ -65,16 +69,20 @@ def _dates(view: View, ax: Axes | None) -> Axes:
         _draw(ax, dates, None, time.title, 1.0)
         ax.set_ylim(time.edges[0], time.edges[-1])
         time.format(ax.yaxis)
-    elif 0 < len(known) <= _MOST_DATES:
+        ax.set_title("Date of largest change" if len(known) else "No changes", loc="left")
+        return ax
+    backdrop = ScalarMappable(Normalize(0, 1), ListedColormap([_UNCHANGED, "white"]))
+    _draw(ax, unused.astype(float), backdrop, "", _voxel_aspect(view))
+    if 0 < len(known) <= _MOST_DATES:
         norm = BoundaryNorm(np.arange(len(known) + 1) - 0.5, len(known))
-        colours = ScalarMappable(norm, _colour_map("viridis").resampled(len(known)))
+        colours = ScalarMappable(norm, colormaps["viridis"].resampled(len(known)))
         order = position.copy(data=np.searchsorted(known, position.values))
         _draw(ax, order.where(position < len(view.labels)), colours, "", _voxel_aspect(view))
-        bar = ax.figure.colorbar(colours, ax=ax, shrink=0.85)
+        bar = ax.figure.colorbar(colours, ax=ax, label=time.title, shrink=0.85)
         bar.set_ticks(range(len(known)), labels=[literal(spelled(view.labels[k])) for k in known])
         bar.minorticks_off()
     else:
-        colours = ScalarMappable(Normalize(time.steps[0], time.steps[-1]), _colour_map("viridis"))
+        colours = ScalarMappable(Normalize(time.steps[0], time.steps[-1]), colormaps["viridis"])
         dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
         _draw(ax, dates, colours, "", _voxel_aspect(view))
         if len(known):
@@ -106,24 +114,29 @@ def largest_change(view: View) -> xr.DataArray:
 
 
 def _colour_map(name: str) -> Any:
-    return colormaps[name].with_extremes(bad=_BLANK)
+    return colormaps[name].with_extremes(bad="0.75")
 
 
-def _thinned(field: xr.DataArray) -> xr.DataArray:
-    """As (slices…, rows, columns), with no more of it than a picture can show."""
+def _thinned(field: xr.DataArray, interest: xr.DataArray) -> xr.DataArray:
+    """As (slices…, rows, columns), and no more than a picture can show.
+
+    Of each run of slices, the one with most `interest` is shown.
+    """
     field = field.squeeze([d for d in field.dims if field.sizes[d] == 1][: field.ndim - 1])
     if field.ndim == 1:
-        return field[:: -(-field.size // _MOST_POINTS)]
+        return field[:: -(-field.size // _MOST_POINTS)].compute()
     plane = next((pair for pair in _NORTH_UP if set(pair) <= set(field.dims)), field.dims[-2:])
     field = field.transpose(..., *plane)
     side = _MOST_PIXELS if field.ndim == 2 else _MOST_PIXELS // 3
     step = -(-max(field.shape[-2:]) // side)
     chosen: list[Any] = []
-    for size in field.shape[:-2]:
+    for dim, size in zip(field.dims[:-2], field.shape, strict=False):
         count = min(size, max(_MOST_SLICES // math.prod(map(len, chosen)), 1))
-        chosen.append(((np.arange(count) + 0.5) * size / count).astype(int))
+        runs = np.array_split(np.arange(size), count)
+        totals = interest.sum(set(interest.dims) - {dim}).values if count < size else np.zeros(size)
+        chosen.append([run[totals[run].argmax()] for run in runs])
     field = field.assign_coords({dim: field[dim] for dim in field.dims})
-    return field[(*chosen, slice(None, None, step), slice(None, None, step))]
+    return field[(*chosen, slice(None, None, step), slice(None, None, step))].compute()
 
 
 def _voxel_aspect(view: View) -> float:
@@ -198,7 +211,8 @@ def _slices(ax: Axes, field: xr.DataArray, style: dict[str, Any], aspect: float)
         name = ", ".join(
             f"{d} = {field[d].values[k]}" for d, k in zip(field.dims, at, strict=False)
         )
-        ax.text(left, top, literal(name), va="bottom", fontsize="x-small")
+        if len(ax.texts) < count:  # a backdrop may have named them already
+            ax.text(left, top, literal(name), va="bottom", fontsize="x-small")
     ax.set_xlim(0, across * pitch[0])
     ax.set_ylim(-((count - 1) // across) * pitch[1] - height, 0.2 * height)
     ax.set_aspect(aspect)

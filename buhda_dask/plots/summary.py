@@ -26,8 +26,6 @@ def save_summary(view: View, data: Any, place: Place) -> None:
     if result["status"].size == 1 or not result.sizes["change"]:
         if "tree_v" in result:
             plot_tree(view, bottom.subplots())
-    elif view.is_grouped:
-        plot_map(view, None, bottom.subplots()).set_anchor("C")
     else:
         left, right = bottom.subplots(1, 2)
         strongest = np.argmax(result["strength" if "strength" in result else "l2"].values)

@@ -37,6 +37,7 @@ class TableFormat(NamedTuple):
 class _Time(NamedTuple):
     columns: list[int]
     labels: np.ndarray | None
+    indexes: list[int]  # other columns that only number the rows
 
 
 def read_tables(
@@ -67,18 +68,15 @@ def _as_array(
             raise InputError(f"{body.origin} has no column {name!r}: it has {listed(names, 40)}")
     asked = [names.index(name) for name in wanted]
     time = _find_time(table, kinds, names.index(dim) if dim in names else None, asked, spelling)
-    others = [i for i in range(len(names)) if i not in time.columns]
+    others = [i for i in range(len(names)) if i not in (*time.columns, *time.indexes)]
     series = asked or [i for i in others if kinds[i] in ("number", "missing")]
     if not series:
         raise InputError(f"{body.origin} has no series: beside the time, its columns are text")
-    if text := [names[i] for i in others if kinds[i] == "text"]:
-        if time.labels is not None and len(pd.unique(time.labels)) <= len(time.labels) / 2:
-            raise InputError(
-                f"{body.origin} seems to have a row for each time and {text[0]!r}: pivot it, so "
-                "that each series has its own column"
-            )
-        if not asked:
-            warn(f"left out the text columns of {body.origin}: {listed(text)}")
+    _check_wide(table, names, time.labels, [*time.indexes, *others])
+    unused = [*time.indexes, *(i for i in others if kinds[i] == "text")]
+    left_out = [table.names[i] for i in unused if table.names[i]]
+    if left_out and not asked:
+        warn(f"left out the text or index columns of {body.origin}: {listed(left_out)}")
     values = parse_numbers(
         body.part(slice(None), series), [names[i] for i in series], spelling.decimal
     )
@@ -116,7 +114,9 @@ def _find_time(
         chosen = next((i for i in dated if not is_clock(body.text[0, i])), dated[0])
     if chosen is None and "year" in lowered and "month" in lowered:
         return _Time(
-            counters + calendar, _from_parts(body.part(slice(None), calendar), calendar, names)
+            calendar,
+            _from_parts(body.part(slice(None), calendar), calendar, names),
+            [i for i in counters if i not in calendar],
         )
     if chosen is None:
         named = [i for i in free if _INDEX_NAME.fullmatch(names[i]) and i in (*counters, 0)]
@@ -125,16 +125,42 @@ def _find_time(
         found = named or counters or [0] * (unique_text and 0 in free)
         chosen = found[-1] if found else None
     if chosen is None:
-        return _Time([], None)
-    column, spent = body.part(slice(None), [chosen]), [chosen, *counters, *calendar]
+        return _Time([], None, [])
+    column, indexes = body.part(slice(None), [chosen]), [i for i in counters if i != chosen]
     if kinds[chosen] == "date" or spelling.date_format is not None:
         clocks = [i for i in dated if i != chosen and is_clock(body.text[0, i])]
         if clocks and spelling.date_format is None:
             column = column._replace(text=column.text + " " + body.text[:, clocks[:1]])
-        return _Time(spent, parse_dates(column, spelling.date_format))
+        dates = parse_dates(column, spelling.date_format)
+        parts = [i for i in calendar if _repeats(table, i, dates)]
+        return _Time([chosen, *parts], dates, [i for i in indexes if i not in parts])
     if kinds[chosen] == "number":
-        return _Time(spent, _numbers_or_dates(column, names[chosen], spelling))
-    return _Time(spent, column.text[:, 0])
+        return _Time([chosen], _numbers_or_dates(column, names[chosen], spelling), indexes)
+    return _Time([chosen], column.text[:, 0], indexes)
+
+
+def _repeats(table: Table, column: int, dates: np.ndarray) -> bool:
+    """Whether a column such as "year" only says again what the dates say."""
+    if dates.dtype.kind != "M":
+        return False
+    part = getattr(pd.DatetimeIndex(dates), table.names[column].lower())
+    return bool((pd.to_numeric(table.body.text[:, column], errors="coerce") == part).all())
+
+
+def _check_wide(
+    table: Table, names: list[str], labels: np.ndarray | None, columns: list[int]
+) -> None:
+    """A long table has each time over again, once for each value of some column."""
+    if labels is None or (times := len(pd.unique(labels))) > len(labels) / 2:
+        return
+    for i in columns:
+        keys = table.body.text[:, i]
+        is_key = not pd.MultiIndex.from_arrays([labels, keys]).has_duplicates
+        if is_key and len(set(keys)) * times <= 2 * len(labels):
+            raise InputError(
+                f"{table.body.origin} seems to have a row for each time and {names[i]!r}: pivot "
+                "it, so that each series has its own column"
+            )
 
 
 def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
