@@ -64,12 +64,12 @@ def test_workers_added_and_retired(store, caplog):
                 cluster.scale(2)
                 client.wait_for_workers(2)
             elif record.getMessage().startswith("pass 6:"):
-                client.retire_workers([first])
+                wait_until(lambda: client.retire_workers([first]), 30)  # Dask may decline at first
             return True
 
         with caplog.at_level(logging.INFO, "buhda_dask"), caplog.filtering(meddle), small_blocks():
             assert positions(buhda_dask.open_panel(store)) == CHANGES
-        wait_until(lambda: first not in client.nthreads())
+        assert first not in client.nthreads()
 
 
 def open_scratch_files():
