@@ -97,8 +97,7 @@ def _too_large(client, path, folder, case, limit, **options):
     log, before = os.path.join(folder, "reads.log"), client.run(os.getpid)
     one_scan = scan(opened(path))
     with PeakMemory() as peak:
-        seconds = detection(opened(path), **options)
-    detection(opened(path, log), 1, **options)
+        seconds = min(detection(opened(path, counted), 1, **options) for counted in (None, log))
     restarts = len(set(before.values()) - set(client.run(os.getpid).values()))
     sound = most_reads(log) <= 6 and not restarts and peak.bytes < 500e6
     detail = (

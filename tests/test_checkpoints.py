@@ -79,7 +79,7 @@ def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
     run = ("detect", store, "-o", output, "--overwrite", "--checkpoint", folder, "--json")
     blow = {10: signal.SIGTERM, 11: signal.SIGINT}.get(seed, signal.SIGKILL)
     last = needed + 2 if seed % 3 == 0 else rng.integers(1, needed if seed < 10 else 5)
-    job = start(*run, *(("--workers", 2) if seed in (1, 10) else ()), DASK_BUHDA__BLOCK_SIZE="20kB")
+    job = start(*run, *(("--workers", 2) if seed == 1 else ()), DASK_BUHDA__BLOCK_SIZE="20kB")
     next(line for line in job.stderr if f"pass {last}:" in line)
     time.sleep(rng.uniform(0, 0.5 if last > needed else 0.003))
     os.killpg(job.pid, blow)

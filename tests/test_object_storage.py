@@ -32,7 +32,7 @@ def test_input_output_and_checkpoint(options, store, buhda, cluster, monkeypatch
     buhda(*run, "-o", "s3://bucket/r.zarr").refused("--overwrite")
     buhda(*run, "-o", "s3://bucket/cube.zarr", "--overwrite").refused("the input")
     second = buhda(*run, "-o", "s3://bucket/r.zarr", "--overwrite")
-    third = buhda(*run, "-o", "s3://bucket/r.nc")
+    third = buhda("show", "s3://bucket/r.zarr", "--json", "-o", "s3://bucket/r.nc", *given)
     assert first.positions == second.positions == third.positions == CHANGES
     assert "resuming" in second.err
     assert buhda("status", "s3://bucket/r.zarr", *given).out.startswith("done")

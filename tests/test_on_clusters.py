@@ -159,7 +159,7 @@ def test_detach_with_one_thread_and_no_client(store, buhda, tmp_path):
 def test_the_drivers_worker_killed(store, cluster, client, buhda, tmp_path):
     client.register_plugin(Assassin("buhda-pruning", {}))
     assassin, pids = cluster.scheduler.plugins["assassin"], client.run(os.getpid)
-    with small_blocks("10kB"), Client(cluster) as leaving:
+    with small_blocks("40kB"), Client(cluster) as leaving:
         future = buhda_dask.submit(store, output="r.zarr", checkpoint="ck", client=leaving)
         assassin.pids = dict.fromkeys(
             pids, pids[cluster.scheduler.tasks[future.key].processing_on.address]

@@ -85,11 +85,10 @@ def merge_surveys(parts: list[Survey]) -> Survey:
     lowest = _lowest(priority, sample_size(len(parts[0].observed)))
     cutoff = priority[lowest].max(initial=0)
     sizes = [np.searchsorted(part.priority, cutoff, side="right") for part in parts]
-    kept = [part.sample.take(np.arange(size)) for part, size in zip(parts, sizes, strict=True)]
-    scales = [raw.scale for raw in kept if raw.scale is not None]
-    pooled = Raw(
-        np.hstack([raw.values for raw in kept]), None, np.hstack(scales) if scales else None
-    )
+    kept = [(part.sample, slice(size)) for part, size in zip(parts, sizes, strict=True)]
+    values = np.hstack([raw.values[:, some] for raw, some in kept])
+    scales = [raw.scale[some] for raw, some in kept if raw.scale is not None]
+    pooled = Raw(values, None, np.hstack(scales) if scales else None)
     return Survey(
         sum(part.used for part in parts),
         np.sum([part.observed for part in parts], axis=0),

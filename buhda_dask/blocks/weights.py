@@ -60,6 +60,8 @@ def weights(series: Series, weighting: Weighting | None, dtype: np.dtype) -> np.
     if weighting is None:
         return (used / series.variance).astype(dtype)
     count = np.maximum(series.observed, 1)
+    if len(count) and count.min() == count.max():  # without gaps, one number serves
+        count = count[:1]
     excess = series.redness.astype(np.float64) - weighting.redness
     # However alike the others are, a series far redder than chance allows keeps its excess.
     clear = np.minimum(2 * (excess - 2.5 * np.sqrt(_REDNESS_VARIANCE / count)), excess)
