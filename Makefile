@@ -1,19 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 # Only the modules that are imported get compiled, and only once.
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-cluster bench bench-accuracy clean
+.PHONY: demo test lint pytest test-cluster bench bench-accuracy clean
 
 demo: .venv/installed
 	$(BIN)/buhda demo
 
 test: .venv/installed-dev
+	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check --quiet .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist worksteal
+
+pytest: .venv/installed-dev
+	$(BIN)/pytest -n 3 --dist worksteal
 
 test-cluster: .venv/installed-cluster-tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/cluster/with-slurm.sh $(BIN)/pytest tests/cluster
@@ -31,11 +36,13 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(INSTALL) .
+	$(PIP) --editable .
 	@touch $@
 
+# uv is a minute faster, but only pip knows of an index in pip's configuration.
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(INSTALL) ".[$*]"
+	$(PIP) uv && $(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".[$*]" \
+		|| $(PIP) --editable ".[$*]"
 	@touch $@ .venv/installed
 
 clean:

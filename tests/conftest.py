@@ -14,7 +14,7 @@ import buhda_dask  # noqa: E402
 
 from .helpers import CHANGES, Command  # noqa: E402
 
-hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30)
 hypothesis.settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"

@@ -52,7 +52,7 @@ def test_a_worker_killed(cube, store, client, cluster, buhda, kind):
     )
 
 
-def test_workers_added_and_retired(store, caplog):
+def test_workers_added_and_retired(store, caplog, monkeypatch):
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
@@ -64,10 +64,11 @@ def test_workers_added_and_retired(store, caplog):
                 cluster.scale(2)
                 client.wait_for_workers(2)
             elif record.getMessage().startswith("pass 6:"):
-                wait_until(lambda: client.retire_workers([first]), 30)  # Dask may decline at first
+                client.retire_workers([first])
             return True
 
-        with caplog.at_level(logging.INFO, "buhda_dask"), caplog.filtering(meddle), small_blocks():
+        monkeypatch.setattr(logging.getLogger("buhda_dask"), "filters", [meddle])
+        with caplog.at_level(logging.INFO, "buhda_dask"), small_blocks():
             assert positions(buhda_dask.open_panel(store)) == CHANGES
         assert first not in client.nthreads()
 
