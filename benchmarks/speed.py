@@ -38,8 +38,8 @@ def detection(data, repeats=2, truth=CHANGES, **options):
     return seconds
 
 
-def scan(data):
-    return best(lambda: data.sum(data.dims[1:], skipna=False).compute())[0]
+def scan(data, repeats=2):
+    return best(lambda: data.sum(data.dims[1:], skipna=False).compute(), repeats)[0]
 
 
 def at_most(case, ratio, limit, unit, detail):
@@ -152,14 +152,16 @@ def _hold_to(core):
 
 
 def two_workers(folder):
-    data, cores, seconds = opened(store(folder, 2048)), sorted(os.sched_getaffinity(0)), []
+    data, cores = opened(store(folder, 2048)), sorted(os.sched_getaffinity(0))
+    seconds, scans = [], []
     for workers in (1, 2):
         with cluster(workers, "2GB", folder) as client:
             for address, core in zip(client.nthreads(), cores, strict=False):
                 client.run(_hold_to, core, workers=[address])
             seconds.append(detection(data))
+            scans.append(scan(data, 1))
     gain = seconds[0] / seconds[1]
-    detail = f"{seconds[0]:.1f} s to {seconds[1]:.1f} s, on the 5 GB store"
+    detail = f"{seconds[0]:.1f} s to {seconds[1]:.1f} s; a scan gains {scans[0] / scans[1]:.2f}×"
     row("Two workers against one", f"{gain:.2f}×", "≥ 1.7", verdict(gain >= 1.7), detail)
 
 

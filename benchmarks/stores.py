@@ -82,7 +82,7 @@ def cluster(workers, memory, folder):
             n_workers=workers,
             threads_per_worker=1,
             memory_limit=memory,
-            silence_logs=logging.ERROR,
+            silence_logs=logging.CRITICAL,
             **options,
         ) as local,
         Client(local) as client,
