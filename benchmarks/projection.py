@@ -33,8 +33,8 @@ def tasks_of_a_pass(blocks, workers, threads):
 
 
 def tasks_of_a_run(blocks, passes, workers, threads):
-    """The read, the merging of the sample, and the other passes."""
-    return blocks + passes * tasks_of_a_pass(blocks, workers, threads)
+    """Reading and preparing each block; then merging the sample, and the other passes."""
+    return 2 * blocks + passes * tasks_of_a_pass(blocks, workers, threads)
 
 
 class Passes(logging.Handler):
@@ -77,7 +77,7 @@ def measure(blocks, folder):
 
 
 def main():
-    panel = da.zeros((STEPS, SERIES), "f4", chunks=(STEPS, 2**15))
+    panel = da.zeros((STEPS, SERIES), dtype="f4", chunks=(STEPS, 2**15))
     have = Resources(WORKERS, WORKERS * THREADS, THREADS, MEMORY, "scratch", 2**60, MEMORY, str)
     plan = make_plan(panel, Needs(4), have, None)
     blocks = len(plan.chunks[0])
