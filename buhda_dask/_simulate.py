@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ._errors import InputError, listed
 from ._jit import kernel
 from ._scenarios import SCENARIOS
-from .engine.source import regions, task_name
+from .engine.source import flat_indices, regions, task_name
 from .labels.options import whole_number
 
 _DIMS = {1: (), 2: ("series",), 3: ("y", "x"), 4: ("z", "y", "x")}
@@ -136,8 +136,7 @@ def _values(
     part: tuple[slice, ...], shape: tuple[int, ...], steps: list[_Step], key: int, dtype: np.dtype
 ) -> np.ndarray:
     time, *sides = part
-    grid = np.ix_(*(np.arange(side.start, side.stop) for side in sides))
-    index = np.ravel(np.ravel_multi_index(grid, shape[1:]) if sides else 0).astype(np.uint64)
+    index = (flat_indices(sides, shape[1:]) if sides else np.zeros(1)).astype(np.uint64)
     out, mean = np.empty([s.stop - s.start for s in part], dtype), np.zeros(len(index))
     flat, rows = out.reshape(len(out), -1), max(2**16 // len(index), 1)
     edges = [0, *(step.position for step in steps), shape[0]]

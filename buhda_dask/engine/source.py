@@ -3,7 +3,7 @@
 import itertools
 import math
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -67,6 +67,12 @@ def owners(fine: Chunks, coarse: Chunks) -> list[list[int]]:
         np.searchsorted(np.cumsum(big)[:-1], np.cumsum(small) - small, side="right").tolist()
         for small, big in zip(fine, coarse, strict=True)
     ]
+
+
+def flat_indices(part: Sequence[slice], shape: tuple[int, ...]) -> np.ndarray:
+    """Where each element of `part` lies in an array of `shape`, flattened."""
+    grid = np.ix_(*(np.arange(side.start, side.stop) for side in part))
+    return np.ravel(np.ravel_multi_index(grid, shape))
 
 
 def lazy_view(values: np.ndarray, chunks: Chunks) -> da.Array:
@@ -152,8 +158,7 @@ class _Opener:
             None if x is None else np.broadcast_to(x, values.shape[1:]).flatten() for x in extras
         )
         if self.grid is None:
-            at = np.ix_(*(np.arange(part.start, part.stop) for part in self.part))
-            index = np.asarray(np.ravel_multi_index(at, self.shape)).ravel()
+            index = flat_indices(self.part, self.shape)
         else:
             labels, index = groups_and_index(self.grid)
         if self.group is not None:

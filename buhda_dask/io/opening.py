@@ -59,7 +59,7 @@ def open_panel(
     sep, decimal, encoding, date_format : str, optional
         For a table in which they are ambiguous: as ``";"``, ``","``, ``"cp1250"``, ``"%d/%m/%Y"``.
     scratch : path, optional
-        Where a large ``.nii.gz`` is decompressed. Every worker must see this folder.
+        Where a large ``.nii.gz`` is decompressed. A worker that cannot see it is slow.
     storage_options : dict, optional
         For fsspec.
     """

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError
-from ..engine.source import regions
+from ..engine.source import flat_indices, regions
 from ..labels.panel import as_panel
 from ..results.view import View
 
@@ -58,8 +58,7 @@ def _of_chunk(
     lengths: np.ndarray,
     most: int,
 ) -> Leaders:
-    grid = np.ix_(*(np.arange(s.start, s.stop) for s in part))
-    flat = np.ravel(np.ravel_multi_index(grid, shape))
+    flat = flat_indices(part, shape)
     means, scale = means.reshape(len(means), -1), scale.ravel()
     weight = np.sqrt(lengths[1:] * lengths[:-1] / (lengths[1:] + lengths[:-1]))
     sizes = np.nan_to_num(np.abs(np.diff(means, axis=0)) * weight[:, None] / scale)

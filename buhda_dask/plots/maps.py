@@ -47,7 +47,8 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
     jump = _thinned(jump, abs(jump / result["scale"]).where(result["changed"].isel(row)) ** 2)
     sizes = np.abs(jump.values[np.isfinite(jump.values)])
     limit = float(np.quantile(sizes, 0.999 if jump.ndim > 1 else 1)) if sizes.size else 0.0
-    colours = ScalarMappable(Normalize(-limit or -1, limit or 1), _colour_map("RdBu_r"))
+    diverging = colormaps["RdBu_r"].with_extremes(bad="0.75")
+    colours = ScalarMappable(Normalize(-limit or -1, limit or 1), diverging)
     label = f"jump ({units})" if units else "jump"
     ax = axes_or_new(ax, (7, 5.5))
     _draw(ax, jump, colours, label, _voxel_aspect(view))
@@ -64,12 +65,12 @@ def _dates(view: View, ax: Axes | None) -> Axes:
     starts = view.result["segment_start" if view.is_grouped else "position"].values
     known = np.unique(starts[(starts > 0) & (starts < len(view.labels))])
     ax = axes_or_new(ax, (7, 5.5))
+    ax.set_title("Date of largest change" if len(known) else "No changes", loc="left")
+    dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
     if position.ndim == 1:
-        dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
         _draw(ax, dates, None, time.title, 1.0)
         ax.set_ylim(time.edges[0], time.edges[-1])
         time.format(ax.yaxis)
-        ax.set_title("Date of largest change" if len(known) else "No changes", loc="left")
         return ax
     backdrop = ScalarMappable(Normalize(0, 1), ListedColormap([_UNCHANGED, "white"]))
     _draw(ax, unused.astype(float), backdrop, "", _voxel_aspect(view))
@@ -83,11 +84,9 @@ def _dates(view: View, ax: Axes | None) -> Axes:
         bar.minorticks_off()
     else:
         colours = ScalarMappable(Normalize(time.steps[0], time.steps[-1]), colormaps["viridis"])
-        dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
         _draw(ax, dates, colours, "", _voxel_aspect(view))
         if len(known):
             time.format(ax.figure.colorbar(colours, ax=ax, label=time.title, shrink=0.85).ax.yaxis)
-    ax.set_title("Date of largest change" if len(known) else "No changes", loc="left")
     return ax
 
 
@@ -111,10 +110,6 @@ def largest_change(view: View) -> xr.DataArray:
         dask_gufunc_kwargs={"allow_rechunk": True},
     )
     return largest
-
-
-def _colour_map(name: str) -> Any:
-    return colormaps[name].with_extremes(bad="0.75")
 
 
 def _thinned(field: xr.DataArray, interest: xr.DataArray) -> xr.DataArray:

@@ -31,7 +31,7 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
         if len(found.flat):
             values = None if data is None else observations(view, data, found.flat)
             draw = _line if len(found.flat) == 1 else _heat_map
-            draw(ax, view, time, found, view.edges, values)
+            draw(ax, view, time, found, values)
             _changes(ax, view, time)
         else:
             ax.text(0.5, 0.5, "No series could be used", ha="center", transform=ax.transAxes)
@@ -41,28 +41,17 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
     return ax
 
 
-def _line(
-    ax: Axes,
-    view: View,
-    time: TimeAxis,
-    found: Leaders,
-    edges: np.ndarray,
-    values: np.ndarray | None,
-) -> None:
+def _line(ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarray | None) -> None:
     if values is not None:
         ax.plot(time.steps, values[:, 0], ".", color="0.55", markersize=3)
-    ax.stairs(found.means[:, 0], time.edges[edges], baseline=None, color="black", lw=1.8)
+    ax.stairs(found.means[:, 0], time.edges[view.edges], baseline=None, color="black", lw=1.8)
     ax.set_ylabel(literal(view.series_names(found.flat)[0]))
 
 
 def _heat_map(
-    ax: Axes,
-    view: View,
-    time: TimeAxis,
-    found: Leaders,
-    edges: np.ndarray,
-    values: np.ndarray | None,
+    ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarray | None
 ) -> None:
+    edges = view.edges
     cells, lengths = found.means, np.diff(edges)[:, None] * np.isfinite(found.means)
     centre = np.nansum(cells * lengths, axis=0) / lengths.sum(axis=0)
     if values is not None:
@@ -97,6 +86,12 @@ def _name_rows(ax: Axes, names: list[str]) -> None:
     ax.set_yticks(rows, [literal(names[row])[:32] for row in rows], fontsize=size)
 
 
+def _intervals(view: View, time: TimeAxis) -> tuple[np.ndarray, np.ndarray]:
+    """From the last step surely before each change to the first surely after it."""
+    low, high = view.result["position_low"].values, view.result["position_high"].values
+    return time.steps[low - 1], time.steps[high]
+
+
 def _changes(ax: Axes, view: View, time: TimeAxis) -> None:
     result, across = view.result, ax.get_xaxis_transform()
     colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
@@ -109,8 +104,7 @@ def _changes(ax: Axes, view: View, time: TimeAxis) -> None:
         ax.set_ylim(bottom, bottom + (top - bottom) / foot)
     ax.vlines(at, foot, 1, colours, lw=1.0 if crowded else 2.0, **style)
     if "position_low" in result:
-        low = time.steps[result["position_low"].values - 1]
-        high = time.steps[result["position_high"].values]
+        low, high = _intervals(view, time)
         boxes = [[(a, foot), (a, 1), (b, 1), (b, foot)] for a, b in zip(low, high, strict=True)]
         spans = PolyCollection(boxes, facecolors=colours, alpha=0.3, transform=across, zorder=3)
         ax.add_collection(spans, autolim=False)
@@ -120,8 +114,8 @@ def _groups(ax: Axes, view: View, time: TimeAxis) -> None:
     result, rows = view.result, view.regions()
     colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
     if "position_low" in result:
-        low = time.steps[result["position_low"].values - 1]
-        ax.hlines(rows, low, time.steps[result["position_high"].values], colours, alpha=0.4)
+        low, high = _intervals(view, time)
+        ax.hlines(rows, low, high, colours, alpha=0.4)
     names = result["region"].values
     size = 36 if len(names) <= _MOST_NAMES else 8
     ax.scatter(time.edges[result["position"].values], rows, size, colours, linewidths=0)
