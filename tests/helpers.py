@@ -71,7 +71,8 @@ class Command:
 
     def __call__(self, *arguments):
         self._capsys.readouterr()
-        logger, handler = logging.getLogger("buhda_dask"), signal.getsignal(signal.SIGTERM)
+        logger, hook = logging.getLogger("buhda_dask"), sys.unraisablehook
+        handlers = {kind: signal.getsignal(kind) for kind in (signal.SIGINT, signal.SIGTERM)}
         with (
             warnings.catch_warnings(),
             dask.config.set({"buhda": dict(dask.config.get("buhda", {}))}),
@@ -85,7 +86,9 @@ class Command:
             finally:
                 logger.handlers, logger.propagate = [], True
                 logger.setLevel(logging.NOTSET)
-                signal.signal(signal.SIGTERM, handler)
+                sys.unraisablehook = hook
+                for kind, handler in handlers.items():
+                    signal.signal(kind, handler)
 
 
 def start(*arguments, **environment):

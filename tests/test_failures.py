@@ -10,12 +10,15 @@ import dask
 import pytest
 import xarray as xr
 import zarr
+from distributed import Future
 
 import buhda_dask
+from buhda_dask.engine.cluster import Cluster
+from buhda_dask.engine.progress import Progress
 from buhda_dask.io.places import Place
 from buhda_dask.jobs.status import Claim
 
-from .helpers import CHANGES, finish, positions, start
+from .helpers import CHANGES, finish, positions, start, wait_until
 
 
 def test_a_read_that_fails_once_is_retried(store, client, tmp_path):
@@ -119,3 +122,14 @@ def test_an_unreachable_scheduler(store, buhda):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         buhda("detect", store, "--scheduler", address, "--wait", 1).refused(address, "1 s", code=1)
     buhda("detect", store, "--scheduler-file", "s.json", "--wait", 0).refused("s.json", code=1)
+
+
+def test_a_task_that_fails_as_a_wait_runs_out_gives_its_own_error(client, monkeypatch):
+    def late(future, timeout):
+        monkeypatch.undo()
+        wait_until(future.done)
+        raise TimeoutError
+
+    monkeypatch.setattr(Future, "exception", late)
+    with pytest.raises(ZeroDivisionError):
+        Cluster(Progress(), client).finish(dask.delayed(divmod)(1, 0))

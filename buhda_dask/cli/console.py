@@ -2,9 +2,7 @@
 
 import io
 import logging
-import signal
 import sys
-import threading
 import warnings
 from typing import Any
 
@@ -12,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import redact
+from ..engine import interrupts
 from ..engine.progress import logger
 from ..io.writers import as_json, full_table
 from ..labels.times import spelled
@@ -35,8 +34,7 @@ def set_up(quiet: bool, progress: bool | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     warnings.filterwarnings("ignore", "Sending large graph")
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interrupts.listen()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -224,18 +224,15 @@ class Cluster:
     ) -> None:
         for future in futures:
             while future.status != "finished":
-                try:
-                    _raise_failure(future, _TICK)
-                except TimeoutError:
-                    if future.status == "error":
-                        raise
-                    done = sum(f.status == "finished" for f in watched)
-                    self.progress.update(done / max(len(watched), 1))
-                    for failed in (f for f in futures if f.status == "error"):
-                        _raise_failure(failed, None)
-                    self._workers()
-                    if pinned and not pinned <= self._client.nthreads().keys():
-                        raise _WorkerLostError from None
+                if _has_succeeded(future):
+                    continue
+                done = sum(f.status == "finished" for f in watched)
+                self.progress.update(done / max(len(watched), 1))
+                for failed in (f for f in futures if f.status == "error"):
+                    _has_succeeded(failed)
+                self._workers()
+                if pinned and not pinned <= self._client.nthreads().keys():
+                    raise _WorkerLostError
 
     def release(self, held: list[Future]) -> None:
         for future in held:
@@ -247,9 +244,12 @@ class Cluster:
             self.release(futures)
 
 
-def _raise_failure(future: Future, timeout: float | None) -> None:
+def _has_succeeded(future: Future) -> bool:
+    """Waits one tick at most. Raises the task's error, if it has failed."""
     try:
-        error = future.exception(timeout=timeout)
+        error = future.exception(timeout=_TICK)
+    except TimeoutError:
+        return False
     except CancelledError as cancelled:
         error = cancelled
     if isinstance(error, KilledWorker):
@@ -261,3 +261,4 @@ def _raise_failure(future: Future, timeout: float | None) -> None:
         raise RunError("the scheduler was lost, or cancelled the run") from error
     if error is not None:
         raise error
+    return True

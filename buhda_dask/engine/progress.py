@@ -7,6 +7,8 @@ import time
 from types import TracebackType
 from typing import Any, Self
 
+from .interrupts import stop_if_asked
+
 logger = logging.getLogger("buhda_dask")
 
 
@@ -80,6 +82,8 @@ class Progress:
     ) -> None:
         if self._bar is not None:
             self._bar.close()
+        if isinstance(error, Exception):  # the same signal may have ended the workers first
+            stop_if_asked()
 
     def _log(self, line: str) -> None:
         logger.log(logging.INFO if self._bar is None else logging.DEBUG, line)
@@ -97,5 +101,6 @@ class Progress:
         self.update(0)
 
     def update(self, share: float) -> None:
+        stop_if_asked()
         if self._bar is not None:
             self._bar.show(self._text + self._note, share)

@@ -1,0 +1,43 @@
+"""A signal stops the command, wherever it lands."""
+
+import subprocess
+import sys
+
+import pytest
+
+from .helpers import ROOT
+
+SCRIPT = """
+import logging, signal, sys, time
+import _buhda_command
+
+class InFinaliser:
+    def __init__(self, signals):
+        self.signals = signals
+
+    def __del__(self):
+        for _ in range(self.signals):
+            signal.raise_signal(signal.SIGINT)
+
+def blocked():
+    signal.raise_signal(signal.SIGTERM)
+    time.sleep(1000)
+
+def strike(record):
+    if record.getMessage().startswith("pass 2:"):
+        {blow}
+    return True
+
+logging.getLogger("buhda_dask").addFilter(strike)
+_buhda_command.main(sys.argv[1:])
+"""
+
+
+@pytest.mark.parametrize("blow", ["InFinaliser(1)", "InFinaliser(2)", "blocked()"])
+def test_a_signal_is_never_lost(store, buhda, tmp_path, blow):
+    output = tmp_path / "r.zarr"
+    command = [sys.executable, "-c", SCRIPT.format(blow=blow), "detect", store, "-o", output]
+    ran = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
+    assert (ran.returncode, "Traceback" in ran.stderr) == (1, False), ran.stderr
+    assert buhda("status", output).out.startswith("failed: interrupted")
+    assert {path.name for path in tmp_path.iterdir()} == {"cube.zarr", "r.zarr.status.json"}
