@@ -22,8 +22,9 @@ class Journal:
         return compute()
 
 
-def fingerprint(request: Any) -> str:
-    """A hash of nested values. Floats count to float32, as machines differ in their last bits."""
+def fingerprint(request: Any) -> tuple[str, np.ndarray]:
+    """A hash of nested values, and apart from it their floats, whose last bits can differ."""
+    floats = [np.empty(0)]
     digest = hashlib.blake2b(digest_size=16)
 
     def absorb(item: Any) -> None:
@@ -39,8 +40,9 @@ def fingerprint(request: Any) -> str:
             array = np.asarray(item)
             digest.update(repr(array.shape).encode())
             if array.dtype.kind == "f":
-                array = (np.round(array, 9) + 0.0).astype("<f4")
-            digest.update(array.astype("<f4" if array.dtype.kind == "f" else "<i8").tobytes())
+                floats.append(array.ravel())
+            else:
+                digest.update(array.astype("<i8").tobytes())
 
     absorb(request)
-    return digest.hexdigest()
+    return digest.hexdigest(), np.concatenate(floats)

@@ -4,6 +4,7 @@ The driver is deterministic, so it resumes by running again and finding its pass
 """
 
 import io
+import itertools
 import json
 import zipfile
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from ..labels.request import Request
 FORMAT = 1
 MANIFEST = "checkpoint.json"
 
+_ASKED = "question_floats"
 _START_AFRESH = "delete it, or name another folder, to start afresh"
 
 
@@ -35,7 +37,7 @@ def _identity(request: Request) -> dict[str, Any]:
         "season, trend or confounds": _span(settings.design),
         "scale": request.scale is not None,
         "mask": request.mask is not None,
-        "by": groups and fingerprint((len(groups.names), groups.grid)),
+        "by": groups and fingerprint((len(groups.names), groups.grid))[0],
     }
     return dict(json.loads(json.dumps(identity, default=lambda number: number.item())))
 
@@ -114,18 +116,27 @@ class _Checkpoint(Journal):
 
     def recall(self, request: Any, compute: Callable[[], Answer]) -> Answer:
         # The data's checksum is in the name, lest two jobs that begin together share passes.
-        name = f"pass-{fingerprint((str(self._manifest['data']), self._key, request))}.npz"
-        if name in self._names:
-            try:
-                with np.load(io.BytesIO((self._place / name).read()), allow_pickle=False) as file:
-                    return dict(file)
-            except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-                logger.warning("repeating a pass: %s is damaged", self._place / name)
+        question, floats = fingerprint((str(self._manifest["data"]), self._key, request))
+        for number in itertools.count():
+            name = f"pass-{question}-{number}.npz"
+            if name not in self._names or (answer := self._read_pass(name)) is None:
+                break
+            # Another processor, or another version, rounds differently.
+            if np.allclose(answer.pop(_ASKED), floats, rtol=1e-4, atol=1e-5, equal_nan=True):
+                return answer
         answer, content = compute(), io.BytesIO()
-        np.savez_compressed(content, allow_pickle=False, **answer)
+        np.savez_compressed(content, allow_pickle=False, **answer, **{_ASKED: floats})
         self._guarded(lambda: (self._place / name).write(content.getvalue()))
         self._names.add(name)
         return answer
+
+    def _read_pass(self, name: str) -> Answer | None:
+        try:
+            with np.load(io.BytesIO((self._place / name).read()), allow_pickle=False) as file:
+                return {_ASKED: file[_ASKED], **file}
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            logger.warning("repeating a pass: %s is damaged", self._place / name)
+            return None
 
     @property
     def _key(self) -> str:
