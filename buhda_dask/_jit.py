@@ -24,8 +24,17 @@ def is_first_run() -> bool:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call."""
-    return cast(Function, numba.njit(inline="always", **_FLAGS)(function))
+    """Compile a function that only kernels call, and that makes no array.
+
+    It counts no references to those it is given, which can take most of an inner loop's time.
+    """
+    flags = _FLAGS | {"forceinline": True, "_nrt": False}
+    return cast(Function, numba.njit(**flags)(function))
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a function that only kernels call, and that may make arrays."""
+    return cast(Function, numba.njit(**_FLAGS)(function))
 
 
 def reduction(function: Function) -> Function:

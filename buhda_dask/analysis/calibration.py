@@ -58,7 +58,7 @@ def _inverse_squared_mads(n_steps: int, seed: int) -> np.ndarray:
     rng = np.random.default_rng([seed, n_steps])
     length = min(n_steps, 4096)
     noise = rng.standard_normal((length, min(_MAD_VALUES // length, 200_000)), np.float32)
-    mads = [scales.mad_scale(t.values, t.observed, t.buffers) for t in tiles.tiles_of(noise)]
+    mads = [scales.mad_scale(tile) for tile in tiles.tiles_of(noise)]
     return np.concatenate(mads) ** (-2 * math.sqrt(length / n_steps))
 
 

@@ -1,17 +1,19 @@
 """Cleaning a tile of raw series: which are used, their design, their scale and their spikes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
+from .._jit import kernel
 from . import regression, scales, spikes, tiles
 
 _CLIP = 2.5
 _CLIP_BEFORE_FIT = 5.0
-_LEAST_VARIANCE = 0.5  # of the clipping scale: a clipped spike is never more than 3.6 deviations
 _LONGEST_FLOAT32 = 2048
+_NO_FLOOR = np.empty(0)
 
 
 class Status(IntEnum):
@@ -57,20 +59,22 @@ class Series(NamedTuple):
     variance: np.ndarray  # short-run, in squared units
     redness: np.ndarray  # log of the variogram at lags 2 to 4 over lag 1
 
+    @classmethod
+    def joined(cls, parts: Sequence["Series"]) -> "Series":
+        none = (np.empty(0, dtype) for dtype in ("u1", "i4", "f8", "f4", "f4"))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
 
 class Cleaned(NamedTuple):
-    """A tile after scaling, packed."""
+    """A tile after scaling."""
 
     values: np.ndarray
     median: np.ndarray
-    before: np.ndarray | None
     series: Series
 
 
 def status_of(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> np.ndarray:
-    status = np.zeros(len(tile.observed), np.uint8)
-    status[~tile.varies] = Status.CONSTANT
-    status[tile.observed < recipe.min_count] = Status.TOO_FEW_VALUES
+    status = _status(tile.observed, tile.varies, recipe.min_count)
     if raw.scale is not None:
         status[(status == Status.USED) & np.isnan(raw.scale[tile.columns])] = Status.MASKED
     if raw.mask is not None:
@@ -78,71 +82,76 @@ def status_of(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> np.ndarray:
     return status
 
 
-def _remove_design(tile: tiles.Tile, before: np.ndarray | None, recipe: Recipe) -> np.ndarray:
+# Small steps are kernels too: NumPy would hand the GIL to and fro between threads at each one.
+@kernel
+def _status(observed: np.ndarray, varies: np.ndarray, min_count: int) -> np.ndarray:
+    status = np.empty(len(observed), np.uint8)
+    for j in range(len(status)):
+        usable = Status.USED.value if varies[j] else Status.CONSTANT.value
+        status[j] = Status.TOO_FEW_VALUES.value if observed[j] < min_count else usable
+    return status
+
+
+@kernel
+def _usable_scale(scale: np.ndarray, floor: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """`floor` may be empty."""
+    for j in range(len(scale)):
+        unit = max(scale[j], floor[j]) if len(floor) else scale[j]
+        scale[j] = unit if unit > 0 and status[j] == Status.USED.value else 1.0
+    return scale
+
+
+def _remove_design(tile: tiles.Tile, design: np.ndarray, recipe: Recipe) -> np.ndarray:
     """Subtract each series' fitted design in place. Returns the least believable noise scale."""
-    assert recipe.design is not None
-    packed = tiles.pack(tile, before)
-    scale = scales.trimmed_scale(packed, tile.observed, tile.buffers)
-    scale[~(scale > 0)] = 1.0
-    target, _ = spikes.despike(packed, tile, scale, recipe.reach, _CLIP_BEFORE_FIT)
-    target = tiles.unpack(target, before, tile.buffers)
-    edges = np.array([0, *recipe.changes, len(packed)])
-    fitted = regression.coefficients(target, recipe.design, edges, before is not None)
-    regression.subtract_fit(tile.values, recipe.design, fitted * scale)
+    scale = scales.trimmed_scale(tile)
+    target, _ = spikes.despike(tile, scale, recipe.reach, _CLIP_BEFORE_FIT)
+    fitted = regression.coefficients(target, design, np.array([0, *recipe.changes, len(design)]))
+    regression.subtract_fit(tile.values, design, fitted, scale)
     return 1e-3 * scale  # or the rounding of a perfect fit would pass for signal
 
 
-def _return_echoes(tile: tiles.Tile, cleaned: Cleaned, recipe: Recipe) -> bool:
+def _return_echoes(tile: tiles.Tile, cleaned: Cleaned, design: np.ndarray, recipe: Recipe) -> bool:
     """Undo what the design has taken of series' own plain steps, if any lies off the changes.
 
     A large step in a series outside the sample would otherwise come back as a false season, pass
     for slow noise, and hide itself.
     """
-    assert recipe.design is not None
-    values, median, before, series = cleaned
-    edges = np.array([0, *recipe.changes, len(values)])
-    known = (
-        edges.repeat(len(series.unit)).reshape(len(edges), -1) if before is None else before[edges]
-    )
-    steps = spikes.plain_steps(values, median, known.astype(np.int64))
+    edges = np.array([0, *recipe.changes, len(design)])
+    steps = spikes.plain_steps(tile, cleaned.values, cleaned.median, edges)
     if steps is None:
         return False
-    steps = tiles.unpack(steps, before, tile.buffers)
-    taken = regression.coefficients(steps, recipe.design, edges, before is not None)
-    regression.subtract_fit(tile.values, recipe.design, -taken * series.unit)
+    taken = regression.coefficients(steps, design, edges)
+    regression.subtract_fit(tile.values, design, taken, -cleaned.series.unit)
     return True
 
 
 def clean(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> Cleaned:
     """Remove the design from `tile` in place, then scale it and, if robust, clip it."""
-    before = tiles.count_before(tile)
+    status = status_of(tile, raw, recipe)
     if recipe.design is None:
-        return _scaled(tile, raw, recipe, before, 0.0)
-    floor = _remove_design(tile, before, recipe)
-    cleaned = _scaled(tile, raw, recipe, before, floor)
-    if recipe.robust and recipe.reach and _return_echoes(tile, cleaned, recipe):
-        return _scaled(tile, raw, recipe, before, floor)
+        return _scaled(tile, raw, recipe, status, _NO_FLOOR)
+    floor = _remove_design(tile, recipe.design, recipe)
+    cleaned = _scaled(tile, raw, recipe, status, floor)
+    if recipe.robust and recipe.reach and _return_echoes(tile, cleaned, recipe.design, recipe):
+        return _scaled(tile, raw, recipe, status, floor)
     return cleaned
 
 
 def _scaled(
-    tile: tiles.Tile, raw: Raw, recipe: Recipe, before: np.ndarray | None, floor: np.ndarray | float
+    tile: tiles.Tile, raw: Raw, recipe: Recipe, status: np.ndarray, floor: np.ndarray
 ) -> Cleaned:
-    status, packed = status_of(tile, raw, recipe), tiles.pack(tile, before)
     if raw.scale is not None:
-        unit = raw.scale[tile.columns].astype(np.float64)
-    elif recipe.robust:
-        unit = np.maximum(scales.trimmed_scale(packed, tile.observed, tile.buffers), floor)
+        unit = _usable_scale(raw.scale[tile.columns].astype(np.float64), _NO_FLOOR, status)
     else:
-        unit = np.maximum(scales.mad_scale(packed, tile.observed, tile.buffers), floor)
-    unit[(status != Status.USED.value) | ~(unit > 0)] = 1.0
-    variance, redness = np.ones(len(unit)), np.zeros(len(unit))
-    if not recipe.robust:
-        values = median = np.divide(packed, unit, out=tile.buffers.get("scaled", packed.shape))
+        estimate = scales.trimmed_scale if recipe.robust else scales.mad_scale
+        unit = _usable_scale(estimate(tile), floor, status)
+    if recipe.robust:
+        values, median = spikes.despike(tile, unit, recipe.reach, _CLIP)
     else:
-        values, median = spikes.despike(packed, tile, unit, recipe.reach, _CLIP)
-        if raw.scale is None:
-            near, far = scales.variogram(values, tile.buffers)
-            variance = np.maximum(near, _LEAST_VARIANCE)
-            redness = np.log(np.maximum(far, _LEAST_VARIANCE) / variance)
-    return Cleaned(values, median, before, Series(status, tile.observed, unit, variance, redness))
+        out = tile.buffers.get("scaled", tile.values.shape)
+        values = median = tiles.divided(tile.values, unit, out)
+    if recipe.robust and raw.scale is None:
+        variance, redness = scales.variance_and_redness(values, len(unit))
+    else:
+        variance, redness = np.ones(len(unit), np.float32), np.zeros(len(unit), np.float32)
+    return Cleaned(values, median, Series(status, tile.observed, unit, variance, redness))

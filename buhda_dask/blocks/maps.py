@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import kernel
 from . import contrasts, tiles
 from .cleaning import Raw, Recipe, Series, Status, clean
+from .lanes import LANES, double, get, load, prefetch, put, store, where
 from .prepare import Builder, weigh_dates
 from .weights import Weighting, weights
+
+_STRIPS_AT_ONCE = 64
 
 
 class Marking(NamedTuple):
@@ -61,13 +64,14 @@ def maps(raw: Raw, marking: Marking, known: AtEdges | None = None) -> Maps:
     means, centre, parts = np.empty((len(edges) - 1, width)), np.zeros(width), []
     if known is not None and raw.values.dtype == np.float32:
         # Summed in float64, these need no centring.
-        means = _segment_means(*tiles.rows_of(raw.values), width, edges)
+        means = _segment_means(*tiles.rows_of(raw.values), LANES, width, edges)
     else:
         for tile in tiles.tiles_of(raw.values):
             if known is None:
                 parts.append(_prepared(tile, raw, recipe, edges))
+            flat, _ = tiles.rows_of(tile.values.reshape(-1, LANES))
             means[:, tile.columns] = _segment_means(
-                *tiles.rows_of(tile.values), len(tile.centre), edges
+                flat, LANES, tile.values[0].size, len(tile.centre), edges
             )
             centre[tile.columns] = tile.centre
     sums, counts, series = known or _joined(parts)
@@ -80,37 +84,41 @@ def maps(raw: Raw, marking: Marking, known: AtEdges | None = None) -> Maps:
 
 
 def _prepared(tile: tiles.Tile, raw: Raw, recipe: Recipe, edges: np.ndarray) -> AtEdges:
-    cleaned, builder = clean(tile, raw, recipe), Builder(tile.values.shape, recipe, tile.buffers)
-    builder.add(tile._replace(columns=slice(0, len(tile.centre))), cleaned)
+    shape = (len(raw.values), len(tile.centre))
+    cleaned, builder = clean(tile, raw, recipe), Builder(shape, recipe, tile.buffers)
+    builder.add(tile._replace(columns=slice(0, shape[1])), cleaned)
     sums, counts, series, *_ = weigh_dates(builder.finish(), recipe.precision)
     return at_edges(sums, counts, series, edges)
 
 
 def _joined(parts: list[AtEdges]) -> AtEdges:
     sums, counts, series = zip(*parts, strict=True)
-    whole = Series(*map(np.concatenate, zip(*series, strict=True)))
-    return AtEdges(np.hstack(sums), np.hstack(counts), whole)
-
-
-@helper
-def _counted(x: float, wanted: bool) -> tuple[float, float]:
-    seen = wanted & (abs(x) < np.inf)
-    return (np.float64(x) if seen else 0.0), (1.0 if seen else 0.0)
+    return AtEdges(np.hstack(sums), np.hstack(counts), Series.joined(series))
 
 
 @kernel
-def _segment_means(values: np.ndarray, pitch: int, width: int, edges: np.ndarray) -> np.ndarray:
-    means, count = np.zeros((len(edges) - 1, width)), np.empty(width)
-    for segment in range(len(means)):
-        total, count[:] = means[segment], 0
-        stop = edges[segment + 1]
-        for t in range(edges[segment], stop, 4):
-            a, b = values[t * pitch :], values[min(t + 1, stop - 1) * pitch :]
-            c, d = values[min(t + 2, stop - 1) * pitch :], values[min(t + 3, stop - 1) * pitch :]
-            for j in range(width):
-                first, second = _counted(a[j], True), _counted(b[j], t + 1 < stop)
-                third, fourth = _counted(c[j], t + 2 < stop), _counted(d[j], t + 3 < stop)
-                total[j] += (first[0] + second[0]) + (third[0] + fourth[0])
-                count[j] += (first[1] + second[1]) + (third[1] + fourth[1])
-        total /= count
+def _segment_means(
+    values: np.ndarray, pitch: int, strip_pitch: int, width: int, edges: np.ndarray
+) -> np.ndarray:
+    """The pitches are the distances in flat `values` between rows, and between strips."""
+    means, rows = np.empty((len(edges) - 1, width)), tiles.ROWS_AT_ONCE
+    state = np.empty((2, _STRIPS_AT_ONCE, LANES))
+    for start in range(0, width, _STRIPS_AT_ONCE * LANES):
+        n_strips = min(_STRIPS_AT_ONCE, -(-(width - start) // LANES))
+        for segment in range(len(means)):
+            state[:], stop = 0.0, edges[segment + 1]
+            for first in range(edges[segment], stop, rows):
+                for s in range(n_strips):
+                    whole, seen, j = get(state, (0, s)), get(state, (1, s)), start + s * LANES
+                    for t in range(first, min(first + rows, stop)):
+                        at = t * pitch + j // LANES * strip_pitch
+                        prefetch(values, at + rows * pitch)
+                        x = double(load(values, at, width - j))
+                        finite = abs(x) < np.inf
+                        whole, seen = where(finite, whole + x, whole), where(finite, seen + 1, seen)
+                    put(state, (0, s), whole)
+                    put(state, (1, s), seen)
+            for s in range(n_strips):
+                j = start + s * LANES
+                store(means, (segment, j), width - j, get(state, (0, s)) / get(state, (1, s)))
     return means

@@ -7,20 +7,23 @@ than the kernels do.
 import contextlib
 import contextvars
 import math
+import threading
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 _LINE = 64  # a vector that straddles two cache lines takes twice as long
+_HUGE_PAGE = 2**21
 _ARENA_BYTES = 2**25
+_SPARE_BYTES = 2**24
 
 
 class Arena:
     """For a run of small analyses. What `empty` gives inside `lend` is void after it."""
 
     def __init__(self) -> None:
-        self._memory, self._used = empty((_ARENA_BYTES,), np.uint8), 0
+        self._memory, self._used = _fresh(_ARENA_BYTES), 0
 
     @contextlib.contextmanager
     def lend(self) -> Iterator[None]:
@@ -40,23 +43,43 @@ class Arena:
 _arena: contextvars.ContextVar[Arena | None] = contextvars.ContextVar("arena", default=None)
 
 
+def _fresh(size: int) -> np.ndarray:
+    # Only whole huge pages can be faulted in at one go.
+    grain = _HUGE_PAGE if size >= 2 * _HUGE_PAGE else _LINE
+    memory = np.empty(size + 2 * grain, np.uint8)
+    return memory[-memory.ctypes.data % grain :][:size]
+
+
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     size, arena = math.prod(shape) * np.dtype(dtype).itemsize, _arena.get()
     memory = None if arena is None else arena.take(size)
-    if memory is None:
-        memory = np.empty(size + _LINE, np.uint8)
-        memory = memory[-memory.ctypes.data % _LINE :][:size]
-    return memory.view(dtype).reshape(shape)
+    return (_fresh(size) if memory is None else memory).view(dtype).reshape(shape)
 
 
 class Buffers:
     """Arrays that one tile leaves to the next."""
 
     def __init__(self) -> None:
-        self._arrays: dict[str, np.ndarray] = {}
+        self._memory: dict[str, np.ndarray] = {}
 
     def get(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
-        array = self._arrays.get(name)
-        if array is None or array.shape != shape:
-            array = self._arrays[name] = empty(shape, dtype)
-        return array
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._memory or len(self._memory[name]) < size:
+            self._memory[name] = _fresh(size)
+        return np.ndarray(shape, dtype, self._memory[name])
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(len, self._memory.values()))
+
+
+_spare = threading.local()
+
+
+@contextlib.contextmanager
+def borrowed_buffers() -> Iterator[Buffers]:
+    """Those that this thread used last, unless they were large or are still in use."""
+    buffers = vars(_spare).pop("buffers", None) or Buffers()
+    yield buffers
+    if buffers.nbytes <= _SPARE_BYTES:
+        _spare.buffers = buffers

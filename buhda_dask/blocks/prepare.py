@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import kernel
 from . import tiles
 from .cleaning import Cleaned, Raw, Recipe, Series, Status, clean
-from .memory import Buffers
+from .lanes import LANES, double, get, prefetch, put, store, where
+from .memory import Buffers, empty
+from .tiles import ROWS_AT_ONCE, greater, of_strip
 
 
 class Prepared(NamedTuple):
@@ -28,40 +30,36 @@ class Builder:
         buffers = buffers or Buffers()
         self._sums = buffers.get("block", (n_steps + 1, n_series), recipe.dtype(n_steps))
         self._counts = np.empty((0, n_series), count_dtype(n_steps))
-        dtypes = (np.uint8, np.int32, np.float64, np.float32, np.float32)
-        self._series = Series(*(np.empty(n_series, dtype) for dtype in dtypes))
-        self._observed = np.zeros(n_steps, np.int64)
-        self._infinities, self._peak = 0, np.zeros(n_series)
+        self._series: list[Series] = []
+        self._peaks: list[np.ndarray] = []
+        self._observed, self._complete = np.zeros(n_steps, np.int64), 0
+        self._infinities = 0
 
     def add(self, tile: tiles.Tile, cleaned: Cleaned) -> None:
-        values, _, before, series = cleaned
-        columns = tile.columns
-        used = series.status == Status.USED.value
-        complete = before is None or series.observed[used].min(initial=len(values)) == len(values)
-        if complete:
-            peak = _prefix_sums(values, series.observed, used, self._sums, columns.start)
-            self._observed += np.count_nonzero(used)
+        (values, _, series), start = cleaned, tile.columns.start
+        peak, used, present = _prefix_sums(
+            values, series.status, series.observed, self._sums, start
+        )
+        if present == used * len(self._observed):
+            self._complete += used
         else:
-            assert before is not None
-            sums = tile.buffers.get("sums", (len(values) + 1, len(used)), self._sums.dtype)
-            peak = _prefix_sums(values, series.observed, used, sums, 0)
             if not len(self._counts):
-                self._counts = np.empty(self._sums.shape, self._counts.dtype)
-                self._counts[:] = np.arange(len(self._sums))[:, None]
-            _store_unpacked(
-                sums, before, used, self._sums, self._counts, columns.start, self._observed
-            )
-        for whole, part in zip(self._series, series, strict=True):
-            whole[columns] = part
-        if values.dtype == np.float32:
-            self._peak[columns] = peak
+                self._counts = empty(self._sums.shape, self._counts.dtype)
+                self._counts[:, :start] = np.arange(len(self._sums))[:, None]
+            tiles.count_observed(values, series.status, self._observed)
+        if len(self._counts):
+            _prefix_counts(values, len(peak), self._counts, start)
+        self._series.append(series)
+        self._peaks.append(peak if values.dtype == np.float32 else 0 * peak)
         self._infinities += tile.infinities
 
     def finish(self) -> Prepared:
+        series, peak = Series.joined(self._series), np.concatenate([np.empty(0), *self._peaks])
         # Rounding must stay far below the noise, even beside a step of 10⁶ deviations.
-        size = self._peak if self._sums.dtype == np.float32 else self._peak / len(self._observed)
-        np.maximum(self._series.variance, (size * 2.0**-21) ** 2, out=self._series.variance)
-        return Prepared(self._sums, self._counts, self._series, self._observed, self._infinities)
+        size = peak if self._sums.dtype == np.float32 else peak / len(self._observed)
+        np.maximum(series.variance, (size * 2.0**-21) ** 2, out=series.variance)
+        observed = self._observed + self._complete
+        return Prepared(self._sums, self._counts, series, observed, self._infinities)
 
 
 def count_dtype(n_steps: int) -> np.dtype:
@@ -100,60 +98,49 @@ def _weigh_dates(
             counts[t + 1, j] = counts[t, j] + weight * seen
 
 
-@helper
-def _or_zero(x: float) -> float:
-    return x if x == x else 0.0
-
-
 @kernel
 def _prefix_sums(
-    packed: np.ndarray, count: np.ndarray, used: np.ndarray, sums: np.ndarray, start: int
-) -> np.ndarray:
+    values: np.ndarray, status: np.ndarray, observed: np.ndarray, sums: np.ndarray, start: int
+) -> tuple[np.ndarray, int, int]:
     """Fill `sums` from column `start`: about each series' mean, or with 0 if it is unused.
 
-    Returns their peaks.
+    Returns their peaks, the number of used series, and that of their values.
     """
-    n, width = packed.shape
-    mean = np.zeros(width)
-    for t in range(0, n - 3, 4):
-        for j in range(width):
-            two = _or_zero(packed[t, j]) + _or_zero(packed[t + 1, j])
-            mean[j] += two + (_or_zero(packed[t + 2, j]) + _or_zero(packed[t + 3, j]))
-    for j in range(width):
-        for t in range(n - n % 4, n):
-            mean[j] += _or_zero(packed[t, j])
-        mean[j] = mean[j] / count[j] if used[j] else np.nan
+    (n_strips, n, _), width = values.shape, len(status)
+    sizes = observed * (status == Status.USED.value)
+    state = np.zeros((3, n_strips, LANES))
+    for s in range(n_strips):
+        whole, size = double(0), double(of_strip(sizes, s))
+        for t in range(n):
+            x = get(values, (s, t))
+            whole += double(where(x == x, x, 0))
+        put(state, (0, s), where(size > 0, whole / size, np.nan))
     sums[0, start : start + width] = 0.0
-    running, peak = np.zeros(width), np.zeros(width)
-    for t in range(n):
-        target = sums[t + 1, start:]
-        for j in range(width):
-            total = running[j] + _or_zero(packed[t, j] - mean[j])
-            running[j] = target[j] = total
-        for j in range(width if t % 4 == 0 else 0):
-            peak[j] = abs(running[j]) if abs(running[j]) > peak[j] else peak[j]
-    return peak
+    for first in range(0, n, ROWS_AT_ONCE):
+        for s in range(n_strips):
+            mean, running, peak = get(state, (0, s)), get(state, (1, s)), get(state, (2, s))
+            for t in range(first, min(first + ROWS_AT_ONCE, n)):
+                x = double(get(values, (s, t))) - mean
+                running = where(x == x, running + x, running)
+                prefetch(sums, (t + 1 + ROWS_AT_ONCE, start + s * LANES))
+                store(sums, (t + 1, start + s * LANES), width - s * LANES, running)
+                peak = greater(abs(running), peak)
+            put(state, (1, s), running)
+            put(state, (2, s), peak)
+    return state[2].reshape(-1)[:width].copy(), int(np.count_nonzero(sizes)), sizes.sum()
 
 
 @kernel
-def _store_unpacked(
-    sums: np.ndarray,
-    before: np.ndarray,
-    used: np.ndarray,
-    target: np.ndarray,
-    counts: np.ndarray,
-    start: int,
-    observed: np.ndarray,
-) -> None:
-    width = sums.shape[1]
-    for t in range(len(sums)):
-        row, count_row = target[t, start:], counts[t, start:]
-        for j in range(width):
-            row[j] = sums[before[t, j], j]
-        for j in range(width):
-            count_row[j] = before[t, j]
-        if t:
-            seen = 0
-            for j in range(width):
-                seen += (before[t, j] > before[t - 1, j]) & used[j]
-            observed[t - 1] += seen
+def _prefix_counts(values: np.ndarray, width: int, counts: np.ndarray, start: int) -> None:
+    n_strips, n, _ = values.shape
+    state = np.zeros((n_strips, LANES))
+    counts[0, start : start + width] = 0
+    for first in range(0, n, ROWS_AT_ONCE):
+        for s in range(n_strips):
+            seen = get(state, s)
+            for t in range(first, min(first + ROWS_AT_ONCE, n)):
+                x = get(values, (s, t))
+                seen = where(x == x, seen + 1, seen)
+                prefetch(counts, (t + 1 + ROWS_AT_ONCE, start + s * LANES))
+                store(counts, (t + 1, start + s * LANES), width - s * LANES, seen)
+            put(state, s, seen)

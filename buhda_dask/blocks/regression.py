@@ -3,96 +3,144 @@
 With the segments in the fit, a step is neither absorbed by the regressors nor echoed through them.
 """
 
+import functools
+from typing import Any
+
 import numpy as np
 
 from .._jit import helper, kernel
+from .lanes import LANES, count, double, get, put, where
+from .tiles import of_strip
 
 # Regressors have a mean square of 1, so this is a small fraction of one observation. It only
 # keeps the equations solvable where a regressor is not seen, such as winter under cloud.
 _RIDGE = 1e-6
-_ROWS = 8
+_AT_ONCE = 4  # sums that share a sweep
 
 
 @helper
-def _add_rows(target: np.ndarray, row: int, factors: np.ndarray, rows: np.ndarray) -> None:
-    """Add `_ROWS` multiples at once: the time goes on loading and storing the total."""
-    total = target[row]
-    a, b, c, d = factors[0], factors[1], factors[2], factors[3]
-    e, f, g, h = factors[4], factors[5], factors[6], factors[7]
-    for j in range(len(total)):
-        first = (a * rows[0, j] + b * rows[1, j]) + (c * rows[2, j] + d * rows[3, j])
-        second = (e * rows[4, j] + f * rows[5, j]) + (g * rows[6, j] + h * rows[7, j])
-        total[j] += first + second
+def _moments(
+    strip: np.ndarray, design: np.ndarray, pairs: np.ndarray, rows: tuple[int, int], out: np.ndarray
+) -> None:
+    """For each pair of the design's columns, the sum of their product with the strip."""
+    for first in range(0, len(pairs), _AT_ONCE):
+        at = pairs[first:]
+        a = b = c = d = double(0)
+        for t in range(*rows):
+            x = get(strip, t)
+            a += x * (design[t, at[0, 0]] * design[t, at[0, 1]])
+            b += x * (design[t, at[1, 0]] * design[t, at[1, 1]])
+            c += x * (design[t, at[2, 0]] * design[t, at[2, 1]])
+            d += x * (design[t, at[3, 0]] * design[t, at[3, 1]])
+        put(out, first, a)
+        put(out, first + 1, b)
+        put(out, first + 2, c)
+        put(out, first + 3, d)
 
 
 @helper
-def _solve(gram: np.ndarray, moment: np.ndarray) -> None:
-    """Gaussian elimination on the upper triangle, all series at once. Overwrites `moment`."""
-    k, width = moment.shape
+def _reduce(array: np.ndarray, index: Any, amount: Any) -> None:
+    put(array, index, get(array, index) - amount)
+
+
+@helper
+def _eliminate(gram: np.ndarray) -> None:
+    """Gaussian elimination on the upper triangle. Its multipliers go in the lower."""
+    k = len(gram)
+    for a in range(k):
+        put(gram, (a, a), get(gram, (a, a)) + _RIDGE)
+        for b in range(a + 1, k):
+            ratio = get(gram, (a, b)) / get(gram, (a, a))
+            put(gram, (b, a), ratio)
+            for c in range(b, k):
+                _reduce(gram, (b, c), ratio * get(gram, (a, c)))
+
+
+@helper
+def _solve(eliminated: np.ndarray, moment: np.ndarray) -> None:
+    k = len(moment)
     for a in range(k):
         for b in range(a + 1, k):
-            ratio = gram[a * k + b] / gram[a * k + a]
-            for c in range(b, k):
-                for j in range(width):
-                    gram[b * k + c, j] -= ratio[j] * gram[a * k + c, j]
-            for j in range(width):
-                moment[b, j] -= ratio[j] * moment[a, j]
+            _reduce(moment, b, get(eliminated, (b, a)) * get(moment, a))
     for a in range(k - 1, -1, -1):
         for b in range(a + 1, k):
-            for j in range(width):
-                moment[a, j] -= gram[a * k + b, j] * moment[b, j]
-        for j in range(width):
-            moment[a, j] /= gram[a * k + a, j]
+            _reduce(moment, a, get(eliminated, (a, b)) * get(moment, b))
+        put(moment, a, get(moment, a) / get(eliminated, (a, a)))
+
+
+@functools.cache
+def _pairs(n_columns: int) -> np.ndarray:
+    """The upper triangle by rows, padded to whole sweeps."""
+    pairs = np.transpose(np.triu_indices(n_columns)).astype(np.uint64)
+    return np.ascontiguousarray(np.pad(pairs, ((0, -len(pairs) % _AT_ONCE), (0, 0))))
+
+
+def coefficients(values: np.ndarray, design: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The (strip, regressor, lane) coefficients of `design`, with a free mean between `edges`."""
+    with_ones = np.ones((len(design), 1 + design.shape[1]))
+    with_ones[:, 1:] = design
+    return _coefficients(values, with_ones, _pairs(with_ones.shape[1]), edges)
 
 
 @kernel
-def coefficients(tile: np.ndarray, design: np.ndarray, edges: np.ndarray, gaps: bool) -> np.ndarray:
-    """The (regressor, series) coefficients of `design`, with a free mean between `edges`."""
-    width, k = tile.shape[1], design.shape[1]
-    lanes = width if gaps else 1  # without gaps, all series share one Gram matrix
-    gram, moment = np.zeros((k * k, lanes)), np.zeros((k, width))
-    seen, value = np.zeros((_ROWS, lanes)), np.zeros((_ROWS, width))
-    factors, products = np.empty((k, _ROWS)), np.empty(_ROWS)
-    for segment in range(len(edges) - 1):
-        size, total, regressors = np.zeros(lanes), np.zeros(width), np.zeros((k, lanes))
-        for first in range(edges[segment], edges[segment + 1], _ROWS):
-            factors[:] = 0.0
-            for i in range(min(_ROWS, edges[segment + 1] - first)):
-                row, filled, present = tile[first + i], value[i], seen[i]
+def _coefficients(
+    values: np.ndarray, design: np.ndarray, pairs: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    n, k, n_segments = values.shape[1], design.shape[1] - 1, len(edges) - 1
+    fitted, sums = np.zeros((len(values), k, LANES)), np.empty((len(pairs), LANES))
+    seen, filled = np.empty((n, LANES)), np.empty((n, LANES))
+    gram, means = np.empty((k, k, LANES)), np.empty((n_segments, k, LANES))
+    with_one, last_was_whole = pairs[: -(-(k + 1) // _AT_ONCE) * _AT_ONCE], False
+    for s in range(len(values)):
+        present = 0
+        for t in range(n):
+            x = double(get(values, (s, t)))
+            put(filled, t, where(x == x, x, 0))
+            put(seen, t, double(x == x))
+            present += count(x == x)
+        is_whole = present == n * LANES
+        if not (is_whole and last_was_whole):  # without gaps, strips share one Gram matrix
+            gram[:] = 0.0
+            for segment in range(n_segments):
+                _moments(seen, design, pairs, (edges[segment], edges[segment + 1]), sums)
+                size, pair = get(sums, 0), k + 1
                 for a in range(k):
-                    factors[a, i] = design[first + i, a]
-                for j in range(width):
-                    filled[j] = row[j] if row[j] == row[j] else 0.0
-                    total[j] += filled[j]
-                for j in range(lanes):
-                    present[j] = 1.0 if row[j] == row[j] else 0.0
-                    size[j] += present[j]
+                    mean = where(size > 0, get(sums, 1 + a) / size, 0)
+                    put(means, (segment, a), mean)
+                    for b in range(a, k):
+                        _reduce(gram, (a, b), mean * get(sums, 1 + b) - get(sums, pair))
+                        pair += 1
+            _eliminate(gram)
+        last_was_whole = is_whole
+        for segment in range(n_segments):
+            _moments(filled, design, with_one, (edges[segment], edges[segment + 1]), sums)
             for a in range(k):
-                _add_rows(moment, a, factors[a], value)
-                _add_rows(regressors, a, factors[a], seen)
-                for b in range(a, k):
-                    for i in range(_ROWS):
-                        products[i] = factors[a, i] * factors[b, i]
-                    _add_rows(gram, a * k + b, products, seen)
-        for a in range(k):
-            mean = regressors[a] / np.maximum(size, 1.0)
-            moment[a] -= mean * total
-            for b in range(a, k):
-                for j in range(lanes):
-                    gram[a * k + b, j] -= mean[j] * regressors[b, j]
-    for a in range(k):
-        gram[a * k + a] += _RIDGE
-    _solve(gram + np.zeros((1, width)), moment)
-    return moment
+                _reduce(fitted, (s, a), get(means, (segment, a)) * get(sums, 0) - get(sums, 1 + a))
+        _solve(gram, fitted[s])
+    return fitted
 
 
 @kernel
-def subtract_fit(tile: np.ndarray, design: np.ndarray, fitted: np.ndarray) -> None:
-    k = design.shape[1]
-    padded, factors = np.zeros((-(-k // _ROWS) * _ROWS, tile.shape[1])), np.empty(_ROWS)
-    padded[:k] = fitted
-    for t in range(len(tile)):
-        for first in range(0, k, _ROWS):
-            for i in range(_ROWS):
-                factors[i] = -design[t, first + i] if first + i < k else 0.0
-            _add_rows(tile, t, factors, padded[first : first + _ROWS])
+def subtract_fit(
+    values: np.ndarray, design: np.ndarray, fitted: np.ndarray, unit: np.ndarray
+) -> None:
+    """`unit` is that of each series' coefficients."""
+    n = len(design)
+    for s in range(len(values)):
+        scale = of_strip(unit, s)
+        for first in range(0, n, _AT_ONCE):
+            t, u, v, w = first, min(first + 1, n - 1), min(first + 2, n - 1), min(first + 3, n - 1)
+            a, b, c, d = (
+                get(values, (s, t)),
+                get(values, (s, u)),
+                get(values, (s, v)),
+                get(values, (s, w)),
+            )
+            for i in range(design.shape[1]):
+                slope = get(fitted, (s, i)) * scale
+                a, b = a - slope * design[t, i], b - slope * design[u, i]
+                c, d = c - slope * design[v, i], d - slope * design[w, i]
+            put(values, (s, t), a)
+            put(values, (s, u), b)
+            put(values, (s, v), c)
+            put(values, (s, w), d)

@@ -1,12 +1,13 @@
 """A fixed-size sample of series, chosen by index so that no chunking can change it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jit import kernel, reduction
+from .._jit import helper, kernel
 from . import tiles
 from .cleaning import Raw, Recipe, Status, clean, status_of
+from .lanes import double, get, put, single, total, where
 from .prepare import Builder, Prepared
 
 _SAMPLE_VALUES = 2**20
@@ -42,18 +43,9 @@ def census(raw: Raw, recipe: Recipe) -> tuple[np.ndarray, np.ndarray, int]:
     observed, infinities = np.zeros(len(raw.values), np.int64), 0
     for tile in tiles.tiles_of(raw.values):
         status[tile.columns] = status_of(tile, raw, recipe)
-        _count_observed(tile.values, status[tile.columns] == Status.USED, observed)
+        tiles.count_observed(tile.values, status[tile.columns], observed)
         infinities += tile.infinities
     return status, observed, infinities
-
-
-@kernel
-def _count_observed(tile: np.ndarray, used: np.ndarray, observed: np.ndarray) -> None:
-    for t in range(len(tile)):
-        seen = 0
-        for j in range(len(used)):
-            seen += (tile[t, j] == tile[t, j]) & used[j]
-        observed[t] += seen
 
 
 def draw(
@@ -127,48 +119,41 @@ def prepare_sample(raw: Raw, recipe: Recipe) -> tuple[Prepared, np.ndarray]:
     for tile in tiles.tiles_of(raw.values):
         cleaned = clean(tile, raw, recipe)
         builder.add(tile, cleaned)
-        squares = tile.buffers.get("squares", cleaned.values.shape, np.float32)
-        _two_sided_squares(cleaned.values, cleaned.median, tile.observed, recipe.reach, squares)
-        _add_powers(tiles.unpack(squares, cleaned.before, tile.buffers), scatter)
+        earlier = tile.buffers.get("squares", cleaned.values.shape[1:], np.float32)
+        _add_scatter(cleaned.values, cleaned.median, recipe.reach, earlier, scatter)
     return builder.finish(), scatter
 
 
+@helper
+def _lagged(middle: Any, behind: tuple[Any, Any, Any], reach: int) -> tuple[Any, Any]:
+    """The median of `reach` values ago, or the first that there was; and the last three."""
+    seen, is_first = middle == middle, ~(behind[0] == behind[0])
+    one, two = where(is_first, middle, behind[0]), where(is_first, middle, behind[1])
+    three = where(is_first, middle, behind[2])
+    lagged = three if reach == 3 else two if reach == 2 else one if reach == 1 else middle
+    return lagged, (where(seen, middle, one), where(seen, one, two), where(seen, two, three))
+
+
 @kernel
-def _two_sided_squares(
-    values: np.ndarray, median: np.ndarray, count: np.ndarray, reach: int, out: np.ndarray
+def _add_scatter(
+    values: np.ndarray, median: np.ndarray, reach: int, earlier: np.ndarray, scatter: np.ndarray
 ) -> None:
-    """Each value's distance from the median before it, times that from the median after it.
+    """A square is a value's distance from the median before it, times that from the one after.
 
     Beside a step one of the two is still plain noise, so a change does not pass for a noisy date.
     """
-    out[count.max() :] = np.nan
-    most, after = np.float32(_LARGEST_SQUARE), median[min(reach, len(median)) - 1].copy()
-    for t in range(count.max()):
-        row, target, before = values[t], out[t], median[max(t - reach, 0)]
-        ahead = median[min(t + reach, len(median) - 1)]
-        for j in range(len(row)):
-            after[j] = ahead[j] if t + reach < count[j] else after[j]
-        for j in range(len(row)):
-            square = (row[j] - before[j]) * (row[j] - after[j])
-            square = most if square > most else square
-            target[j] = -most if square < -most else square
-
-
-@kernel
-def _add_powers(squares: np.ndarray, scatter: np.ndarray) -> None:
-    row = np.empty(squares.shape[1])
-    for t in range(len(squares)):
-        for j in range(len(row)):
-            row[j] = squares[t, j] if squares[t, j] == squares[t, j] else 0.0
-        second, fourth = _powers(row)
-        scatter[0, t] += second
-        scatter[1, t] += fourth
-
-
-@reduction
-def _powers(squares: np.ndarray) -> tuple[float, float]:
-    second, fourth = 0.0, 0.0
-    for j in range(len(squares)):
-        second += squares[j]
-        fourth += squares[j] * squares[j]
-    return second, fourth
+    n, none = len(earlier), single(np.nan)
+    for s in range(len(values)):
+        behind = (none, none, none)
+        for t in range(n):
+            before, behind = _lagged(get(median, (s, t)), behind, reach)
+            put(earlier, t, before)
+        behind = (none, none, none)
+        for t in range(n - 1, -1, -1):
+            after, behind = _lagged(get(median, (s, t)), behind, reach)
+            x = get(values, (s, t))
+            square = (x - get(earlier, t)) * (x - after)
+            capped = tiles.lesser(_LARGEST_SQUARE, tiles.greater(-_LARGEST_SQUARE, square))
+            counted = double(where(x == x, capped, 0))
+            scatter[0, t] += total(counted)
+            scatter[1, t] += total(counted * counted)

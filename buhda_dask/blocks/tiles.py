@@ -1,19 +1,22 @@
-"""Tiles: (time, series) pieces small enough for the CPU's cache, and their gaps.
+"""Tiles: pieces of a block that fit the CPU's cache.
 
-A *packed* tile has each series' observed values moved to the top, NaN below. Every filter works
-on packed tiles, so it sees neighbouring observations and nothing is ever filled in.
+A tile's values are (strip, time, lane): a *strip* is `LANES` series, and the last is padded with
+zeros. Every filter passes over gaps to the neighbouring observations, so nothing is ever filled in.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from .._jit import kernel
-from .memory import Buffers, empty
+from .._jit import helper, kernel
+from .lanes import LANES, count, double, get, load, prefetch, put, single, store, where, within
+from .memory import Buffers, borrowed_buffers, empty
 
-_TILE_VALUES = 80_000
+ROWS_AT_ONCE = 8  # of a block: each is a stream from memory
+
+_TILE_VALUES = 240_000
 
 
 class Tile(NamedTuple):
@@ -25,14 +28,13 @@ class Tile(NamedTuple):
     observed: np.ndarray  # values in each series
     varies: np.ndarray
     infinities: int
-    has_gaps: bool
     buffers: Buffers
 
 
 def as_rows(values: np.ndarray) -> tuple[np.ndarray, int] | None:
     """A flat view and the distance between its rows, where each row is contiguous.
 
-    Kernels vectorise only over contiguous arrays, and a range of an array's columns is not one.
+    So one compiled kernel serves a whole array and any range of its columns.
     """
     pitch, rest = divmod(values.strides[0], values.itemsize)
     if rest or pitch < 0 or values.strides[1] != values.itemsize or not values.flags.aligned:
@@ -49,24 +51,47 @@ def rows_of(values: np.ndarray) -> tuple[np.ndarray, int]:
 def tiles_of(values: np.ndarray) -> Iterator[Tile]:
     """Copy columns to float64 a tile at a time, centred so that an offset costs no precision."""
     n_steps, n_series = values.shape
-    width = max(_TILE_VALUES // n_steps // 64 * 64, 128 if n_steps < 20_000 else 16)
+    most = LANES * max(_TILE_VALUES // n_steps // LANES, 8 if n_steps < 20_000 else 1)
     too_wide = values.dtype.kind in "iu" and values.dtype.itemsize == 8  # for a float64
     direct = as_rows(values) if values.dtype in (np.float32, np.float64) else None
-    buffers = Buffers()
-    for start in range(0, n_series, width):
-        columns = slice(start, min(start + width, n_series))
-        out = buffers.get("tile", (n_steps, columns.stop - start))
-        if direct is not None:
-            yield Tile(columns, out, *_centre(*direct, start, out), buffers)
-            continue
-        part, lowest = values[:, columns], 0
-        if too_wide:
-            lowest = part.min(axis=0)
-            part = (part - lowest).astype(np.uint64)
-        copy = buffers.get("copy", part.shape)
-        copy[...] = part
-        tile = Tile(columns, out, *_centre(*rows_of(copy), 0, out), buffers)
-        yield tile._replace(centre=tile.centre + lowest)
+    with borrowed_buffers() as buffers:
+        for start in range(0, n_series, most):
+            width = min(most, n_series - start)
+            columns = slice(start, start + width)
+            out = buffers.get("tile", (-(-width // LANES), n_steps, LANES))
+            if direct is not None:
+                yield Tile(columns, out, *_load(*direct, start, width, out), buffers)
+                continue
+            part, lowest = values[:, columns], 0
+            if too_wide:
+                lowest = part.min(axis=0)
+                part = (part - lowest).astype(np.uint64)
+            copy = buffers.get("copy", part.shape)
+            copy[...] = part
+            tile = Tile(columns, out, *_load(*rows_of(copy), 0, width, out), buffers)
+            yield tile._replace(centre=tile.centre + lowest)
+
+
+@helper
+def of_strip(numbers: np.ndarray, strip: int) -> Any:
+    """A strip's part of one number a series."""
+    return load(numbers, strip * LANES, len(numbers) - strip * LANES)
+
+
+@helper
+def set_strip(numbers: np.ndarray, strip: int, lanes: Any) -> None:
+    store(numbers, strip * LANES, len(numbers) - strip * LANES, lanes)
+
+
+@helper
+def lesser(a: Any, b: Any) -> Any:
+    """`b` where either is NaN, as in `greater`."""
+    return where(a < b, a, b)
+
+
+@helper
+def greater(a: Any, b: Any) -> Any:
+    return where(a > b, a, b)
 
 
 def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -86,96 +111,66 @@ def _take_columns(
     for t in range(len(out)):
         source = values[t * pitch :]
         for j in order:
+            prefetch(source, pitch + np.int64(columns[j]))
             out[t, j] = source[columns[j]]
 
 
+@helper
+def _centre(values: np.ndarray, pitch: int, start: int, room: int, n_steps: int) -> Any:
+    """The median of the first three values, since any one of them may be a spike."""
+    a = b = centre = seen = double(0)
+    for t in range(n_steps):
+        x = double(load(values, t * pitch + start, room))
+        wanted = (abs(x) < np.inf) & (seen < 3)
+        median = greater(lesser(a, b), lesser(greater(a, b), x))
+        centre = where(wanted, where(seen < 2, x, median), centre)
+        a, b, seen = where(wanted, b, a), where(wanted, x, b), where(wanted, seen + 1, seen)
+        if not count(seen < 3):
+            break
+    return centre
+
+
 @kernel
-def _centre(
-    values: np.ndarray, pitch: int, start: int, tile: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, bool]:
+def _load(
+    values: np.ndarray, pitch: int, start: int, width: int, tile: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
     """Fill `tile` from the columns at `start`. Returns its fields from `centre` on."""
-    n, width = tile.shape
-    centre, distance = np.zeros(width), np.zeros(width)
-    for j in range(width):
-        # The median of the first three values, since any one of them may be a spike.
-        a, b, seen = 0.0, 0.0, 0
-        for t in range(n):
-            x = np.float64(values[t * pitch + start + j])
-            if abs(x) < np.inf:
-                seen += 1
-                centre[j] = x if seen < 3 else max(min(a, b), min(max(a, b), x))
-                a, b = b, x
-                if seen == 3:
-                    break
-    for t in range(0, n, 2):
-        last = min(t + 1, n - 1)
-        upper, lower = values[t * pitch + start :], values[last * pitch + start :]
-        for j in range(width):
-            tile[t, j] = upper[j] - centre[j]
-        for j in range(width):
-            tile[last, j] = lower[j] - centre[j]
-            distance[j] += abs(tile[t, j]) + abs(tile[last, j])
-    observed = np.full(width, n)
-    if distance.sum() < np.inf:
-        return centre, observed, distance > 0, 0, False
-    observed[:], distance[:], infinities = 0, 0.0, 0
-    for t in range(n):
-        for j in range(width):
-            x = tile[t, j]
-            finite = abs(x) < np.inf
-            infinities += abs(x) == np.inf
-            tile[t, j] = x if finite else np.nan
-            observed[j] += finite
-            distance[j] += abs(x) if finite else 0.0
-    return centre, observed, distance > 0, infinities, observed.min() < n
-
-
-def count_before(tile: Tile) -> np.ndarray | None:
-    """How many values each series has before each step; None where there is no gap."""
-    if not tile.has_gaps:
-        return None
-    n, width = tile.values.shape
-    return _count_before(tile.values, tile.buffers.get("before", (n + 1, width), np.uint32))
-
-
-def pack(tile: Tile, before: np.ndarray | None) -> np.ndarray:
-    if before is None:
-        return tile.values
-    return _pack(tile.values, before, tile.buffers.get("packed", tile.values.shape))
-
-
-def unpack(packed: np.ndarray, before: np.ndarray | None, buffers: Buffers) -> np.ndarray:
-    if before is None:
-        return packed
-    return _unpack(packed, before, buffers.get("unpacked", packed.shape, packed.dtype))
+    n_strips, n, _ = tile.shape
+    state, infinities = np.zeros((3, n_strips, LANES)), 0
+    for s in range(n_strips):
+        put(state, (0, s), _centre(values, pitch, start + s * LANES, width - s * LANES, n))
+    for first in range(0, n, ROWS_AT_ONCE):
+        for s in range(n_strips):
+            centre, seen, reach = get(state, (0, s)), get(state, (1, s)), get(state, (2, s))
+            for t in range(first, min(first + ROWS_AT_ONCE, n)):
+                at = t * pitch + start + s * LANES
+                prefetch(values, at + ROWS_AT_ONCE * pitch)
+                x = double(load(values, at, width - s * LANES)) - centre
+                finite = abs(x) < np.inf
+                infinities += count(abs(x) == np.inf)
+                x = where(finite, x, np.nan)
+                put(tile, (s, t), x)
+                seen, reach = where(finite, seen + 1, seen), greater(abs(x), reach)
+            put(state, (1, s), seen)
+            put(state, (2, s), reach)
+    flat = state.reshape(3, -1)
+    return flat[0, :width], flat[1, :width].astype(np.int32), flat[2, :width] > 0, infinities
 
 
 @kernel
-def _count_before(tile: np.ndarray, before: np.ndarray) -> np.ndarray:
-    before[0] = 0
-    for t in range(len(tile)):
-        row, above, below = tile[t], before[t], before[t + 1]
-        for j in range(len(row)):
-            below[j] = above[j] + np.uint32(row[j] == row[j])
-    return before
+def count_observed(values: np.ndarray, status: np.ndarray, observed: np.ndarray) -> None:
+    """Add the series of status 0 that have a value, at each step."""
+    for s in range(len(values)):
+        wanted = (single(of_strip(status, s)) == 0) & within(len(status) - s * LANES)
+        for t in range(values.shape[1]):
+            x = get(values, (s, t))
+            observed[t] += count((x == x) & wanted)
 
 
 @kernel
-def _pack(tile: np.ndarray, before: np.ndarray, packed: np.ndarray) -> np.ndarray:
-    packed[before[-1].min() :] = np.nan
-    for t in range(len(tile)):
-        row, target = tile[t], before[t]
-        for j in range(len(row)):
-            packed[target[j], j] = row[j]
-    return packed
-
-
-@kernel
-def _unpack(packed: np.ndarray, before: np.ndarray, tile: np.ndarray) -> np.ndarray:
-    for t in range(len(tile)):
-        row, above, below = tile[t], before[t], before[t + 1]
-        for j in range(len(row)):
-            row[j] = packed[above[j], j]
-        for j in range(len(row)):
-            row[j] = row[j] if below[j] > above[j] else np.nan
-    return tile
+def divided(values: np.ndarray, unit: np.ndarray, out: np.ndarray) -> np.ndarray:
+    for s in range(len(values)):
+        divisor = of_strip(unit, s)
+        for t in range(values.shape[1]):
+            put(out, (s, t), get(values, (s, t)) / divisor)
+    return out

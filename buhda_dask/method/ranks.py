@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import helper, kernel
+from .._jit import helper, kernel, subroutine
 from .panel import TIE
 
 NORM_COLUMNS = {"both": slice(0, 2), "l2": slice(0, 1), "linf": slice(1, 2)}
@@ -14,7 +14,7 @@ def below(a: float, b: float) -> bool:
     return b - a > TIE * max(abs(a), abs(b), 1e-2)
 
 
-@helper
+@subroutine
 def lowest_ranks(values: np.ndarray) -> np.ndarray:
     order = np.argsort(values, kind="mergesort")
     ranks = np.zeros(len(values), np.int64)
