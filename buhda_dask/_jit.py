@@ -28,7 +28,7 @@ def helper(function: Function) -> Function:
 
     It counts no references to those it is given, which can take most of an inner loop's time.
     """
-    flags = _FLAGS | {"forceinline": True, "_nrt": False}
+    flags: dict[str, Any] = _FLAGS | {"forceinline": True, "_nrt": False}
     return cast(Function, numba.njit(**flags)(function))
 
 

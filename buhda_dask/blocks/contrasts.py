@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._jit import helper, kernel
+from .counts import before, expect
 from .lanes import (
     LANES,
     count,
@@ -47,10 +48,10 @@ def _contrast(
         contrast = b * left - a * right
         return contrast * weight * (1 / (a * b * (a + b))) * contrast, contrast, weight > 0
     for row in (x, y, z):
-        prefetch(counts, (row, j))
-    at_v = load(counts, (v, j), room)
-    a = like(at_v - load(counts, (u, j), room), sums)
-    b = like(load(counts, (w, j), room) - at_v, sums)
+        expect(counts, len(sums), row, j)
+    at_v = before(counts, len(sums), v, j)
+    a = like(at_v - before(counts, len(sums), u, j), sums)
+    b = like(before(counts, len(sums), w, j) - at_v, sums)
     size, contrast = a * b * (a + b), b * left - a * right
     square = where(size > 0, contrast * weight * (1 / size) * contrast, 0)
     return square, contrast, (size > 0) & (weight > 0)

@@ -3,8 +3,9 @@
 A kernel walks down time with these, and keeps its state in registers. numba's own vectoriser needs
 the series in the inner loop, and so that state in memory, which takes several times as long.
 
-They have arithmetic, `abs`, comparisons, and `&`, `|` and `~` for what those give. A plain number
-beside them takes their precision. LLVM maps all this to the vectors that the processor has.
+Floats have arithmetic, `abs` and comparisons, which give masks with `&`, `|` and `~`. Whole numbers
+have `+`, `-` and `&`. A plain number beside lanes takes their type. LLVM maps all this to the
+vectors that the processor has.
 """
 
 import operator
@@ -79,17 +80,19 @@ def _comparison(sign: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.fcmp_ordered(sign, a, b)
 
 
-def _subtract(builder: Any, a: Any, b: Any) -> Any:
-    """The one operation that whole numbers have."""
-    return builder.sub(a, b) if isinstance(a.type.element, ir.IntType) else builder.fsub(a, b)
+def _either(of_floats: Callable[..., Any], of_integers: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return (of_integers if isinstance(a.type.element, ir.IntType) else of_floats)(builder, a, b)
+
+    return emit
 
 
 def _llvm(name: str) -> Callable[..., Any]:
     return lambda builder, x: _call(builder, f"{name}.{_suffix(x.type)}", x.type, x)
 
 
-_define([operator.add, operator.iadd], ir.IRBuilder.fadd)
-_define([operator.sub, operator.isub], _subtract)
+_define([operator.add, operator.iadd], _either(ir.IRBuilder.fadd, ir.IRBuilder.add))
+_define([operator.sub, operator.isub], _either(ir.IRBuilder.fsub, ir.IRBuilder.sub))
 _define([operator.mul], ir.IRBuilder.fmul)
 _define([operator.truediv], ir.IRBuilder.fdiv)
 _define([operator.and_, operator.iand], ir.IRBuilder.and_)
@@ -143,9 +146,15 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     return kind(mask, yes, no), lower
 
 
-@intrinsic
-def sqrt(_: Any, x: Any) -> Any:
-    return x(x), lambda _, builder, __, values: _llvm("sqrt")(builder, values[0])
+def _lanewise(name: str) -> Any:
+    def apply(_: Any, x: Any) -> Any:
+        return x(x), lambda _, builder, __, values: _llvm(name)(builder, values[0])
+
+    return intrinsic(apply)
+
+
+sqrt = _lanewise("sqrt")
+bits_set = _lanewise("ctpop")
 
 
 @intrinsic

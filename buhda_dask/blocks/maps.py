@@ -7,6 +7,7 @@ import numpy as np
 from .._jit import kernel
 from . import contrasts, tiles
 from .cleaning import Raw, Recipe, Series, Status, clean
+from .counts import rows
 from .lanes import LANES, double, get, load, prefetch, put, store, where
 from .prepare import Builder, weigh_dates
 from .weights import Weighting, weights
@@ -50,8 +51,7 @@ class AtEdges(NamedTuple):
 
 
 def at_edges(sums: np.ndarray, counts: np.ndarray, series: Series, edges: np.ndarray) -> AtEdges:
-    counts = counts[edges] if len(counts) else edges[:, None].repeat(sums.shape[1], axis=1)
-    return AtEdges(sums[edges], counts.astype(np.uint32), series)
+    return AtEdges(sums[edges], rows(counts, len(sums), edges), series)
 
 
 def maps(raw: Raw, marking: Marking, known: AtEdges | None = None) -> Maps:
@@ -101,18 +101,18 @@ def _segment_means(
     values: np.ndarray, pitch: int, strip_pitch: int, width: int, edges: np.ndarray
 ) -> np.ndarray:
     """The pitches are the distances in flat `values` between rows, and between strips."""
-    means, rows = np.empty((len(edges) - 1, width)), tiles.ROWS_AT_ONCE
+    means, batch = np.empty((len(edges) - 1, width)), tiles.ROWS_AT_ONCE
     state = np.empty((2, _STRIPS_AT_ONCE, LANES))
     for start in range(0, width, _STRIPS_AT_ONCE * LANES):
         n_strips = min(_STRIPS_AT_ONCE, -(-(width - start) // LANES))
         for segment in range(len(means)):
             state[:], stop = 0.0, edges[segment + 1]
-            for first in range(edges[segment], stop, rows):
+            for first in range(edges[segment], stop, batch):
                 for s in range(n_strips):
                     whole, seen, j = get(state, (0, s)), get(state, (1, s)), start + s * LANES
-                    for t in range(first, min(first + rows, stop)):
+                    for t in range(first, min(first + batch, stop)):
                         at = t * pitch + j // LANES * strip_pitch
-                        prefetch(values, at + rows * pitch)
+                        prefetch(values, at + batch * pitch)
                         x = double(load(values, at, width - j))
                         finite = abs(x) < np.inf
                         whole, seen = where(finite, whole + x, whole), where(finite, seen + 1, seen)

@@ -1,5 +1,6 @@
 """From a block of raw series to the prefix sums that answer every later question."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from .._jit import kernel
 from . import tiles
 from .cleaning import Cleaned, Raw, Recipe, Series, Status, clean
-from .lanes import LANES, double, get, prefetch, put, store, where
+from .counts import before, count_dtype, pack, without_gaps
+from .lanes import LANES, double, get, load, prefetch, put, store, where
 from .memory import Buffers, empty
 from .tiles import ROWS_AT_ONCE, greater, of_strip
 
 
 class Prepared(NamedTuple):
     sums: np.ndarray  # (time + 1, series)
-    counts: np.ndarray  # likewise; empty where the used series have no gap
+    counts: np.ndarray  # see `counts`
     series: Series
     observed: np.ndarray  # used series with a value, at each step
     infinities: int
@@ -27,8 +29,8 @@ class Builder:
         self, shape: tuple[int, ...], recipe: Recipe, buffers: Buffers | None = None
     ) -> None:
         n_steps, n_series = shape
-        buffers = buffers or Buffers()
-        self._sums = buffers.get("block", (n_steps + 1, n_series), recipe.dtype(n_steps))
+        make = empty if buffers is None else partial(buffers.get, "block")
+        self._sums = make((n_steps + 1, n_series), recipe.dtype(n_steps))
         self._counts = np.empty((0, n_series), count_dtype(n_steps))
         self._series: list[Series] = []
         self._peaks: list[np.ndarray] = []
@@ -44,11 +46,9 @@ class Builder:
             self._complete += used
         else:
             if not len(self._counts):
-                self._counts = empty(self._sums.shape, self._counts.dtype)
-                self._counts[:, :start] = np.arange(len(self._sums))[:, None]
+                self._counts = without_gaps(len(self._observed), self._sums.shape[1])
+            pack(values, len(peak), self._counts, start)
             tiles.count_observed(values, series.status, self._observed)
-        if len(self._counts):
-            _prefix_counts(values, len(peak), self._counts, start)
         self._series.append(series)
         self._peaks.append(peak if values.dtype == np.float32 else 0 * peak)
         self._infinities += tile.infinities
@@ -62,12 +62,9 @@ class Builder:
         return Prepared(self._sums, self._counts, series, observed, self._infinities)
 
 
-def count_dtype(n_steps: int) -> np.dtype:
-    return np.dtype(np.uint16 if n_steps < 2**16 else np.uint32)
-
-
-def prepare(raw: Raw, recipe: Recipe) -> Prepared:
-    builder = Builder(raw.values.shape, recipe)
+def prepare(raw: Raw, recipe: Recipe, buffers: Buffers | None = None) -> Prepared:
+    """The prefix sums lie in `buffers`, if given."""
+    builder = Builder(raw.values.shape, recipe, buffers)
     for tile in tiles.tiles_of(raw.values):
         builder.add(tile, clean(tile, raw, recipe))
     return weigh_dates(builder.finish(), recipe.precision)
@@ -77,7 +74,7 @@ def weigh_dates(prepared: Prepared, precision: np.ndarray | None) -> Prepared:
     """Count each step `precision` times over. Overwrites the sums."""
     if precision is None:
         return prepared
-    counts = np.zeros(prepared.sums.shape, count_dtype(int(precision.sum())))
+    counts = empty(prepared.sums.shape, count_dtype(int(precision.sum())))
     _weigh_dates(prepared.sums, prepared.counts, precision, counts)
     return prepared._replace(counts=counts)
 
@@ -86,16 +83,21 @@ def weigh_dates(prepared: Prepared, precision: np.ndarray | None) -> Prepared:
 def _weigh_dates(
     sums: np.ndarray, plain: np.ndarray, precision: np.ndarray, counts: np.ndarray
 ) -> None:
-    last, total = np.zeros(sums.shape[1]), np.zeros(sums.shape[1])
-    unit = 1 / np.sqrt(precision.mean())  # leaves a CUSUM's variance near 1
-    for t in range(len(precision)):
-        row, weight = sums[t + 1], precision[t]
-        for j in range(len(row)):
-            total[j] += weight * unit * (row[j] - last[j])
-            last[j], row[j] = row[j], total[j]
-        for j in range(len(row)):
-            seen = len(plain) == 0 or plain[t + 1, j] > plain[t, j]
-            counts[t + 1, j] = counts[t, j] + weight * seen
+    width, unit = sums.shape[1], 1 / np.sqrt(precision.mean())  # leaves a CUSUM's variance near 1
+    state, counts[0] = np.zeros((-(-width // LANES), 3, LANES)), 0
+    for t, weight in enumerate(precision):
+        for s in range(len(state)):
+            j, seen = s * LANES, double(1)
+            if len(plain):
+                seen = double(before(plain, len(sums), t + 1, j) - before(plain, len(sums), t, j))
+            now = double(load(sums, (t + 1, j), width - j))
+            running = get(state, (s, 1)) + weight * unit * (now - get(state, (s, 0)))
+            counted = get(state, (s, 2)) + weight * seen
+            put(state, (s, 0), now)
+            put(state, (s, 1), running)
+            put(state, (s, 2), counted)
+            store(sums, (t + 1, j), width - j, running)
+            store(counts, (t + 1, j), width - j, counted)
 
 
 @kernel
@@ -128,19 +130,3 @@ def _prefix_sums(
             put(state, (1, s), running)
             put(state, (2, s), peak)
     return state[2].reshape(-1)[:width].copy(), int(np.count_nonzero(sizes)), sizes.sum()
-
-
-@kernel
-def _prefix_counts(values: np.ndarray, width: int, counts: np.ndarray, start: int) -> None:
-    n_strips, n, _ = values.shape
-    state = np.zeros((n_strips, LANES))
-    counts[0, start : start + width] = 0
-    for first in range(0, n, ROWS_AT_ONCE):
-        for s in range(n_strips):
-            seen = get(state, s)
-            for t in range(first, min(first + ROWS_AT_ONCE, n)):
-                x = get(values, (s, t))
-                seen = where(x == x, seen + 1, seen)
-                prefetch(counts, (t + 1 + ROWS_AT_ONCE, start + s * LANES))
-                store(counts, (t + 1, start + s * LANES), width - s * LANES, seen)
-            put(state, s, seen)

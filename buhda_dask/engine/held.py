@@ -12,7 +12,7 @@ from ..blocks.maps import AtEdges, at_edges
 from ..blocks.prepare import prepare
 from ..blocks.weights import Weighting, weights
 from .source import Block
-from .stash import Stash, Storage
+from .stash import Stash, Storage, spare_buffers
 
 Question = Callable[..., np.ndarray]
 """A function of `blocks.contrasts`."""
@@ -40,8 +40,12 @@ class Held:
         self.digest = sample.digest(block.raw, block.indices) if reading.digest else 0
         raw, index = block.unmasked()
         arrays: dict[str, np.ndarray] = {}
+        storage = reading.storage
         if reading.keep:
-            prepared = prepare(raw, reading.recipe)
+            size = raw.values.size * reading.recipe.dtype(len(raw.values)).itemsize
+            if spare := spare_buffers(storage, size):
+                storage = storage._replace(memory=0)  # the next block overwrites these sums
+            prepared = prepare(raw, reading.recipe, spare)
             arrays = {"sums": prepared.sums, "counts": prepared.counts, **prepared.series._asdict()}
             status, observed, infinities = prepared.series.status, *prepared[-2:]
         else:
@@ -54,7 +58,7 @@ class Held:
             arrays |= {"priority": priority, "sample": drawn.values, "dates": observed}
             arrays |= {} if drawn.scale is None else {"scale": drawn.scale}
         self.used, self.infinities = int(np.count_nonzero(status == Status.USED)), infinities
-        self._stash = Stash(arrays, reading.storage)
+        self._stash = Stash(arrays, storage)
         self._weights: tuple[Weighting | None, np.ndarray] | None = None
 
     def survey(self) -> sample.Survey:

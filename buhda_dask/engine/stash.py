@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import RunError
+from ..blocks.memory import Buffers
 
 _FILE_BYTES = 2**30  # stashes share files, or a large panel would run out of descriptors
 
@@ -36,6 +37,7 @@ class _File:
     def __init__(self, folder: str) -> None:
         self.handle = tempfile.TemporaryFile(prefix="buhda-", dir=folder)  # noqa: SIM115
         self.lock, self.size = threading.Lock(), 0
+        self.spare = Buffers()  # of the thread that writes here
         weakref.finalize(self, self.handle.close)
 
     def append(self, arrays: list[np.ndarray]) -> tuple[int, list[int], int]:
@@ -64,8 +66,24 @@ def _open_file(folder: str) -> _File:
     with _lock:
         file = _files.get(key)
         if file is None or file.size >= _FILE_BYTES:
-            file = _files[key] = _File(folder)
+            full, file = file, _File(folder)
+            _files[key] = file
+            if full is not None:
+                file.spare, full.spare = full.spare, file.spare
         return file
+
+
+def spare_buffers(storage: Storage, size: int) -> Buffers | None:
+    """Where to make `size` bytes that are bound for scratch, without faulting in new memory."""
+    with _lock:
+        if _fits(size, storage):
+            return None
+        file = _files.get((scratch_folder(storage), threading.get_ident()))
+        return file and file.spare
+
+
+def _fits(size: int, storage: Storage) -> bool:
+    return sum(stash.resident for stash in _in_memory) + size <= storage.memory
 
 
 class Stash:
@@ -73,7 +91,7 @@ class Stash:
         self._storage = storage
         self.resident = sum(array.nbytes for array in arrays.values())
         with _lock:
-            if sum(s.resident for s in _in_memory) + self.resident <= storage.memory:
+            if _fits(self.resident, storage):
                 _in_memory.add(self)
                 self._arrays = {
                     name: np.require(a, None, ["C", "A", "W"]) for name, a in arrays.items()
