@@ -55,7 +55,8 @@ def is_lazy(request: Request) -> bool:
 
 
 def _needs(settings: Settings, n_steps: int) -> Needs:
-    return Needs(settings.recipe(n_steps).dtype(n_steps).itemsize, settings.design is not None)
+    sum_bytes = settings.recipe(n_steps).dtype(n_steps).itemsize
+    return Needs(sum_bytes, settings.design is not None, settings.robust)
 
 
 def plan_for(request: Request, runner: Runner) -> Plan:
@@ -63,7 +64,7 @@ def plan_for(request: Request, runner: Runner) -> Plan:
     needs = _needs(request.settings, len(values))
     if groups is not None:
         tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
-        needs = needs._replace(keeps=False, reads_twice=False, align=tiles or None)
+        needs = needs._replace(keeps=False, align=tiles or None)
     return make_plan(values, needs, runner.resources(scratch), scratch)
 
 

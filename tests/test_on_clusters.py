@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask
 import psutil
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster, SchedulerPlugin, Security
 
 import buhda_dask
@@ -50,6 +51,14 @@ def test_a_worker_killed(cube, store, client, cluster, buhda, kind):
         abs(buhda_dask.open_result("r.zarr").jump - cube.buhda.detect().jump).max(skipna=False)
         < 1e-9
     )
+
+
+def test_a_worker_killed_once_its_blocks_have_fitted_a_season(cube, store, client, cluster):
+    client.register_plugin(Assassin("buhda-pruning", client.run(os.getpid)))
+    with small_blocks("20kB"):
+        result = buhda_dask.open_panel(store).buhda.detect(season=7)
+    assert cluster.scheduler.plugins.pop("assassin").struck
+    xr.testing.assert_allclose(result.compute().strength, cube.buhda.detect(season=7).strength)
 
 
 def test_workers_added_and_retired(store, caplog, monkeypatch):

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -11,8 +12,9 @@ import xarray as xr
 
 import buhda_dask
 from benchmarks.stores import most_reads, opened
+from buhda_dask.engine.scratch import Stored
 
-from .helpers import CHANGES, positions, small_blocks, wait_until
+from .helpers import CHANGES, noise, positions, small_blocks, wait_until
 
 LAYOUTS = {
     "whole series": {"chunks": (80, 12, 16)},
@@ -156,3 +158,46 @@ def test_progress(cube, capsys, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     cube.buhda.detect(progress=True)
     assert "━" in capsys.readouterr().err
+
+
+def with_gaps_and_noisy_dates(cube):
+    rough = cube.values.copy()
+    rough[5::9] += 3 * noise(1, *rough[5::9].shape)
+    rough[noise(2, *rough.shape) > 1] = np.nan
+    return cube.copy(data=rough)
+
+
+@pytest.mark.parametrize("options", [{}, {"season": 7}], ids=str)
+@pytest.mark.parametrize("settings", [{}, TINY], ids=["in memory", "in scratch"])
+def test_what_the_sample_teaches_costs_no_second_read(cube, options, settings, tmp_path):
+    cube = with_gaps_and_noisy_dates(cube)
+    path, log = write(cube, tmp_path / "cube.zarr", "whole series"), tmp_path / "reads"
+    with small_blocks(**settings):
+        result = opened(path, log).buhda.detect(**options)
+    assert most_reads(log) == 1
+    assert result.attrs["noise_noisy_dates"] > 0
+    assert result.position.values.tolist() == CHANGES
+    xr.testing.assert_allclose(result.compute(), cube.buhda.detect(**options))
+
+
+def test_short_of_scratch_the_values_are_read_again(cube, tmp_path, monkeypatch, caplog):
+    path, log = write(cube, tmp_path / "cube.zarr", "whole series"), tmp_path / "reads"
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=2.5 * cube.nbytes))
+    with small_blocks(**TINY), caplog.at_level(logging.INFO, "buhda_dask"):
+        assert positions(opened(path, log), season=7) == CHANGES
+    assert "reads of the input: 2" in caplog.text
+    assert most_reads(log) == 2
+
+
+def test_scratch_is_written_over_only_once_nothing_looks_at_it(tmp_path):
+    def stored(value):
+        return Stored({"x": np.full(10_000, value)}, str(tmp_path), 0)
+
+    anchor, first = stored(0), stored(1).open()["x"][5:]
+    second = stored(2)
+    assert (first == 1).all()
+    size = anchor._file.size
+    del first
+    third = stored(3)
+    assert anchor._file.size == size
+    assert [set(s.open()["x"]) for s in (anchor, second, third)] == [{0}, {2}, {3}]

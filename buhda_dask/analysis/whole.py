@@ -25,7 +25,7 @@ def analyse(
 ) -> Findings:
     """`inspect` sees the sample first."""
     recipe = settings.recipe(pool.n_steps)
-    survey = pool.survey(recipe, settings.seed, keep=settings.design is None)
+    survey = pool.survey(recipe, settings.seed)
     if np.count_nonzero(survey.observed) < FEWEST_STEPS:
         marking = Marking(recipe, None, np.array([0, pool.n_steps]), np.empty(0))
         changes = no_changes(settings.robust)

@@ -62,6 +62,12 @@ class Builder:
         return Prepared(self._sums, self._counts, series, observed, self._infinities)
 
 
+def largest_size(shape: tuple[int, ...], recipe: Recipe) -> int:
+    """Bytes that a prepared block stays within, weighted counts included."""
+    n_steps, n_series = shape
+    return (n_steps + 8) * n_series * (recipe.dtype(n_steps).itemsize + 4)
+
+
 def prepare(raw: Raw, recipe: Recipe, buffers: Buffers | None = None) -> Prepared:
     """The prefix sums lie in `buffers`, if given."""
     builder = Builder(raw.values.shape, recipe, buffers)

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dask.array as da
@@ -171,10 +172,12 @@ class Cluster:
                 name = task_name(self.progress.stage.split()[0])
                 for worker, blocks in holders.items():
                     tasks = min(max(threads.get(worker, 1), -(-len(blocks) // BUNDLE)), len(blocks))
+                    cuts = pairwise(len(blocks) * k // tasks for k in range(tasks + 1))
+                    bundles = [blocks[start:stop] for start, stop in cuts]
                     futures += self._client.map(
                         partial(_of_bundle, function, combine),
-                        [[held[i] for i in blocks[k::tasks]] for k in range(tasks)],
-                        key=[(name, blocks[k]) for k in range(tasks)],
+                        [[held[i] for i in bundle] for bundle in bundles],
+                        key=[(name, bundle[0]) for bundle in bundles],
                         workers=[worker],
                     )
                 level, name = futures[:], task_name("reduce")

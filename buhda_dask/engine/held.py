@@ -2,18 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ..blocks import sample
 from ..blocks.cleaning import Raw, Recipe, Series, Status
 from ..blocks.maps import AtEdges, at_edges
-from ..blocks.prepare import prepare
+from ..blocks.prepare import Prepared, largest_size, prepare, weigh_dates
 from ..blocks.weights import Weighting, weights
 from .source import Block
 from .stash import Stash, Storage, spare_buffers
 
+Keep = Literal["nothing", "values", "sums"]
 Question = Callable[..., np.ndarray]
 """A function of `blocks.contrasts`."""
 
@@ -23,10 +25,17 @@ class Reading(NamedTuple):
 
     recipe: Recipe
     storage: Storage
-    keep: bool  # the prefix sums
+    keep: Keep
     seed: int | None  # of the sample; None for no survey
     digest: bool = False
     name: str = ""  # the same for all blocks of one read
+
+
+class Tuning(NamedTuple):
+    """The parts of a recipe that are learnt from the sample, and so only after the first read."""
+
+    changes: tuple[int, ...]
+    precision: np.ndarray | None
 
 
 @functools.lru_cache(maxsize=8)
@@ -35,30 +44,48 @@ def _drawn_so_far(read: str) -> list[np.ndarray]:
     return [np.empty(0, np.uint64)]
 
 
+def _prepare(raw: Raw, recipe: Recipe, storage: Storage) -> tuple[Prepared, Storage]:
+    spare = spare_buffers(storage, raw.values.size * recipe.dtype(len(raw.values)).itemsize)
+    # The next block overwrites spare buffers, so what lies in them must go to scratch.
+    return prepare(raw, recipe, spare), storage._replace(memory=0) if spare else storage
+
+
+def _arrays(prepared: Prepared) -> dict[str, np.ndarray]:
+    return {"sums": prepared.sums, "counts": prepared.counts, **prepared.series._asdict()}
+
+
+def _series(arrays: dict[str, np.ndarray]) -> Series:
+    return Series(*(arrays[name] for name in Series._fields))
+
+
 class Held:
+    """What a survey has kept is tuned at its first question, so every question brings the tuning.
+
+    A block that Dask has had to read again then comes out the same.
+    """
+
     def __init__(self, block: Block, reading: Reading) -> None:
         self.digest = sample.digest(block.raw, block.indices) if reading.digest else 0
-        raw, index = block.unmasked()
-        arrays: dict[str, np.ndarray] = {}
-        storage = reading.storage
-        if reading.keep:
-            size = raw.values.size * reading.recipe.dtype(len(raw.values)).itemsize
-            if spare := spare_buffers(storage, size):
-                storage = storage._replace(memory=0)  # the next block overwrites these sums
-            prepared = prepare(raw, reading.recipe, spare)
-            arrays = {"sums": prepared.sums, "counts": prepared.counts, **prepared.series._asdict()}
+        (raw, index), storage = block.unmasked(), reading.storage
+        arrays: dict[str, Any]
+        if reading.keep == "sums":
+            prepared, storage = _prepare(raw, reading.recipe, storage)
+            arrays = _arrays(prepared)
             status, observed, infinities = prepared.series.status, *prepared[-2:]
         else:
             status, observed, infinities = sample.census(raw, reading.recipe)
+            arrays = {"values": raw.values, "scales": raw.scale} if reading.keep == "values" else {}
         if reading.seed is not None:
             rivals = _drawn_so_far(reading.name) if reading.name else [np.empty(0, np.uint64)]
             priority, drawn = sample.draw(raw, index, status, reading.seed, rivals[0])
             if reading.name:
                 rivals[0] = np.union1d(rivals[0], priority)[: sample.sample_size(len(observed))]
-            arrays |= {"priority": priority, "sample": drawn.values, "dates": observed}
-            arrays |= {} if drawn.scale is None else {"scale": drawn.scale}
+            arrays |= {"priority": priority, "sample": drawn.values, "scale": drawn.scale}
+            arrays |= {"dates": observed}
         self.used, self.infinities = int(np.count_nonzero(status == Status.USED)), infinities
-        self._stash = Stash(arrays, storage)
+        self._reading = reading
+        room = 0 if reading.keep == "nothing" else largest_size(raw.values.shape, reading.recipe)
+        self._stash = Stash({k: a for k, a in arrays.items() if a is not None}, storage, room)
         self._weights: tuple[Weighting | None, np.ndarray] | None = None
 
     def survey(self) -> sample.Survey:
@@ -68,17 +95,34 @@ class Held:
             self.used, arrays["dates"], self.infinities, self.digest, arrays["priority"], drawn
         )
 
-    def ask(self, question: Question, weighting: Weighting | None, *args: Any) -> np.ndarray:
-        arrays, cached = self._stash.open(), self._weights
+    def _tuned(self, tuning: Tuning) -> dict[str, np.ndarray]:
+        arrays, storage = self._stash.open(), self._reading.storage
+        if "values" in arrays:
+            raw = Raw(arrays["values"], None, arrays.get("scales"))
+            recipe = replace(self._reading.recipe, **tuning._asdict())
+            prepared, storage = _prepare(raw, recipe, storage)
+        elif "sample" in arrays and tuning.precision is not None:
+            plain = Prepared(
+                arrays["sums"].copy(), arrays["counts"], _series(arrays), arrays["dates"], 0
+            )
+            prepared = weigh_dates(plain, tuning.precision)
+        else:
+            return arrays
+        self._stash = Stash(_arrays(prepared), storage)
+        return _arrays(prepared)
+
+    def ask(
+        self, question: Question, tuning: Tuning, weighting: Weighting | None, *args: Any
+    ) -> np.ndarray:
+        arrays, cached = self._tuned(tuning), self._weights
         if cached is None or cached[0] != weighting:
-            series = Series(*(arrays[name] for name in Series._fields))
-            cached = self._weights = weighting, weights(series, weighting, arrays["sums"].dtype)
+            weight = weights(_series(arrays), weighting, arrays["sums"].dtype)
+            cached = self._weights = weighting, weight
         return question(arrays["sums"], arrays["counts"], cached[1], *args)
 
     def at_edges(self, edges: np.ndarray) -> AtEdges:
         arrays = self._stash.open()
-        series = Series(*(arrays[name] for name in Series._fields))
-        return at_edges(arrays["sums"], arrays["counts"], series, edges)
+        return at_edges(arrays["sums"], arrays["counts"], _series(arrays), edges)
 
     def __sizeof__(self) -> int:
         return self._stash.__sizeof__()

@@ -42,7 +42,8 @@ class Resources(NamedTuple):
 
 class Needs(NamedTuple):
     sum_bytes: int  # of one prefix sum
-    reads_twice: bool = False
+    fits_design: bool = False
+    robust: bool = True  # then a design waits for the sample, which the first read draws
     keeps: bool = True  # False where each task finishes its own series
     align: tuple[int, ...] | None = None  # cut series dimensions at multiples of these
 
@@ -155,9 +156,13 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
             f"{format_bytes(have.free_scratch)} free: set scratch to a larger disk, or add workers"
         )
 
-    space = _Space(kept, spilled, staged, shared)
+    keeps_values = (
+        needs.keeps and needs.robust and needs.fits_design and not isinstance(values, np.ndarray)
+    )
+    keeps_values &= spilled + staged + values.nbytes <= have.free_scratch
+    space = _Space(kept, spilled, staged, shared, keeps_values)
     lines = _described(values, needs, have, chunks, block, transpose, space)
-    storage = Storage(allowance, scratch)
+    storage = Storage(allowance, scratch, keeps_values)
     return Plan(
         reads, chunks, transpose, shared, storage, max(min(fits, 8 * target), block), tuple(lines)
     )
@@ -168,6 +173,7 @@ class _Space(NamedTuple):
     spilled: int
     staged: int
     shared: str | None
+    keeps_values: bool
 
 
 def _described(
@@ -179,7 +185,7 @@ def _described(
     transpose: str | None,
     space: _Space,
 ) -> list[str]:
-    (n_steps, *shape), (kept, spilled, staged, shared) = values.shape, space
+    (n_steps, *shape), (kept, spilled, staged, shared, keeps_values) = values.shape, space
     n_series, n_blocks = math.prod(shape), math.prod(map(len, chunks))
     runs_on = f"{have.workers} worker{'s' * (have.workers > 1)}" if have.workers else "this process"
     lines = [
@@ -195,13 +201,14 @@ def _described(
         lines.append(f"in scratch meanwhile: {format_bytes(staged)}, in {shared or have.scratch}")
     if needs.keeps:
         lines += [
-            f"in memory: {format_bytes(kept - spilled)} of prefix sums (gaps add half as much)",
+            f"in memory: {format_bytes(kept - spilled)} of prefix sums (gaps add up to half)",
             f"in scratch: {format_bytes(spilled)}" + f", in {have.scratch}" * bool(spilled),
         ]
-    reads_line = "2, and more if the fit must be repeated" if needs.reads_twice else "1"
-    if needs.keeps and not needs.reads_twice:
-        reads_line += ", or 2 if some dates prove noisy"
-    lines.append(f"reads of the input: {reads_line}; then 1 for the maps")
+    if keeps_values:
+        lines.append("the values are held likewise, until the regressors can be fitted")
+    reads = 1 + (needs.keeps and needs.robust and needs.fits_design and not keeps_values)
+    refits = ", and more if the fit must be repeated" * (needs.keeps and needs.fits_design)
+    lines.append(f"reads of the input: {reads}{refits}; then 1 for the maps")
     return lines
 
 

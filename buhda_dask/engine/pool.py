@@ -12,7 +12,7 @@ from ..blocks import contrasts, sample
 from ..blocks.cleaning import Recipe
 from ..blocks.weights import Weighting
 from .cluster import Cluster
-from .held import Held, Question, Reading
+from .held import Held, Keep, Question, Reading, Tuning
 from .journal import Journal
 from .source import Block, Source, Work, task_name
 from .stash import Storage
@@ -45,11 +45,12 @@ def _add_norms(parts: list[np.ndarray]) -> np.ndarray:
 @dataclass(frozen=True)
 class _Asking:
     question: Question
+    tuning: Tuning
     weighting: Weighting | None
     args: tuple[Any, ...]
 
     def __call__(self, held: Held) -> np.ndarray:
-        return held.ask(self.question, self.weighting, *self.args)
+        return held.ask(self.question, self.tuning, self.weighting, *self.args)
 
 
 class Pool:
@@ -60,16 +61,25 @@ class Pool:
         self._runner = session.runner
         self.n_steps = len(source.values)
         self._held: list[Any] = []
-        self._recipe: Recipe | None = None
+        self._recipe: Recipe | None = None  # of the held prefix sums
+        self._can_be_tuned = False
 
     def announce(self, stage: str) -> None:
         self._runner.progress.stage = stage
 
-    def survey(self, recipe: Recipe, seed: int, keep: bool) -> sample.Survey:
-        """Read everything once. With `keep`, passes under this recipe need no other read."""
-        keep &= not recipe.robust or self._source.n_series > sample.sample_size(self.n_steps)
+    def _worth_keeping(self, recipe: Recipe) -> Keep:
+        if recipe.robust and self._source.n_series <= sample.sample_size(self.n_steps):
+            return "nothing"
+        if recipe.robust and recipe.design is not None:  # fitted beside the sample's changes
+            return "values" if self._session.storage.keeps_values else "nothing"
+        return "sums"
+
+    def survey(self, recipe: Recipe, seed: int) -> sample.Survey:
+        """Read everything once, and keep what spares the passes another read."""
+        keep = self._worth_keeping(recipe)
         binds = self._session.journal.keeps and not self._name
         self._read(Reading(recipe, self._session.storage, keep, seed, binds, task_name("read")))
+        self._can_be_tuned = recipe.robust and keep != "nothing"
         self.announce("sampling")
         survey: sample.Survey = self._runner.reduce(self._held, Held.survey, sample.merge_surveys)
         if binds:
@@ -80,18 +90,20 @@ class Pool:
         self.close()
         stage = self._runner.progress.stage
         self.announce("reading")
-        action = "prepare" if reading.keep else "survey"
+        action = "prepare" if reading.keep == "sums" else "survey"
         self._held = self._runner.hold(self._source.work(action, partial(Held, reading=reading)))
-        self._recipe = reading.recipe if reading.keep else None
+        self._recipe = reading.recipe if reading.keep == "sums" else None
         self.announce(stage)
 
     def asker(self, recipe: Recipe, weighting: Weighting | None) -> Ask:
         def ask(question: Question, *args: Any) -> np.ndarray:
-            if recipe is not self._recipe:
-                self._read(Reading(recipe, self._session.storage, True, None))
+            if recipe is not self._recipe and not self._can_be_tuned:
+                self._read(Reading(recipe, self._session.storage, "sums", None))
+            self._recipe, self._can_be_tuned = recipe, False
             self._runner.progress.start_pass(len(self._held))
             combine = _add_norms if question is contrasts.norms else _add
-            return self._runner.reduce(self._held, _Asking(question, weighting, args), combine)
+            asking = _Asking(question, Tuning(recipe.changes, recipe.precision), weighting, args)
+            return self._runner.reduce(self._held, asking, combine)
 
         return self.journalled(ask, recipe, weighting)
 
@@ -128,7 +140,7 @@ class Pool:
 
     def close(self) -> None:
         self._runner.release(self._held)
-        self._recipe = None
+        self._recipe, self._can_be_tuned = None, False
 
 
 def summed(work: Work) -> Work:
@@ -151,12 +163,13 @@ class OneBlock:
     def announce(self, stage: str) -> None:
         pass
 
-    def survey(self, recipe: Recipe, seed: int, keep: bool) -> sample.Survey:
-        return Held(self._block, Reading(recipe, self._storage, False, seed)).survey()
+    def survey(self, recipe: Recipe, seed: int) -> sample.Survey:
+        return Held(self._block, Reading(recipe, self._storage, "nothing", seed)).survey()
 
     def asker(self, recipe: Recipe, weighting: Weighting | None) -> Ask:
-        held = Held(self._block, Reading(recipe, self._storage, True, None))
-        return lambda question, *args: held.ask(question, weighting, *args)
+        held = Held(self._block, Reading(recipe, self._storage, "sums", None))
+        tuning = Tuning(recipe.changes, recipe.precision)
+        return lambda question, *args: held.ask(question, tuning, weighting, *args)
 
     def journalled(self, ask: Ask, recipe: Recipe, weighting: Weighting | None) -> Ask:
         return ask

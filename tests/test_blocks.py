@@ -1,0 +1,75 @@
+"""The compiled sweeps against plain NumPy, a series at a time, whatever its place in a strip."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.testing import assert_allclose, assert_array_equal
+
+from buhda_dask.blocks import contrasts, counts, regression, spikes, tiles
+from buhda_dask.blocks.cleaning import Raw, Recipe
+from buhda_dask.blocks.prepare import prepare
+
+
+@st.composite
+def panels(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    values = rng.standard_t(3, (draw(st.integers(30, 70)), draw(st.integers(1, 50))))
+    gaps = rng.random(values.shape) < draw(st.sampled_from([0, 0.01, 0.4]))
+    return np.where(gaps, np.nan, values)
+
+
+def by_series(strips, width):
+    return strips.transpose(1, 0, 2).reshape(strips.shape[1], -1)[:, :width]
+
+
+@given(panels(), st.integers(1, 3))
+def test_clipping_passes_over_gaps(values, reach):
+    width = values.shape[1]
+    for tile in tiles.tiles_of(values):
+        clean, _ = spikes.despike(tile, np.ones(width), reach, 1.0)
+        for got, series in zip(by_series(clean, width).T, (values - tile.centre).T, strict=True):
+            seen = ~np.isnan(series)
+            windows = sliding_window_view(series[seen], 7)[:, 3 - reach : 4 + reach]
+            median = np.pad(np.median(windows, axis=1), 3, "edge")
+            assert_allclose(got[seen], np.clip(series[seen], median - 1, median + 1), atol=1e-5)
+            assert np.isnan(got[~seen]).all()
+
+
+@given(panels(), st.integers(1, 6))
+def test_the_fit_is_least_squares(values, k):
+    n, width = values.shape
+    design = np.random.default_rng(k).standard_normal((n, k))
+    whole = np.column_stack([design, np.arange(n) < 12, np.arange(n) >= 12])
+    for tile in tiles.tiles_of(values):
+        fitted = by_series(
+            regression.coefficients(tile.values, design, np.array([0, 12, n])), width
+        )
+        for got, series in zip(fitted.T, values.T, strict=True):
+            seen = ~np.isnan(series)
+            assert_allclose(got, np.linalg.lstsq(whole[seen], series[seen])[0][:k], atol=1e-3)
+
+
+@given(panels())
+def test_packed_counts(values):
+    prepared = prepare(Raw(values), Recipe(True, 4))
+    got = counts.rows(prepared.counts, len(prepared.sums), np.arange(len(prepared.sums)))
+    assert_array_equal(got[1:], np.cumsum(~np.isnan(values), axis=0))
+    assert_array_equal(prepared.observed, np.sum(~np.isnan(values), axis=1))
+
+
+@given(panels(), st.booleans(), st.booleans())
+def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
+    n, width = values.shape
+    recipe = Recipe(robust, 4, design=np.sin(np.arange(n))[:, None] if with_design else None)
+
+    def squares(part):
+        sums, seen, series, *_ = prepare(Raw(part), recipe)
+        weights, triples = (
+            (1 / series.variance).astype(sums.dtype),
+            np.array([[0, 9, 16], [3, 17, n]]),
+        )
+        return contrasts.squared_cusums(sums, seen, weights, triples)
+
+    alone = np.hstack([squares(values[:, j : j + 1]) for j in range(width)])
+    assert_array_equal(squares(values), alone)
