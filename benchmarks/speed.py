@@ -52,24 +52,29 @@ def in_memory(folder):
     from .peers import esac
 
     panel = buhda_dask.simulate(shape=(STEPS, 100_000), changes=CHANGES, size=0.5).values
-    buhda_dask.detect(panel)
-    ours, penalty = detection(panel, 5), panel.shape[1] + 10 * (2 * panel.shape[1]) ** 0.5
-    paper = detection(panel, 3, None, method="paper")
+    penalty = panel.shape[1] + 10 * (2 * panel.shape[1]) ** 0.5
     peers = {
-        "ruptures BottomUp": lambda: ruptures.BottomUp("l2", jump=1).fit_predict(
-            panel, pen=penalty
-        )[:-1],
-        "ruptures KernelCPD": lambda: ruptures.KernelCPD("linear").fit_predict(panel, pen=penalty)[
-            :-1
-        ],
-        "skchange ESAC": lambda: esac(panel),
+        "ruptures BottomUp": (5, lambda: cuts(ruptures.BottomUp("l2", jump=1))),
+        "ruptures KernelCPD": (2, lambda: cuts(ruptures.KernelCPD("linear"))),
+        "skchange ESAC": (1, lambda: esac(panel)),
     }
+
+    def cuts(model):
+        return model.fit_predict(panel, pen=penalty)[:-1]
+
+    buhda_dask.detect(panel)
     esac(panel[:, :50])
-    for name, peer in peers.items():
-        seconds, found = best(peer, 1 if "ESAC" in name else 2)
+    for name, (repeats, peer) in peers.items():
+        # By turns, so that both meet the machine in the same states.
+        turns = [(detection(panel, 1), timed(peer)) for _ in range(repeats)]
+        ours, (seconds, found) = (
+            min(t[0] for t in turns),
+            min((t[1] for t in turns), key=lambda t: t[0]),
+        )
         target = ("≥ 4", verdict(seconds >= 4 * ours)) if "BottomUp" in name else ("", "")
-        detail = f"{ours:.2f} s against {seconds:.1f} s; it finds {len(found)} changes of 3"
+        detail = f"{ours:.2f} s against {seconds:.2f} s; it finds {len(found)} changes of 3"
         row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
+    ours, paper = detection(panel, 3), detection(panel, 3, None, method="paper")
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
 
 
@@ -158,8 +163,8 @@ def two_workers(folder):
         with cluster(workers, "2GB", folder) as client:
             for address, core in zip(client.nthreads(), cores, strict=False):
                 client.run(_hold_to, core, workers=[address])
-            seconds.append(detection(data))
-            scans.append(scan(data, 1))
+            seconds.append(detection(data, 3))
+            scans.append(scan(data))
     gain = seconds[0] / seconds[1]
     detail = f"{seconds[0]:.1f} s to {seconds[1]:.1f} s; a scan gains {scans[0] / scans[1]:.2f}×"
     row("Two workers against one", f"{gain:.2f}×", "≥ 1.7", verdict(gain >= 1.7), detail)

@@ -6,9 +6,11 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 
-from buhda_dask.blocks import contrasts, counts, regression, spikes, tiles
+from buhda_dask.blocks import contrasts, counts, memory, regression, spikes, tiles
 from buhda_dask.blocks.cleaning import Raw, Recipe
 from buhda_dask.blocks.prepare import prepare
+
+from .helpers import wait_until
 
 
 @st.composite
@@ -73,3 +75,15 @@ def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
 
     alone = np.hstack([squares(values[:, j : j + 1]) for j in range(width)])
     assert_array_equal(squares(values), alone)
+
+
+def test_large_memory_is_used_again_only_once_dropped_and_then_returned():
+    shape = (2**20 + 17,)
+    first = memory.empty(shape, "f8")[5:]
+    address = first.ctypes.data
+    second = memory.empty(shape, "f8")
+    assert not np.shares_memory(first, second)
+    del first
+    assert memory.empty(shape, "f8")[5:].ctypes.data == address
+    assert memory._idle
+    wait_until(lambda: not memory._idle)

@@ -151,7 +151,7 @@ def _scaled(
         out = tile.buffers.get("scaled", tile.values.shape)
         values = median = tiles.divided(tile.values, unit, out)
     if recipe.robust and raw.scale is None:
-        variance, redness = scales.variance_and_redness(values, len(unit))
+        variance, redness = scales.variance_and_redness(values, len(unit), tile.has_gaps)
     else:
         variance, redness = np.ones(len(unit), np.float32), np.zeros(len(unit), np.float32)
     return Cleaned(values, median, Series(status, tile.observed, unit, variance, redness))

@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import math
 import threading
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,7 +17,8 @@ from numpy.typing import DTypeLike
 _LINE = 64  # a vector that straddles two cache lines takes twice as long
 _HUGE_PAGE = 2**21
 _ARENA_BYTES = 2**25
-_SPARE_BYTES = 2**24
+_SPARE_BYTES = 2**23
+_IDLE_BYTES, _IDLE_SECONDS = 2**28, 2.0
 
 
 class Arena:
@@ -43,11 +45,36 @@ class Arena:
 _arena: contextvars.ContextVar[Arena | None] = contextvars.ContextVar("arena", default=None)
 
 
-def _fresh(size: int) -> np.ndarray:
-    # Only whole huge pages can be faulted in at one go.
-    grain = _HUGE_PAGE if size >= 2 * _HUGE_PAGE else _LINE
+_idle: dict[threading.Timer, np.ndarray] = {}
+
+
+def _aligned(size: int, grain: int) -> np.ndarray:
     memory = np.empty(size + 2 * grain, np.uint8)
     return memory[-memory.ctypes.data % grain :][:size]
+
+
+def _fresh(size: int) -> np.ndarray:
+    """Bytes of any content. Large ones wait a moment, once dropped, for whoever needs the like."""
+    if size < 2 * _HUGE_PAGE:
+        return _aligned(size, _LINE)
+    for timer, memory in _idle.copy().items():
+        if size <= len(memory) <= size + size // 8 and _idle.pop(timer, None) is not None:
+            timer.cancel()
+            break
+    else:
+        _idle.clear()  # so that what waits never adds to the peak
+        memory = _aligned(size, _HUGE_PAGE)  # only whole huge pages are faulted in at one go
+    lent = np.frombuffer(memory.data, np.uint8, size)  # every view of it has it for a base
+    weakref.finalize(lent, _keep_idle, memory).atexit = False
+    return lent
+
+
+def _keep_idle(memory: np.ndarray) -> None:
+    if len(memory) + sum(map(len, _idle.copy().values())) <= _IDLE_BYTES:
+        timer = threading.Timer(_IDLE_SECONDS, lambda: _idle.pop(timer, None))
+        _idle[timer], timer.daemon = memory, True
+        with contextlib.suppress(RuntimeError):  # the process is ending
+            timer.start()
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

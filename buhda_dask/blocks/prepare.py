@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel
+from .._jit import helper, kernel
 from . import tiles
 from .cleaning import Cleaned, Raw, Recipe, Series, Status, clean
 from .counts import before, count_dtype, pack, without_gaps
 from .lanes import LANES, double, get, load, prefetch, put, store, where
 from .memory import Buffers, empty
-from .tiles import ROWS_AT_ONCE, greater, of_strip
+from .tiles import ROWS_AT_ONCE, greater, of_strip, present
 
 
 class Prepared(NamedTuple):
@@ -39,10 +39,10 @@ class Builder:
 
     def add(self, tile: tiles.Tile, cleaned: Cleaned) -> None:
         (values, _, series), start = cleaned, tile.columns.start
-        peak, used, present = _prefix_sums(
+        peak, used, n_values = _prefix_sums(
             values, series.status, series.observed, self._sums, start
         )
-        if present == used * len(self._observed):
+        if n_values == used * len(self._observed):
             self._complete += used
         else:
             if not len(self._counts):
@@ -68,9 +68,8 @@ def largest_size(shape: tuple[int, ...], recipe: Recipe) -> int:
     return (n_steps + 8) * n_series * (recipe.dtype(n_steps).itemsize + 4)
 
 
-def prepare(raw: Raw, recipe: Recipe, buffers: Buffers | None = None) -> Prepared:
-    """The prefix sums lie in `buffers`, if given."""
-    builder = Builder(raw.values.shape, recipe, buffers)
+def prepare(raw: Raw, recipe: Recipe) -> Prepared:
+    builder = Builder(raw.values.shape, recipe)
     for tile in tiles.tiles_of(raw.values):
         builder.add(tile, clean(tile, raw, recipe))
     return weigh_dates(builder.finish(), recipe.precision)
@@ -106,33 +105,47 @@ def _weigh_dates(
             store(counts, (t + 1, j), width - j, counted)
 
 
+@helper
+def _accumulate(
+    values: np.ndarray,
+    sizes: np.ndarray,
+    gaps: bool,
+    state: np.ndarray,
+    sums: np.ndarray,
+    start: int,
+) -> None:
+    """`state` is each strip's mean, running sum and peak."""
+    (n_strips, n, _), width = values.shape, len(sizes)
+    for s in range(n_strips):
+        whole, size = double(0), double(of_strip(sizes, s))
+        for t in range(n):
+            x = get(values, (s, t))
+            whole += double(where(present(x, gaps), x, 0))
+        put(state, (0, s), where(size > 0, whole / size, np.nan))
+    for first in range(0, n, ROWS_AT_ONCE):
+        for s in range(n_strips):
+            mean, running, j = get(state, (0, s)), get(state, (1, s)), s * LANES
+            for t in range(first, min(first + ROWS_AT_ONCE, n)):
+                x = double(get(values, (s, t))) - mean
+                running = where(present(x, gaps), running + x, running)
+                prefetch(sums, (t + 1 + ROWS_AT_ONCE, start + j))
+                store(sums, (t + 1, start + j), width - j, running)
+            put(state, (1, s), running)
+            put(state, (2, s), greater(abs(running), get(state, (2, s))))
+
+
 @kernel
 def _prefix_sums(
     values: np.ndarray, status: np.ndarray, observed: np.ndarray, sums: np.ndarray, start: int
 ) -> tuple[np.ndarray, int, int]:
     """Fill `sums` from column `start`: about each series' mean, or with 0 if it is unused.
 
-    Returns their peaks, the number of used series, and that of their values.
+    Returns roughly their peaks, the number of used series, and that of their values.
     """
-    (n_strips, n, _), width = values.shape, len(status)
-    sizes = observed * (status == Status.USED.value)
-    state = np.zeros((3, n_strips, LANES))
-    for s in range(n_strips):
-        whole, size = double(0), double(of_strip(sizes, s))
-        for t in range(n):
-            x = get(values, (s, t))
-            whole += double(where(x == x, x, 0))
-        put(state, (0, s), where(size > 0, whole / size, np.nan))
-    sums[0, start : start + width] = 0.0
-    for first in range(0, n, ROWS_AT_ONCE):
-        for s in range(n_strips):
-            mean, running, peak = get(state, (0, s)), get(state, (1, s)), get(state, (2, s))
-            for t in range(first, min(first + ROWS_AT_ONCE, n)):
-                x = double(get(values, (s, t))) - mean
-                running = where(x == x, running + x, running)
-                prefetch(sums, (t + 1 + ROWS_AT_ONCE, start + s * LANES))
-                store(sums, (t + 1, start + s * LANES), width - s * LANES, running)
-                peak = greater(abs(running), peak)
-            put(state, (1, s), running)
-            put(state, (2, s), peak)
-    return state[2].reshape(-1)[:width].copy(), int(np.count_nonzero(sizes)), sizes.sum()
+    sizes, state = observed * (status == Status.USED.value), np.zeros((3, len(values), LANES))
+    sums[0, start : start + len(sizes)] = 0.0
+    if sizes.min() < values.shape[1]:
+        _accumulate(values, sizes, True, state, sums, start)
+    else:
+        _accumulate(values, sizes, False, state, sums, start)
+    return state[2].reshape(-1)[: len(sizes)].copy(), int(np.count_nonzero(sizes)), sizes.sum()

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._jit import helper, kernel
 from .lanes import LANES, count, double, get, prefetch, put, single, sqrt, where
-from .tiles import Tile, greater, lesser, of_strip, set_strip
+from .tiles import Tile, greater, lesser, of_strip, present, set_strip
 
 MAD_TO_SIGMA = 1.482602218505602
 
@@ -73,7 +73,13 @@ def trimmed_scale(tile: Tile) -> np.ndarray:
     """
     n_steps = tile.values.shape[1]
     squares = tile.buffers.get("squares", (n_steps + n_steps % 2, LANES), np.float32)
-    return _trimmed_scale(tile.values, tile.observed, squares)
+    return _trimmed_scale(tile.values, tile.observed, tile.has_gaps, squares)
+
+
+@helper
+def _tally(sum_and_count: tuple[Any, Any], square: Any, limit: Any) -> tuple[Any, Any]:
+    (total, kept), is_within = sum_and_count, square <= limit
+    return where(is_within, total + square, total), where(is_within, kept + 1, kept)
 
 
 @helper
@@ -81,33 +87,44 @@ def _mean_within(squares: np.ndarray, limit: Any) -> Any:
     """The mean of the squares that are within the limit; NaN if there is none."""
     total = kept = double(0)
     for first in range(0, len(squares), _FLOAT32_RUN):
-        run_total = run_kept = single(0)
+        even = odd = single(0), single(0)  # two, so that neither sum waits for the other
         for t in range(first, min(first + _FLOAT32_RUN, len(squares)), 2):
             a, b = get(squares, t), get(squares, t + 1)
-            run_total += where(a <= limit, a, 0) + where(b <= limit, b, 0)
-            run_kept += single(a <= limit) + single(b <= limit)
-        total, kept = total + double(run_total), kept + double(run_kept)
+            even, odd = _tally(even, a, limit), _tally(odd, b, limit)
+        total, kept = total + double(even[0] + odd[0]), kept + double(even[1] + odd[1])
     return total / kept
 
 
+@helper
+def _square_steps(values: np.ndarray, s: int, size: Any, gaps: bool, squares: np.ndarray) -> Any:
+    """Returns their unit, the mean absolute difference, in which any data fits float32's range."""
+    usual, last = double(0), get(values, (s, 0))
+    for t in range(1, values.shape[1]):
+        x = get(values, (s, t))
+        usual += greater(abs(x - last), 0) if gaps else abs(x - last)
+        last = where(present(x, gaps), x, last)
+    usual = usual / greater(size - 1, 1)
+    inverse, last = 1 / greater(usual, 1e-300), double(np.nan)
+    for t in range(values.shape[1]):
+        x = get(values, (s, t))
+        step, last = single((x - last) * inverse), where(present(x, gaps), x, last)
+        put(squares, t, step * step)
+        prefetch(values, (s + 1, t))
+        prefetch(values, (s + 1, t, LANES // 2))
+    return usual
+
+
 @kernel
-def _trimmed_scale(values: np.ndarray, observed: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    scale, n = np.empty(len(observed)), values.shape[1]
-    squares[-1] = np.nan
+def _trimmed_scale(
+    values: np.ndarray, observed: np.ndarray, gaps: bool, squares: np.ndarray
+) -> np.ndarray:
+    scale, squares[-1] = np.empty(len(observed)), np.nan
     for s in range(len(values)):
-        usual, last = double(0), double(np.nan)
-        for t in range(n):
-            x = get(values, (s, t))
-            usual, last = usual + greater(abs(x - last), 0), where(x == x, x, last)
-        usual = usual / greater(double(of_strip(observed, s)) - 1, 1)
-        inverse = 1 / greater(usual, 1e-300)  # brings any data within float32's range
-        last = double(np.nan)
-        for t in range(n):
-            x = get(values, (s, t))
-            step, last = single((x - last) * inverse), where(x == x, x, last)
-            put(squares, t, step * step)
-            prefetch(values, (s + 1, t))
-            prefetch(values, (s + 1, t, LANES // 2))
+        size = double(of_strip(observed, s))
+        if gaps:
+            usual = _square_steps(values, s, size, True, squares)
+        else:
+            usual = _square_steps(values, s, size, False, squares)
         # Limits are not round numbers, so that integer data does not land on them.
         limit, variance = single(2.0137**2), double(0)
         for widening in (4.5137, 3.7137, 0.0):
@@ -121,36 +138,42 @@ def _trimmed_scale(values: np.ndarray, observed: np.ndarray, squares: np.ndarray
     return scale
 
 
+@helper
+def _variogram(clean: np.ndarray, s: int, gaps: bool) -> tuple[Any, Any]:
+    near = far = kept = double(0)
+    last = a = b = c = single(np.nan)
+    for first in range(0, clean.shape[1], _FLOAT32_RUN):
+        run_near = run_far = run_kept = single(0)
+        for t in range(first, min(first + _FLOAT32_RUN, clean.shape[1])):
+            x = get(clean, (s, t))
+            d = x - last
+            d = where(d * d < _VISIBLE, d, np.nan)
+            two = b + c
+            three = two + a
+            four = three + d
+            smooth, seen = four == four, present(x, gaps)
+            lags = lesser(two * two, _CAP) + lesser(three * three, _CAP)
+            run_far = where(smooth, run_far + (lags + lesser(four * four, _CAP)), run_far)
+            run_near = where(smooth, run_near + lesser(b * b, _CAP), run_near)
+            run_kept = where(smooth, run_kept + 1, run_kept)
+            a, b, c = where(seen, b, a), where(seen, c, b), where(seen, d, c)
+            last = where(seen, x, last)
+        near, far, kept = near + double(run_near), far + double(run_far), kept + double(run_kept)
+    return where(kept >= 4, near / 2 / kept, 1), where(kept >= 4, far / 6 / kept, 1)
+
+
 @kernel
-def variance_and_redness(clean: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+def variance_and_redness(
+    clean: np.ndarray, width: int, gaps: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The variogram at lag 1, and the log of its mean over lags 2 to 4 over that.
 
     Differences that span a visible step are left out, so that steps do not pass for dependence.
     """
     variance, ratio = np.empty(width, np.float32), np.empty(width)
     for s in range(len(clean)):
-        near = far = kept = double(0)
-        last = a = b = c = single(np.nan)
-        for first in range(0, clean.shape[1], _FLOAT32_RUN):
-            run_near = run_far = run_kept = single(0)
-            for t in range(first, min(first + _FLOAT32_RUN, clean.shape[1])):
-                x = get(clean, (s, t))
-                d = x - last
-                d = where(d * d < _VISIBLE, d, np.nan)
-                two = b + c
-                three = two + a
-                four = three + d
-                smooth, seen = four == four, x == x
-                lags = lesser(two * two, _CAP) + lesser(three * three, _CAP)
-                run_far = where(smooth, run_far + (lags + lesser(four * four, _CAP)), run_far)
-                run_near = where(smooth, run_near + lesser(b * b, _CAP), run_near)
-                run_kept = where(smooth, run_kept + 1, run_kept)
-                a, b, c = where(seen, b, a), where(seen, c, b), where(seen, d, c)
-                last = where(seen, x, last)
-            near, far = near + double(run_near), far + double(run_far)
-            kept += double(run_kept)
-        near = greater(where(kept >= 4, near / 2 / kept, 1), _LEAST_VARIANCE)
-        far = greater(where(kept >= 4, far / 6 / kept, 1), _LEAST_VARIANCE)
+        near, far = _variogram(clean, s, True) if gaps else _variogram(clean, s, False)
+        near = greater(near, _LEAST_VARIANCE)
         set_strip(variance, s, near)
-        set_strip(ratio, s, far / near)
+        set_strip(ratio, s, greater(far, _LEAST_VARIANCE) / near)
     return variance, np.log(ratio).astype(np.float32)

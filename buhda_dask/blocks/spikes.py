@@ -6,7 +6,7 @@ import numpy as np
 
 from .._jit import helper, kernel
 from .lanes import count, get, put, single, where
-from .tiles import Tile, greater, lesser, of_strip
+from .tiles import Tile, greater, lesser, of_strip, present
 
 MAX_REACH = 3
 
@@ -47,8 +47,46 @@ def despike(
     """
     clean = tile.buffers.get("clean", tile.values.shape, np.float32)
     median = tile.buffers.get("median", tile.values.shape, np.float32)
-    _despike(tile.values, scale, reach, limit, clean, median)
+    _despike(tile.values, scale, reach, limit, tile.has_gaps, clean, median)
     return clean, median
+
+
+@helper
+def _note_medians(
+    values: np.ndarray, inverse: Any, reach: int, gaps: bool, clean: np.ndarray, notes: np.ndarray
+) -> Any:
+    """Scale a strip. Each value notes the median of the seven that end with it; NaN before."""
+    low, high = single(-np.inf), single(np.inf)
+    a = b = c = d = e = f = latest = single(np.nan)
+    for t in range(len(values)):
+        # The bounds keep sums of squares finite in float32.
+        g = lesser(_MOST, greater(-_MOST, single(get(values, t) * inverse)))
+        if reach == MAX_REACH:
+            middle = _median_of_seven(a, b, c, d, e, f, g)
+        else:  # the same network, with its outer values at either infinity
+            before, after = (b, f) if reach > 1 else (low, high)
+            middle = _median_of_seven(low, before, c, d, e, after, high)
+        seen = present(g, gaps)
+        latest = where(seen & (a == a), middle, latest)
+        put(clean, t, g)
+        put(notes, t, latest)
+        a, b, c = where(seen, b, a), where(seen, c, b), where(seen, d, c)
+        d, e, f = where(seen, e, d), where(seen, f, e), where(seen, g, f)
+    return latest
+
+
+@helper
+def _clip(clean: np.ndarray, notes: np.ndarray, latest: Any, limit: float, gaps: bool) -> None:
+    """Each value takes the note of the third after it, or the nearest that there is."""
+    first = second = third = latest
+    for t in range(len(clean) - 1, -1, -1):
+        x, noted = get(clean, t), get(notes, t)
+        seen = present(x, gaps)
+        middle = where(seen & (latest == latest), third, x)
+        put(notes, t, middle)
+        put(clean, t, lesser(middle + limit, greater(middle - limit, x)))
+        second, third = where(seen, first, second), where(seen, second, third)
+        first = where(seen & (noted == noted), noted, first)
 
 
 @kernel
@@ -57,40 +95,19 @@ def _despike(
     scale: np.ndarray,
     reach: int,
     limit: float,
+    gaps: bool,
     clean: np.ndarray,
     median: np.ndarray,
 ) -> None:
-    low, high = single(-np.inf), single(np.inf)
     for s in range(len(values)):
         scale_here = of_strip(scale, s)
         inverse = 1 / where(scale_here > 0, scale_here, 1)
-        # Forward, each value notes the median of the seven that end with it.
-        a = b = c = d = e = f = latest = single(np.nan)
-        for t in range(values.shape[1]):
-            # The bounds keep sums of squares finite in float32.
-            g = lesser(_MOST, greater(-_MOST, single(get(values, (s, t)) * inverse)))
-            if reach == MAX_REACH:
-                middle = _median_of_seven(a, b, c, d, e, f, g)
-            else:  # the same network, with its outer values at either infinity
-                before, after = (b, f) if reach > 1 else (low, high)
-                middle = _median_of_seven(low, before, c, d, e, after, high)
-            seen = g == g
-            latest = where(seen & (a == a), middle, latest)
-            put(clean, (s, t), g)
-            put(median, (s, t), latest)
-            a, b, c = where(seen, b, a), where(seen, c, b), where(seen, d, c)
-            d, e, f = where(seen, e, d), where(seen, f, e), where(seen, g, f)
-        # Backward, it takes the note of the third value after it, or the nearest that there is.
-        first = second = third = latest if reach else single(np.nan)
-        for t in range(values.shape[1] - 1, -1, -1):
-            x, noted = get(clean, (s, t)), get(median, (s, t))
-            seen = x == x
-            middle = where(seen & (third == third), third, x)
-            put(median, (s, t), middle)
-            put(clean, (s, t), lesser(middle + limit, greater(middle - limit, x)))
-            if reach:
-                second, third = where(seen, first, second), where(seen, second, third)
-                first = where(seen & (noted == noted), noted, first)
+        if gaps or reach != MAX_REACH:
+            latest = _note_medians(values[s], inverse, reach, True, clean[s], median[s])
+            _clip(clean[s], median[s], latest if reach else single(np.nan), limit, True)
+        else:
+            latest = _note_medians(values[s], inverse, MAX_REACH, False, clean[s], median[s])
+            _clip(clean[s], median[s], latest, limit, False)
 
 
 def plain_steps(

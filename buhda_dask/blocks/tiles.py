@@ -28,6 +28,7 @@ class Tile(NamedTuple):
     observed: np.ndarray  # values in each series
     varies: np.ndarray
     infinities: int
+    has_gaps: bool
     buffers: Buffers
 
 
@@ -84,6 +85,12 @@ def set_strip(numbers: np.ndarray, strip: int, lanes: Any) -> None:
 
 
 @helper
+def present(x: Any, gaps: bool) -> Any:
+    """Kernels pass `gaps` as a constant, so that a tile without any gets code without the tests."""
+    return x == x if gaps else within(LANES)
+
+
+@helper
 def lesser(a: Any, b: Any) -> Any:
     """`b` where either is NaN, as in `greater`."""
     return where(a < b, a, b)
@@ -133,28 +140,36 @@ def _centre(values: np.ndarray, pitch: int, start: int, room: int, n_steps: int)
 @kernel
 def _load(
     values: np.ndarray, pitch: int, start: int, width: int, tile: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, bool]:
     """Fill `tile` from the columns at `start`. Returns its fields from `centre` on."""
     n_strips, n, _ = tile.shape
-    state, infinities = np.zeros((3, n_strips, LANES)), 0
+    centre, distance = np.empty((n_strips, LANES)), np.zeros((n_strips, LANES))
     for s in range(n_strips):
-        put(state, (0, s), _centre(values, pitch, start + s * LANES, width - s * LANES, n))
+        put(centre, s, _centre(values, pitch, start + s * LANES, width - s * LANES, n))
     for first in range(0, n, ROWS_AT_ONCE):
         for s in range(n_strips):
-            centre, seen, reach = get(state, (0, s)), get(state, (1, s)), get(state, (2, s))
+            middle, moved = get(centre, s), get(distance, s)
             for t in range(first, min(first + ROWS_AT_ONCE, n)):
                 at = t * pitch + start + s * LANES
                 prefetch(values, at + ROWS_AT_ONCE * pitch)
-                x = double(load(values, at, width - s * LANES)) - centre
+                x = double(load(values, at, width - s * LANES)) - middle
+                put(tile, (s, t), x)
+                moved += abs(x)
+            put(distance, s, moved)
+    observed, infinities = np.full(width, n, np.int32), 0
+    for s in range(n_strips):
+        if count(get(distance, s) < np.inf) < LANES:
+            moved = seen = double(0)
+            for t in range(n):
+                x = get(tile, (s, t))
                 finite = abs(x) < np.inf
                 infinities += count(abs(x) == np.inf)
-                x = where(finite, x, np.nan)
-                put(tile, (s, t), x)
-                seen, reach = where(finite, seen + 1, seen), greater(abs(x), reach)
-            put(state, (1, s), seen)
-            put(state, (2, s), reach)
-    flat = state.reshape(3, -1)
-    return flat[0, :width], flat[1, :width].astype(np.int32), flat[2, :width] > 0, infinities
+                put(tile, (s, t), where(finite, x, np.nan))
+                moved, seen = where(finite, moved + abs(x), moved), where(finite, seen + 1, seen)
+            put(distance, s, moved)
+            set_strip(observed, s, seen)
+    varies = distance.reshape(-1)[:width] > 0
+    return centre.reshape(-1)[:width], observed, varies, infinities, observed.min() < n
 
 
 @kernel

@@ -5,10 +5,12 @@ variance exceeds its short-run one, but noisily. So it is shrunk toward the pane
 the series' differences are explained by sampling error.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from .._jit import helper, kernel
 from .cleaning import Series, Status
 
 _REDNESS_VARIANCE = 1.4  # sampling variance, times the number of values
@@ -18,16 +20,28 @@ _FAR_TAIL = 36.0  # the squared deviate at which series of different errors are 
 _MOST_WIDENING = 1.0  # of a red series' log variance
 
 
-def _log_long_run(redness: np.ndarray | float) -> np.ndarray | float:
+@helper
+def _log_long_run(redness: float) -> float:
     """Follows AR(1)'s log long-run variance over its variogram at lag 1, up to 0.9."""
-    return 2.2 * redness + 2.6 * np.clip(redness, 0, 1.1) ** 3
+    return 2.2 * redness + 2.6 * min(max(redness, 0.0), 1.1) ** 3
 
 
-def _error(redness: np.ndarray | float, trust: np.ndarray | float) -> np.ndarray | float:
+@helper
+def _trust(spread: float, count: float) -> float:
+    return spread / (spread + _REDNESS_VARIANCE / count)
+
+
+@helper
+def _error(redness: float, trust: float) -> float:
     """The variance of the error in a series' log weight, times its number of values."""
-    slope = 2.2 + 7.8 * np.clip(redness, 0, 1.1) ** 2
+    slope = 2.2 + 7.8 * min(max(redness, 0.0), 1.1) ** 2
     # The redder a series is, the less its redness varies.
-    return _SCALE_VARIANCE + slope**2 * trust * _REDNESS_VARIANCE * np.clip(1.2 - redness, 0.3, 1)
+    return _SCALE_VARIANCE + slope**2 * trust * _REDNESS_VARIANCE * min(max(1.2 - redness, 0.3), 1)
+
+
+@kernel
+def _usual_error(redness: float, spread: float, count: float) -> float:
+    return _error(redness, _trust(spread, count)) / count
 
 
 class Weighting(NamedTuple):
@@ -35,13 +49,10 @@ class Weighting(NamedTuple):
     spread: float  # true variance of redness between series
     usual_count: float  # of a well-observed series
 
-    def _trust(self, count: np.ndarray | float) -> np.ndarray | float:
-        return self.spread / (self.spread + _REDNESS_VARIANCE / count)
-
     @property
     def error(self) -> float:
         """The variance of the error in a usual series' log weight."""
-        return float(_error(self.redness, self._trust(self.usual_count)) / self.usual_count)
+        return _usual_error(*map(float, self))
 
 
 def fit_weighting(series: Series) -> Weighting:
@@ -59,27 +70,39 @@ def weights(series: Series, weighting: Weighting | None, dtype: np.dtype) -> np.
     used = series.status == Status.USED
     if weighting is None:
         return (used / series.variance).astype(dtype)
-    count = np.maximum(series.observed, 1)
-    if len(count) and count.min() == count.max():  # without gaps, one number serves
-        count = count[:1]
-    excess = series.redness.astype(np.float64) - weighting.redness
-    # However alike the others are, a series far redder than chance allows keeps its excess.
-    clear = np.minimum(2 * (excess - 2.5 * np.sqrt(_REDNESS_VARIANCE / count)), excess)
-    trust = weighting._trust(count)
-    redness = weighting.redness + np.maximum(trust * excess, clear)
-    log_variance = _log_long_run(redness) - _log_long_run(weighting.redness)
-    log_variance += _SHARED_SLOPE * excess
-
-    # A less certain variance is more often far too small: widen it to match in the tail.
-    usual = _log_tail(weighting.error)
-    few = np.maximum(_log_tail(weighting.error * weighting.usual_count / count) - usual, 0.0)
-    trust = np.maximum(trust, clear / np.maximum(excess, 1e-9))
-    red = _log_tail(_error(redness, trust) / count) - usual
-    log_variance += np.clip(red, few, few + _MOST_WIDENING)
-    return (used * np.exp(-log_variance) / series.variance).astype(dtype)
+    relative = _relative(series.redness, series.observed, weighting.error, *map(float, weighting))
+    return (used * relative / series.variance).astype(dtype)
 
 
-def _log_tail(error: np.ndarray | float) -> np.ndarray:
+@kernel
+def _relative(
+    own: np.ndarray, observed: np.ndarray, error: float, panel: float, spread: float, usual: float
+) -> np.ndarray:
+    """`own` and `panel` are rednesses, and `usual` is a count."""
+    out, usual_tail = np.empty(len(own)), _log_tail(error)
+    count = few = chance = shrunk = 0.0
+    for j in range(len(own)):
+        if count != max(observed[j], 1):
+            count = max(observed[j], 1)
+            # A less certain variance is more often far too small: widen it to match in the tail.
+            few = max(_log_tail(error * usual / count) - usual_tail, 0.0)
+            chance, shrunk = 2.5 * math.sqrt(_REDNESS_VARIANCE / count), _trust(spread, count)
+        excess = own[j] - panel
+        # However alike the others are, a series far redder than chance allows keeps its excess.
+        clear = min(2 * (excess - chance), excess)
+        redness = panel + max(shrunk * excess, clear)
+        log_variance = _log_long_run(redness) - _log_long_run(panel) + _SHARED_SLOPE * excess
+        own_error, widening = _error(redness, max(shrunk, clear / max(excess, 1e-9))), few
+        if own_error > error * usual:
+            widening = min(
+                max(_log_tail(own_error / count) - usual_tail, few), few + _MOST_WIDENING
+            )
+        out[j] = math.exp(-log_variance - widening)
+    return out
+
+
+@helper
+def _log_tail(error: float) -> float:
     """Log of Student's squared quantile over the normal's, for a variance with this log error."""
-    exponent = np.minimum(_FAR_TAIL * error / 2, 30.0)
-    return np.log(np.expm1(exponent) / exponent)
+    exponent = min(_FAR_TAIL * error / 2, 30.0)
+    return math.log(math.expm1(exponent) / exponent)

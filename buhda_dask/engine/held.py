@@ -13,7 +13,7 @@ from ..blocks.maps import AtEdges, at_edges
 from ..blocks.prepare import Prepared, largest_size, prepare, weigh_dates
 from ..blocks.weights import Weighting, weights
 from .source import Block
-from .stash import Stash, Storage, spare_buffers
+from .stash import Stash, Storage
 
 Keep = Literal["nothing", "values", "sums"]
 Question = Callable[..., np.ndarray]
@@ -44,12 +44,6 @@ def _drawn_so_far(read: str) -> list[np.ndarray]:
     return [np.empty(0, np.uint64)]
 
 
-def _prepare(raw: Raw, recipe: Recipe, storage: Storage) -> tuple[Prepared, Storage]:
-    spare = spare_buffers(storage, raw.values.size * recipe.dtype(len(raw.values)).itemsize)
-    # The next block overwrites spare buffers, so what lies in them must go to scratch.
-    return prepare(raw, recipe, spare), storage._replace(memory=0) if spare else storage
-
-
 def _arrays(prepared: Prepared) -> dict[str, np.ndarray]:
     return {"sums": prepared.sums, "counts": prepared.counts, **prepared.series._asdict()}
 
@@ -66,10 +60,10 @@ class Held:
 
     def __init__(self, block: Block, reading: Reading) -> None:
         self.digest = sample.digest(block.raw, block.indices) if reading.digest else 0
-        (raw, index), storage = block.unmasked(), reading.storage
+        raw, index = block.unmasked()
         arrays: dict[str, Any]
         if reading.keep == "sums":
-            prepared, storage = _prepare(raw, reading.recipe, storage)
+            prepared = prepare(raw, reading.recipe)
             arrays = _arrays(prepared)
             status, observed, infinities = prepared.series.status, *prepared[-2:]
         else:
@@ -85,7 +79,9 @@ class Held:
         self.used, self.infinities = int(np.count_nonzero(status == Status.USED)), infinities
         self._reading = reading
         room = 0 if reading.keep == "nothing" else largest_size(raw.values.shape, reading.recipe)
-        self._stash = Stash({k: a for k, a in arrays.items() if a is not None}, storage, room)
+        self._stash = Stash(
+            {k: a for k, a in arrays.items() if a is not None}, reading.storage, room
+        )
         self._weights: tuple[Weighting | None, np.ndarray] | None = None
 
     def survey(self) -> sample.Survey:
@@ -96,11 +92,10 @@ class Held:
         )
 
     def _tuned(self, tuning: Tuning) -> dict[str, np.ndarray]:
-        arrays, storage = self._stash.open(), self._reading.storage
+        arrays = self._stash.open()
         if "values" in arrays:
             raw = Raw(arrays["values"], None, arrays.get("scales"))
-            recipe = replace(self._reading.recipe, **tuning._asdict())
-            prepared, storage = _prepare(raw, recipe, storage)
+            prepared = prepare(raw, replace(self._reading.recipe, **tuning._asdict()))
         elif "sample" in arrays and tuning.precision is not None:
             plain = Prepared(
                 arrays["sums"].copy(), arrays["counts"], _series(arrays), arrays["dates"], 0
@@ -108,7 +103,7 @@ class Held:
             prepared = weigh_dates(plain, tuning.precision)
         else:
             return arrays
-        self._stash = Stash(_arrays(prepared), storage)
+        self._stash = Stash(_arrays(prepared), self._reading.storage)
         return _arrays(prepared)
 
     def ask(

@@ -10,8 +10,6 @@ import weakref
 
 import numpy as np
 
-from ..blocks.memory import Buffers
-
 _FILE_BYTES = 2**30  # blocks share files, or a large panel would run out of descriptors
 _ALIGNMENT = 64
 
@@ -25,7 +23,6 @@ class _File:
         self.handle = tempfile.TemporaryFile(prefix="buhda-", dir=folder)  # noqa: SIM115
         self.folder, self.lock, self.size = folder, threading.Lock(), 0
         self.free: list[range] = []
-        self.spare = Buffers()  # of the thread that appends here
         weakref.finalize(self, self.handle.close)
 
 
@@ -33,13 +30,6 @@ _lock = threading.RLock()
 _files: "weakref.WeakSet[_File]" = weakref.WeakSet()
 # One a thread, so that no write waits for another.
 _growing: "weakref.WeakValueDictionary[tuple[str, int], _File]" = weakref.WeakValueDictionary()
-
-
-def spare_memory(folder: str) -> Buffers | None:
-    """This thread's, for as long as it has something stored in `folder`."""
-    with _lock:
-        file = _growing.get((folder, threading.get_ident()))
-    return None if file is None else file.spare
 
 
 def _reserve(folder: str, length: int, room: int) -> tuple[_File, range]:
@@ -52,10 +42,7 @@ def _reserve(folder: str, length: int, room: int) -> tuple[_File, range]:
                     return used, space
         file = _growing.get(key)
         if file is None or file.size >= _FILE_BYTES:
-            full, file = file, _File(folder)
-            if full is not None:
-                file.spare, full.spare = full.spare, file.spare
-            _growing[key] = file
+            file = _growing[key] = _File(folder)
             _files.add(file)
         start = file.size
         file.size += _round_up(max(length, room), mmap.ALLOCATIONGRANULARITY)

@@ -71,8 +71,10 @@ def owners(fine: Chunks, coarse: Chunks) -> list[list[int]]:
 
 def flat_indices(part: Sequence[slice], shape: tuple[int, ...]) -> np.ndarray:
     """Where each element of `part` lies in an array of `shape`, flattened."""
-    grid = np.ix_(*(np.arange(side.start, side.stop) for side in part))
-    return np.ravel(np.ravel_multi_index(grid, shape))
+    index = np.zeros((), np.int64)
+    for side, size in zip(part, shape, strict=True):
+        index = index[..., None] * size + np.arange(side.start, side.stop)
+    return index.ravel()
 
 
 def lazy_view(values: np.ndarray, chunks: Chunks) -> da.Array:

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import RunError
-from ..blocks.memory import Buffers
-from .scratch import Stored, spare_memory
+from .scratch import Stored
 
 
 class Storage(NamedTuple):
@@ -33,16 +32,6 @@ _lock = threading.RLock()
 _in_memory: "weakref.WeakSet[Stash]" = weakref.WeakSet()
 
 
-def _fits(size: int, storage: Storage) -> bool:
-    with _lock:
-        return sum(stash.resident for stash in _in_memory) + size <= storage.memory
-
-
-def spare_buffers(storage: Storage, size: int) -> Buffers | None:
-    """Where to make `size` bytes that are bound for scratch, without faulting in new memory."""
-    return None if _fits(size, storage) else spare_memory(scratch_folder(storage))
-
-
 class Stash:
     def __init__(self, arrays: dict[str, np.ndarray], storage: Storage, room: int = 0) -> None:
         """In scratch it leaves `room` bytes, for whatever takes its place."""
@@ -50,7 +39,8 @@ class Stash:
         self.resident = sum(array.nbytes for array in arrays.values())
         self._content: Stored | dict[str, np.ndarray]
         with _lock:
-            if is_resident := _fits(self.resident, storage):
+            is_resident = sum(s.resident for s in _in_memory) + self.resident <= storage.memory
+            if is_resident:
                 _in_memory.add(self)
         if is_resident:
             self._content = {k: np.require(a, None, ["C", "A", "W"]) for k, a in arrays.items()}
