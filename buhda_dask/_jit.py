@@ -3,6 +3,7 @@
 import functools
 import glob
 import os
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any, TypeVar, cast
@@ -16,6 +17,7 @@ _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 _cache_folders: set[str] = set()
+_compiling = threading.local()
 
 
 def is_first_run() -> bool:
@@ -48,25 +50,34 @@ def kernel(function: Function) -> Function:
     No fast-math: a series must give the same bits wherever it falls in a tile.
     """
     try:
-        compiled = numba.njit(cache=True, **_FLAGS)(function)
+        dispatcher = numba.njit(cache=True, **_FLAGS)(function)
     except RuntimeError:  # a read-only install and no home folder
-        return cast(Function, numba.njit(**_FLAGS)(function))
-    _cache_folders.add(compiled.stats.cache_path)
-    compile_signature = compiled.compile
-
-    def compile_alone(signature: Any) -> Any:
-        # Two processes that cache different signatures at once can swap each other's files.
-        with ExitStack() as stack:
-            with suppress(OSError):
-                lock = os.path.join(compiled.stats.cache_path, "lock")
-                stack.enter_context(locket.lock_file(lock))
-            return compile_signature(signature)
-
-    compiled.compile = compile_alone  # type: ignore[method-assign]
+        dispatcher = numba.njit(**_FLAGS)(function)
+    else:
+        folder = dispatcher.stats.cache_path
+        _cache_folders.add(folder)
+        dispatcher.compile = functools.partial(_compile_alone, dispatcher.compile, folder)  # type: ignore[method-assign]
 
     # A plain function is pickled by name; numba's own would be compiled again on every worker.
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return compiled(*args)
+        return dispatcher(*args)
 
+    vars(call)["dispatcher"] = dispatcher
     return cast(Function, call)
+
+
+def compiled(function: Function) -> Function:
+    """A kernel, in the form that another kernel can call."""
+    return cast(Function, vars(function)["dispatcher"])
+
+
+def _compile_alone(compile_signature: Callable[[Any], Any], folder: str, signature: Any) -> Any:
+    """Two processes that cache different signatures at once can swap each other's files."""
+    with ExitStack() as stack:
+        if not getattr(_compiling, "is_locked", False):  # a kernel compiles those that it calls
+            with suppress(OSError):
+                stack.enter_context(locket.lock_file(os.path.join(folder, "lock")))
+            _compiling.is_locked = True
+            stack.callback(setattr, _compiling, "is_locked", False)
+        return compile_signature(signature)

@@ -77,6 +77,15 @@ def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
     assert_array_equal(squares(values), alone)
 
 
+@given(panels(), st.sampled_from(["f4", "f8"]))
+def test_one_call_equals_a_tile_at_a_time(values, dtype):
+    values = np.tile(values, 200).astype(dtype)
+    values[:, -1], values[3, 0] = 7, np.inf
+    at_once = prepare(Raw(values), Recipe(True, 4))
+    by_tiles = prepare(Raw(values, np.ones(values.shape[1], bool)), Recipe(True, 4))
+    np.testing.assert_equal(at_once, by_tiles)
+
+
 def test_large_memory_is_used_again_only_once_dropped_and_then_returned():
     shape = (2**20 + 17,)
     first = memory.empty(shape, "f8")[5:]

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..blocks.cleaning import Recipe
-from ..blocks.prepare import weigh_dates
 from ..blocks.sample import Survey, prepare_sample
+from ..blocks.sums import weigh_dates
 from ..blocks.weights import Weighting, fit_weighting, weights
 from ..engine.held import Question
 from ..engine.pool import OneBlock, Pool

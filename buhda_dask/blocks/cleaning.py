@@ -1,6 +1,5 @@
 """Cleaning a tile of raw series: which are used, their design, their scale and their spikes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 from .._jit import kernel
 from . import regression, scales, spikes, tiles
 
-_CLIP = 2.5
+CLIP = 2.5
 _CLIP_BEFORE_FIT = 5.0
 _LONGEST_FLOAT32 = 2048
 _NO_FLOOR = np.empty(0)
@@ -59,11 +58,6 @@ class Series(NamedTuple):
     variance: np.ndarray  # short-run, in squared units
     redness: np.ndarray  # log of the variogram at lags 2 to 4 over lag 1
 
-    @classmethod
-    def joined(cls, parts: Sequence["Series"]) -> "Series":
-        none = (np.empty(0, dtype) for dtype in ("u1", "i4", "f8", "f4", "f4"))
-        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
-
 
 class Cleaned(NamedTuple):
     """A tile after scaling."""
@@ -74,7 +68,7 @@ class Cleaned(NamedTuple):
 
 
 def status_of(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> np.ndarray:
-    status = _status(tile.observed, tile.varies, recipe.min_count)
+    status = status_by_values(tile.observed, tile.varies, recipe.min_count)
     if raw.scale is not None:
         status[(status == Status.USED) & np.isnan(raw.scale[tile.columns])] = Status.MASKED
     if raw.mask is not None:
@@ -82,9 +76,8 @@ def status_of(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> np.ndarray:
     return status
 
 
-# Small steps are kernels too: NumPy would hand the GIL to and fro between threads at each one.
 @kernel
-def _status(observed: np.ndarray, varies: np.ndarray, min_count: int) -> np.ndarray:
+def status_by_values(observed: np.ndarray, varies: np.ndarray, min_count: int) -> np.ndarray:
     status = np.empty(len(observed), np.uint8)
     for j in range(len(status)):
         usable = Status.USED.value if varies[j] else Status.CONSTANT.value
@@ -93,7 +86,7 @@ def _status(observed: np.ndarray, varies: np.ndarray, min_count: int) -> np.ndar
 
 
 @kernel
-def _usable_scale(scale: np.ndarray, floor: np.ndarray, status: np.ndarray) -> np.ndarray:
+def usable_scale(scale: np.ndarray, floor: np.ndarray, status: np.ndarray) -> np.ndarray:
     """`floor` may be empty."""
     for j in range(len(scale)):
         unit = max(scale[j], floor[j]) if len(floor) else scale[j]
@@ -141,12 +134,12 @@ def _scaled(
     tile: tiles.Tile, raw: Raw, recipe: Recipe, status: np.ndarray, floor: np.ndarray
 ) -> Cleaned:
     if raw.scale is not None:
-        unit = _usable_scale(raw.scale[tile.columns].astype(np.float64), _NO_FLOOR, status)
+        unit = usable_scale(raw.scale[tile.columns].astype(np.float64), _NO_FLOOR, status)
     else:
         estimate = scales.trimmed_scale if recipe.robust else scales.mad_scale
-        unit = _usable_scale(estimate(tile), floor, status)
+        unit = usable_scale(estimate(tile), floor, status)
     if recipe.robust:
-        values, median = spikes.despike(tile, unit, recipe.reach, _CLIP)
+        values, median = spikes.despike(tile, unit, recipe.reach, CLIP)
     else:
         out = tile.buffers.get("scaled", tile.values.shape)
         values = median = tiles.divided(tile.values, unit, out)

@@ -9,7 +9,7 @@ from . import contrasts, tiles
 from .cleaning import Raw, Recipe, Series, Status, clean
 from .counts import rows
 from .lanes import LANES, double, get, load, prefetch, put, store, where
-from .prepare import Builder, weigh_dates
+from .sums import Builder, weigh_dates
 from .weights import Weighting, weights
 
 _STRIPS_AT_ONCE = 64
@@ -93,7 +93,8 @@ def _prepared(tile: tiles.Tile, raw: Raw, recipe: Recipe, edges: np.ndarray) -> 
 
 def _joined(parts: list[AtEdges]) -> AtEdges:
     sums, counts, series = zip(*parts, strict=True)
-    return AtEdges(np.hstack(sums), np.hstack(counts), Series.joined(series))
+    whole = Series(*map(np.concatenate, zip(*series, strict=True)))
+    return AtEdges(np.hstack(sums), np.hstack(counts), whole)
 
 
 @kernel

@@ -17,7 +17,7 @@ from numpy.typing import DTypeLike
 _LINE = 64  # a vector that straddles two cache lines takes twice as long
 _HUGE_PAGE = 2**21
 _ARENA_BYTES = 2**25
-_SPARE_BYTES = 2**23
+_MOST_SPARE, _SPARE_BYTES = 4, 2**24
 _IDLE_BYTES, _IDLE_SECONDS = 2**28, 2.0
 
 
@@ -100,13 +100,16 @@ class Buffers:
         return sum(map(len, self._memory.values()))
 
 
-_spare = threading.local()
+_spare: list[Buffers] = []
 
 
 @contextlib.contextmanager
 def borrowed_buffers() -> Iterator[Buffers]:
-    """Those that this thread used last, unless they were large or are still in use."""
-    buffers = vars(_spare).pop("buffers", None) or Buffers()
+    """Those that were used last, unless they were large."""
+    try:
+        buffers = _spare.pop()
+    except IndexError:
+        buffers = Buffers()
     yield buffers
-    if buffers.nbytes <= _SPARE_BYTES:
-        _spare.buffers = buffers
+    if buffers.nbytes <= _SPARE_BYTES and len(_spare) < _MOST_SPARE:
+        _spare.append(buffers)

@@ -8,7 +8,7 @@ from .._jit import helper, kernel
 from . import tiles
 from .cleaning import Raw, Recipe, Status, clean, status_of
 from .lanes import double, get, put, single, total, where
-from .prepare import Builder, Prepared
+from .sums import Builder, Prepared
 
 _SAMPLE_VALUES = 2**20
 _LARGEST_SQUARE = 9.0

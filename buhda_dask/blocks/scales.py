@@ -71,9 +71,7 @@ def trimmed_scale(tile: Tile) -> np.ndarray:
 
     It needs no sort, and stays positive for counts, mostly zeros and noiseless steps.
     """
-    n_steps = tile.values.shape[1]
-    squares = tile.buffers.get("squares", (n_steps + n_steps % 2, LANES), np.float32)
-    return _trimmed_scale(tile.values, tile.observed, tile.has_gaps, squares)
+    return trim(tile.values, tile.observed, tile.has_gaps)
 
 
 @helper
@@ -115,10 +113,10 @@ def _square_steps(values: np.ndarray, s: int, size: Any, gaps: bool, squares: np
 
 
 @kernel
-def _trimmed_scale(
-    values: np.ndarray, observed: np.ndarray, gaps: bool, squares: np.ndarray
-) -> np.ndarray:
-    scale, squares[-1] = np.empty(len(observed)), np.nan
+def trim(values: np.ndarray, observed: np.ndarray, gaps: bool) -> np.ndarray:
+    n = values.shape[1]
+    scale, squares = np.empty(len(observed)), np.empty((n + n % 2, LANES), np.float32)
+    squares[-1] = np.nan
     for s in range(len(values)):
         size = double(of_strip(observed, s))
         if gaps:

@@ -47,7 +47,7 @@ def despike(
     """
     clean = tile.buffers.get("clean", tile.values.shape, np.float32)
     median = tile.buffers.get("median", tile.values.shape, np.float32)
-    _despike(tile.values, scale, reach, limit, tile.has_gaps, clean, median)
+    scale_and_clip(tile.values, scale, reach, limit, tile.has_gaps, clean, median)
     return clean, median
 
 
@@ -90,7 +90,7 @@ def _clip(clean: np.ndarray, notes: np.ndarray, latest: Any, limit: float, gaps:
 
 
 @kernel
-def _despike(
+def scale_and_clip(
     values: np.ndarray,
     scale: np.ndarray,
     reach: int,

@@ -20,7 +20,7 @@ _TILE_VALUES = 240_000
 
 
 class Tile(NamedTuple):
-    """Valid until the next tile of its block is loaded."""
+    """Valid until the next tile of its block is asked for."""
 
     columns: slice
     values: np.ndarray  # float64, less `centre`; NaN in gaps
@@ -49,19 +49,28 @@ def rows_of(values: np.ndarray) -> tuple[np.ndarray, int]:
     return as_rows(values) or (as_strided(values.ravel(), writeable=False), values.shape[1])
 
 
+def float_rows(values: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """`as_rows`, where `load_tile` can take them as they are."""
+    return as_rows(values) if values.dtype in (np.float32, np.float64) else None
+
+
+def strips_in_tile(n_steps: int) -> int:
+    return max(_TILE_VALUES // n_steps // LANES, 8 if n_steps < 20_000 else 1)
+
+
 def tiles_of(values: np.ndarray) -> Iterator[Tile]:
     """Copy columns to float64 a tile at a time, centred so that an offset costs no precision."""
     n_steps, n_series = values.shape
-    most = LANES * max(_TILE_VALUES // n_steps // LANES, 8 if n_steps < 20_000 else 1)
+    most = LANES * strips_in_tile(n_steps)
     too_wide = values.dtype.kind in "iu" and values.dtype.itemsize == 8  # for a float64
-    direct = as_rows(values) if values.dtype in (np.float32, np.float64) else None
+    direct = float_rows(values)
     with borrowed_buffers() as buffers:
         for start in range(0, n_series, most):
             width = min(most, n_series - start)
             columns = slice(start, start + width)
             out = buffers.get("tile", (-(-width // LANES), n_steps, LANES))
             if direct is not None:
-                yield Tile(columns, out, *_load(*direct, start, width, out), buffers)
+                yield Tile(columns, out, *load_tile(*direct, start, width, out), buffers)
                 continue
             part, lowest = values[:, columns], 0
             if too_wide:
@@ -69,7 +78,7 @@ def tiles_of(values: np.ndarray) -> Iterator[Tile]:
                 part = (part - lowest).astype(np.uint64)
             copy = buffers.get("copy", part.shape)
             copy[...] = part
-            tile = Tile(columns, out, *_load(*rows_of(copy), 0, width, out), buffers)
+            tile = Tile(columns, out, *load_tile(*rows_of(copy), 0, width, out), buffers)
             yield tile._replace(centre=tile.centre + lowest)
 
 
@@ -138,7 +147,7 @@ def _centre(values: np.ndarray, pitch: int, start: int, room: int, n_steps: int)
 
 
 @kernel
-def _load(
+def load_tile(
     values: np.ndarray, pitch: int, start: int, width: int, tile: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, bool]:
     """Fill `tile` from the columns at `start`. Returns its fields from `centre` on."""

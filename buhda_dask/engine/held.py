@@ -10,7 +10,8 @@ import numpy as np
 from ..blocks import sample
 from ..blocks.cleaning import Raw, Recipe, Series, Status
 from ..blocks.maps import AtEdges, at_edges
-from ..blocks.prepare import Prepared, largest_size, prepare, weigh_dates
+from ..blocks.prepare import largest_size, prepare
+from ..blocks.sums import Prepared, weigh_dates
 from ..blocks.weights import Weighting, weights
 from .source import Block
 from .stash import Stash, Storage
