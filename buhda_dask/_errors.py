@@ -66,3 +66,7 @@ def warn(message: str) -> None:
 def listed(names: Iterable[object], most: int = 12) -> str:
     shown = [str(name) for name in names]
     return ", ".join(shown[:most]) + f" and {len(shown) - most} more" * (len(shown) > most)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -43,16 +43,12 @@ def show(
 def _convert(view: View, source: Place, target: Place, overwrite: bool) -> None:
     check_suits(output_kind(target), view)
     check_target(target, [source], overwrite)
-    claim = Claim(target, uuid.uuid4().hex)
-    try:
-        with (
-            contextlib.closing(Staging(target, claim)) as staging,
-            open_runner(True, None) as runner,
-        ):
-            staging.store(view.result, runner)
-    except BaseException as error:
-        claim.fail(error)
-        raise
+    with (
+        Claim(target, uuid.uuid4().hex) as claim,
+        contextlib.closing(Staging(target, claim)) as staging,
+        open_runner(True, None) as runner,
+    ):
+        staging.store(view.result, runner)
     claim.release()
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
-from .._errors import InputError
+from .._errors import InputError, counted
 from ..blocks.sample import sample_size
 from .config import setting
 from .source import Array, Chunks
@@ -24,9 +24,9 @@ _MOST_PIECES = 2000  # tasks that transposing in memory may take
 _P2P_BYTES = 3 * 2**30  # its buffers alone take over 1 GiB
 _LEAST_JOINED = 4  # chunks
 _COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
-_TILE_BYTES_A_STEP = 16 * 48  # a thread's buffers, for the narrowest tile
+_TILE_BYTES_A_STEP = 16 * 26  # a thread's buffers for the narrowest tile; twice that with a design
 _SERIES_BYTES = 25  # status, count, unit, variance, redness and weight
-_DRIVER_BYTES_A_STEP = 1000
+_DRIVER_BYTES_A_STEP = 1300
 
 
 class Resources(NamedTuple):
@@ -106,7 +106,7 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     n_series, item = math.prod(shape), max(values.dtype.itemsize, needs.sum_bytes)
     usable = max(int(0.8 * have.memory) - _PROCESS_BYTES, have.memory // 10)
     per_thread = usable // have.threads_each
-    _check_length(n_steps, min(n_series, 16), per_thread, have)
+    _check_length(n_steps, needs, per_thread, have)
 
     fits = per_thread // _COPIES
     asked = setting("block-size")
@@ -187,10 +187,10 @@ def _described(
 ) -> list[str]:
     (n_steps, *shape), (kept, spilled, staged, shared, keeps_values) = values.shape, space
     n_series, n_blocks = math.prod(shape), math.prod(map(len, chunks))
-    runs_on = f"{have.workers} worker{'s' * (have.workers > 1)}" if have.workers else "this process"
+    runs_on = counted(have.workers, "worker") if have.workers else "this process"
     lines = [
         f"panel: {n_steps:,} steps × {n_series:,} series, {format_bytes(int(values.nbytes))}",
-        f"runs on: {runs_on}, {have.threads} thread{'s' * (have.threads > 1)}, "
+        f"runs on: {runs_on}, {counted(have.threads, 'thread')}, "
         f"{format_bytes(have.memory)} of memory" + " each" * bool(have.workers),
         f"blocks: {n_blocks:,} of up to {_shape([n_steps, *map(max, chunks)])} "
         f"({format_bytes(block)})",
@@ -239,12 +239,16 @@ def _cut(
     return slabs, _split(columns[1:], budget // n_steps, align), len(slabs[0]) > 1
 
 
-def _check_length(n_steps: int, width: int, per_thread: int, have: Resources) -> None:
+def _check_length(n_steps: int, needs: Needs, per_thread: int, have: Resources) -> None:
     coarser = "average over longer steps, or segment the period in parts"
     if n_steps > MAX_STEPS:
         raise InputError(f"{n_steps:,} steps are over the limit of {MAX_STEPS:,}: {coarser}")
     for who, needed, available in (
-        ("each thread of a worker", n_steps * _TILE_BYTES_A_STEP * width // 16, per_thread),
+        (
+            "each thread of a worker",
+            n_steps * _TILE_BYTES_A_STEP * (1 + needs.fits_design),
+            per_thread,
+        ),
         ("the driver", n_steps * _DRIVER_BYTES_A_STEP, have.driver_memory),
     ):
         if needed > available:

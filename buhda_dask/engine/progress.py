@@ -7,6 +7,7 @@ import time
 from types import TracebackType
 from typing import Any, Self
 
+from .._errors import counted
 from .interrupts import stop_if_asked
 
 logger = logging.getLogger("buhda_dask")
@@ -97,7 +98,7 @@ class Progress:
     def start_pass(self, blocks: int | None = None) -> None:
         self.passes += 1
         self._text = f"pass {self.passes}: {self.stage}"
-        self._log(self._text + (f", {blocks:,} block{'s' * (blocks != 1)}" if blocks else ""))
+        self._log(self._text + (f", {counted(blocks, 'block')}" if blocks else ""))
         self.update(0)
 
     def update(self, share: float) -> None:

@@ -55,12 +55,8 @@ def claimed(job: Job, detached: bool = False) -> Iterator[Claim | None]:
         except InputError:
             claim.release()
             raise
-    try:
+    with claim or contextlib.nullcontext():
         yield claim
-    except BaseException as error:
-        if claim is not None:
-            claim.fail(error)
-        raise
 
 
 def carry_out(

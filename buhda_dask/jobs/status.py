@@ -9,11 +9,11 @@ import os
 import threading
 import time
 import uuid
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import psutil
 
-from .._errors import ExistingOutputError, InputError, MissingFileError, RunError, describe
+from .._errors import ExistingOutputError, InputError, MissingFileError, RunError, counted, describe
 from .._machine import machine_name
 from ..engine.config import seconds
 from ..engine.progress import Progress, logger
@@ -76,7 +76,7 @@ def state_of(output: Place) -> State:
                 count = result.sizes["change"]
         except InputError as error:
             return State("failed", describe(error))
-        return State("done", f"{count} change{'s' * (count != 1)} in {output}")
+        return State("done", f"{counted(count, 'change')} in {output}")
     earlier = "; the output holds an earlier result" * output.exists()
     if not record:
         return State("failed", f"the driver died as it began{earlier}")
@@ -185,7 +185,13 @@ class Claim:
         if self.is_held():
             self._file.remove()
 
-    def fail(self, error: BaseException) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: Any) -> None:
+        """Put a failure on record. Success is for `release` or `hand_over`."""
+        if error is None:
+            return
         self._halt()
         reason = "interrupted" if isinstance(error, KeyboardInterrupt) else describe(error)
         with contextlib.suppress(Exception):  # the first error matters more

@@ -29,10 +29,6 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number or 'no':{',' if number else ''}} {noun}{'s' * (number != 1)}"
-
-
 def kind_legend(ax: Axes, kinds: np.ndarray) -> None:
     shown = [kind for kind in KIND_COLOURS if kind in set(kinds)]
     if shown:

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from .._errors import InputError
+from .._errors import InputError, counted
 from ..results.view import View
-from .common import KIND_COLOURS, TimeAxis, axes_or_new, counted, kind_legend, literal
+from .common import KIND_COLOURS, TimeAxis, axes_or_new, kind_legend, literal
 from .leaders import Leaders, leaders, observations
 
 _MOST_COLUMNS = 2000
@@ -37,7 +37,8 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
             ax.text(0.5, 0.5, "No series could be used", ha="center", transform=ax.transAxes)
     time.apply(ax)
     kind_legend(ax, view.result["kind"].values)
-    ax.set_title(counted(view.result.sizes["change"], "change").capitalize(), loc="left")
+    n_changes = view.result.sizes["change"]
+    ax.set_title(counted(n_changes, "change") if n_changes else "No changes", loc="left")
     return ax
 
 
