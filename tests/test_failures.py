@@ -106,7 +106,8 @@ def test_two_jobs_aimed_at_one_output(store, buhda, tmp_path):
 
 def test_a_driver_on_another_machine_is_judged_by_its_heartbeat(store, buhda, tmp_path):
     with dask.config.set({"buhda.heartbeat": 0.5}):
-        Claim(Place.of("r.zarr"), "far").fail(KeyboardInterrupt())
+        with pytest.raises(KeyboardInterrupt), Claim(Place.of("r.zarr"), "far"):
+            raise KeyboardInterrupt
     file = tmp_path / "r.zarr.status.json"
     record = json.loads(file.read_text()) | {"state": "running", "machine": "node7"}
     file.write_text(json.dumps(record | {"heartbeat": time.time() + 60}))
