@@ -86,6 +86,13 @@ def test_one_call_equals_a_tile_at_a_time(values, dtype):
     np.testing.assert_equal(at_once, by_tiles)
 
 
+def test_the_noise_is_never_finer_than_the_sums_rounding():
+    pulse = np.random.default_rng(0).standard_normal((16, 1))
+    pulse[4:12] += 1e8
+    prepared = prepare(Raw(pulse), Recipe(True, 4))
+    assert np.sqrt(prepared.series.variance) > 2 * np.spacing(abs(prepared.sums).max())
+
+
 def test_large_memory_is_used_again_only_once_dropped_and_then_returned():
     shape = (2**20 + 17,)
     first = memory.empty(shape, "f8")[5:]

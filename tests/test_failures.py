@@ -106,8 +106,9 @@ def test_two_jobs_aimed_at_one_output(store, buhda, tmp_path):
 
 def test_a_driver_on_another_machine_is_judged_by_its_heartbeat(store, buhda, tmp_path):
     with dask.config.set({"buhda.heartbeat": 0.5}):
-        with pytest.raises(KeyboardInterrupt), Claim(Place.of("r.zarr"), "far"):
-            raise KeyboardInterrupt
+        claim = Claim(Place.of("r.zarr"), "far")
+    with pytest.raises(KeyboardInterrupt), claim:
+        raise KeyboardInterrupt
     file = tmp_path / "r.zarr.status.json"
     record = json.loads(file.read_text()) | {"state": "running", "machine": "node7"}
     file.write_text(json.dumps(record | {"heartbeat": time.time() + 60}))

@@ -1,9 +1,12 @@
 """A signal stops the command, wherever it lands."""
 
+import signal
 import subprocess
 import sys
 
 import pytest
+
+from buhda_dask.io.writers import write_file
 
 from .helpers import ROOT
 
@@ -41,3 +44,17 @@ def test_a_signal_is_never_lost(store, buhda, tmp_path, blow):
     assert (ran.returncode, "Traceback" in ran.stderr) == (1, False), ran.stderr
     assert buhda("status", output).out.startswith("failed: interrupted")
     assert {path.name for path in tmp_path.iterdir()} == {"cube.zarr", "r.zarr.status.json"}
+
+
+def test_a_signal_just_before_the_end_leaves_the_earlier_output(
+    store, buhda, tmp_path, monkeypatch
+):
+    def struck(*args):
+        write_file(*args)
+        signal.raise_signal(signal.SIGTERM)
+
+    (tmp_path / "r.csv").write_text("earlier")
+    monkeypatch.setattr("buhda_dask.jobs.output.write_file", struck)
+    ran = buhda("detect", store, "-o", "r.csv", "--overwrite")
+    assert (ran.code, ran.err.splitlines()[-1]) == (1, "buhda: error: interrupted")
+    assert (tmp_path / "r.csv").read_text() == "earlier"

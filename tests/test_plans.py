@@ -13,6 +13,7 @@ import xarray as xr
 import buhda_dask
 from benchmarks.stores import most_reads, opened
 from buhda_dask.engine.scratch import Stored
+from buhda_dask.engine.stash import Stash, Storage
 
 from .helpers import CHANGES, noise, positions, small_blocks, wait_until
 
@@ -201,3 +202,11 @@ def test_scratch_is_written_over_only_once_nothing_looks_at_it(tmp_path):
     third = stored(3)
     assert anchor._file.size == size
     assert [set(s.open()["x"]) for s in (anchor, second, third)] == [{0}, {2}, {3}]
+
+
+def test_a_masked_block_while_another_run_has_all_the_memory(cube):
+    other = Stash({"sums": np.ones(1000)}, Storage(10**9, None))
+    mask = xr.DataArray(np.arange(48) >= 12, dims="y")
+    with small_blocks(**TINY):
+        assert positions(cube.chunk(y=12), mask=mask, season=7) == CHANGES
+    assert other.resident

@@ -89,3 +89,12 @@ def test_confounds():
     result = buhda_dask.detect(values, confounds=motion)
     assert result.position.values.tolist() == [120]
     assert result.jump.mean() == pytest.approx(2, abs=0.2)
+
+
+@pytest.mark.parametrize("options", [{"trend": 1}, {"season": 50}], ids=str)
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_a_fit_does_not_shrink_the_noise_of_data_with_ties(options, share):
+    values = np.random.default_rng(0).random((200, 50)) < share
+    result = buhda_dask.detect(values, **options)
+    assert result.sizes["change"] == 0
+    assert (result.scale > 0.5 * values.std(axis=0)).all()

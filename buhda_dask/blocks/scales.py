@@ -136,6 +136,19 @@ def trim(values: np.ndarray, observed: np.ndarray, gaps: bool) -> np.ndarray:
     return scale
 
 
+@kernel
+def share_of_ties(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Of each series' values, those that repeat the one before."""
+    share = np.empty(len(observed))
+    for s in range(len(values)):
+        ties, last = double(0), double(np.nan)
+        for t in range(values.shape[1]):
+            x = get(values, (s, t))
+            ties, last = where(x == last, ties + 1, ties), where(x == x, x, last)
+        set_strip(share, s, ties / greater(double(of_strip(observed, s)), 1))
+    return share
+
+
 @helper
 def _variogram(clean: np.ndarray, s: int, gaps: bool) -> tuple[Any, Any]:
     near = far = kept = double(0)

@@ -70,14 +70,16 @@ def _accumulate(
         put(state, (0, s), where(size > 0, whole / size, np.nan))
     for first in range(0, n, ROWS_AT_ONCE):
         for s in range(n_strips):
-            mean, running, j = get(state, (0, s)), get(state, (1, s)), s * LANES
+            mean, running, peak = get(state, (0, s)), get(state, (1, s)), get(state, (2, s))
+            j = s * LANES
             for t in range(first, min(first + ROWS_AT_ONCE, n)):
                 x = double(get(values, (s, t))) - mean
                 running = where(present(x, gaps), running + x, running)
+                peak = greater(abs(running), peak)
                 prefetch(sums, (t + 1 + ROWS_AT_ONCE, start + j))
                 store(sums, (t + 1, start + j), width - j, running)
             put(state, (1, s), running)
-            put(state, (2, s), greater(abs(running), get(state, (2, s))))
+            put(state, (2, s), peak)
 
 
 @kernel

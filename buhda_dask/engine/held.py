@@ -54,9 +54,9 @@ def _series(arrays: dict[str, np.ndarray]) -> Series:
 
 
 class Held:
-    """What a survey has kept is tuned at its first question, so every question brings the tuning.
+    """Kept values become sums, and noisy dates are weighed, at the first question.
 
-    A block that Dask has had to read again then comes out the same.
+    Every question brings the tuning, so a block that Dask has read again comes out the same.
     """
 
     def __init__(self, block: Block, reading: Reading) -> None:

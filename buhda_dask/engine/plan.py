@@ -9,6 +9,7 @@ import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
 from .._errors import InputError, counted
+from ..blocks.lanes import LANES
 from ..blocks.sample import sample_size
 from .config import setting
 from .source import Array, Chunks
@@ -24,7 +25,8 @@ _MOST_PIECES = 2000  # tasks that transposing in memory may take
 _P2P_BYTES = 3 * 2**30  # its buffers alone take over 1 GiB
 _LEAST_JOINED = 4  # chunks
 _COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
-_TILE_BYTES_A_STEP = 16 * 26  # a thread's buffers for the narrowest tile; twice that with a design
+_TILE_BYTES_A_STEP = 512  # a thread's buffers, for the narrowest tile
+_MORE_BYTES_A_STEP = 320  # for the paper's method, and again for a design
 _SERIES_BYTES = 25  # status, count, unit, variance, redness and weight
 _DRIVER_BYTES_A_STEP = 1300
 
@@ -106,11 +108,12 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     n_series, item = math.prod(shape), max(values.dtype.itemsize, needs.sum_bytes)
     usable = max(int(0.8 * have.memory) - _PROCESS_BYTES, have.memory // 10)
     per_thread = usable // have.threads_each
-    _check_length(n_steps, needs, per_thread, have)
+    _check_length(n_steps, needs, usable // max(min(have.threads_each, n_series), 1), have)
 
     fits = per_thread // _COPIES
     asked = setting("block-size")
-    spread = max(n_steps * n_series * item / (2 * have.threads), _SMALLEST_BLOCK)
+    # Fewer series than the lanes of a vector take as long as that many.
+    spread = max(n_steps * max(n_series / (2 * have.threads), LANES) * item, _SMALLEST_BLOCK)
     target = parse_bytes(asked) if asked else min(_BLOCK_BYTES, fits * 2 // 3, spread)
     budget = max(target // item, n_steps)
     reads, chunks, transposed = _cut(values, budget, fits // item, needs, have)
@@ -201,7 +204,7 @@ def _described(
         lines.append(f"in scratch meanwhile: {format_bytes(staged)}, in {shared or have.scratch}")
     if needs.keeps:
         lines += [
-            f"in memory: {format_bytes(kept - spilled)} of prefix sums (gaps add up to half)",
+            f"in memory: {format_bytes(kept - spilled)} of prefix sums (noisy dates add half)",
             f"in scratch: {format_bytes(spilled)}" + f", in {have.scratch}" * bool(spilled),
         ]
     if keeps_values:
@@ -243,10 +246,11 @@ def _check_length(n_steps: int, needs: Needs, per_thread: int, have: Resources) 
     coarser = "average over longer steps, or segment the period in parts"
     if n_steps > MAX_STEPS:
         raise InputError(f"{n_steps:,} steps are over the limit of {MAX_STEPS:,}: {coarser}")
+    buffers = _TILE_BYTES_A_STEP + _MORE_BYTES_A_STEP * (needs.fits_design + (not needs.robust))
     for who, needed, available in (
         (
             "each thread of a worker",
-            n_steps * _TILE_BYTES_A_STEP * (1 + needs.fits_design),
+            n_steps * buffers,
             per_thread,
         ),
         ("the driver", n_steps * _DRIVER_BYTES_A_STEP, have.driver_memory),

@@ -39,7 +39,9 @@ class Stash:
         self.resident = sum(array.nbytes for array in arrays.values())
         self._content: Stored | dict[str, np.ndarray]
         with _lock:
-            is_resident = sum(s.resident for s in _in_memory) + self.resident <= storage.memory
+            is_resident = self.resident <= max(
+                storage.memory - sum(s.resident for s in _in_memory), 0
+            )
             if is_resident:
                 _in_memory.add(self)
         if is_resident:

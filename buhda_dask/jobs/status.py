@@ -16,6 +16,7 @@ import psutil
 from .._errors import ExistingOutputError, InputError, MissingFileError, RunError, counted, describe
 from .._machine import machine_name
 from ..engine.config import seconds
+from ..engine.interrupts import stop_if_asked
 from ..engine.progress import Progress, logger
 from ..io.places import Place
 from ..io.stored_results import open_result
@@ -157,6 +158,8 @@ class Claim:
         return (_read(self.output) or {}).get("attempt") == self.attempt
 
     def check(self) -> None:
+        """The last chance to stop before the output is replaced."""
+        stop_if_asked()
         if not self.is_held():
             raise RunError(f"another job has taken over {self.output}, so this one wrote nothing")
 

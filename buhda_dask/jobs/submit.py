@@ -17,6 +17,7 @@ from .._errors import ExistingOutputError, InputError, RunError, listed
 from .._run import current_client
 from ..engine import config
 from ..engine.cluster import Cluster, patience
+from ..engine.interrupts import stop_if_asked
 from ..engine.progress import Progress
 from ..io.opening import find_files, open_panel
 from ..io.places import Place
@@ -103,6 +104,7 @@ def _from_files(places: list[Place], dim: Hashable | None, options: Options) -> 
 def detach(job: Job, request: Request, claim: Claim | None, client: Client, keep: bool) -> Future:
     """With `keep`, the job outlives its future."""
     Cluster(Progress(), client).wait_for_workers()
+    stop_if_asked()
     name = f"buhda-driver-{job.name}"
     persisted = futures_of([request.panel.values, request.mask, request.scale])
     if persisted:  # they would go with the client that holds them

@@ -6,7 +6,7 @@ import numpy as np
 
 _ALIKE = 0.2  # log levels this small count as 0: wandering noise alone gives such differences
 _GRADES = 16  # the quietest dates count this many times
-_WORTHWHILE = 1.2  # gain in precision that repays a second read of the panel
+_WORTHWHILE = 1.2  # gain in precision that repays the counts that weights need
 
 
 class Dates(NamedTuple):
