@@ -100,6 +100,7 @@ HARDER_NOISES = {
     "a tenth AR(1) 0.8": lambda rng, n, p: ar1(gaussian(rng, n, p), 0.8 * (rng.random(p) < 0.1)),
     "AR(1) 0.9 + white": lambda rng, n, p: ar1(gaussian(rng, n, p), 0.9) + gaussian(rng, n, p),
     "slow factor": slow_factor,
+    "rain, 85% zeros": lambda rng, n, p: rng.exponential(1, (n, p)) * (rng.random((n, p)) < 0.15),
 }
 
 THREE_CHANGES = (61, 117, 183)

@@ -174,3 +174,14 @@ def test_short_panels(n, method):
     found = positions(values, method=method, scale=1, min_size=2)
     assert n // 2 in found or method == "paper"
     assert all(0 < k < n for k in found + positions(values, method=method))
+
+
+@pytest.mark.parametrize("wet", [0.05, 0.15, 0.3])
+def test_zeros_do_not_shrink_the_noise_of_the_other_values(wet):
+    rng = np.random.default_rng(0)
+    panels = rng.exponential(1, (10, 200, 50)) * (rng.random((10, 200, 50)) < wet)
+    results = [buhda_dask.detect(rain) for rain in panels]
+    assert sum(result.sizes["change"] > 0 for result in results) <= 2
+    assert results[0].scale.median() > 0.4 * panels.std()
+    panels[0, 120:] = rng.exponential(1, (80, 50)) * (rng.random((80, 50)) < wet + 0.3)
+    assert positions(panels[0]) == pytest.approx([120], abs=2)

@@ -97,13 +97,12 @@ def usable_scale(scale: np.ndarray, floor: np.ndarray, status: np.ndarray) -> np
 
 def _remove_design(tile: tiles.Tile, design: np.ndarray, recipe: Recipe) -> np.ndarray:
     """Subtract each series' fitted design in place. Returns the least believable noise scale."""
-    scale = scales.trimmed_scale(tile)
-    # A fit turns ties into tiny differences, and rounds a perfect fit: neither is the noise.
-    is_coarse = scales.share_of_ties(tile.values, tile.observed) > _MANY_TIES
+    scale, tied = scales.trim(tile.values, tile.observed, tile.has_gaps)
     target, _ = spikes.despike(tile, scale, recipe.reach, _CLIP_BEFORE_FIT)
     fitted = regression.coefficients(target, design, np.array([0, *recipe.changes, len(design)]))
     regression.subtract_fit(tile.values, design, fitted, scale)
-    return np.where(is_coarse, scale, 1e-3 * scale)
+    # A fit turns ties into tiny differences, and rounds a perfect fit: neither is the noise.
+    return np.where(tied > _MANY_TIES, scale, 1e-3 * scale)
 
 
 def _return_echoes(tile: tiles.Tile, cleaned: Cleaned, design: np.ndarray, recipe: Recipe) -> bool:

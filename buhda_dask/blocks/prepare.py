@@ -58,7 +58,7 @@ def _in_one_call(
         loaded, cleaned, median = tile[:n_strips], clipped[0][:n_strips], clipped[1][:n_strips]
         _, observed, varies, infinite, gaps = _load(values, pitch, start, width, loaded)
         status = _status(observed, varies, min_count)
-        unit = _usable(_trim(loaded, observed, gaps), np.empty(0), status)
+        unit = _usable(_trim(loaded, observed, gaps)[0], np.empty(0), status)
         _clip(loaded, unit, reach, CLIP, gaps, cleaned, median)
         variance, redness = _variogram(cleaned, width, gaps)
         _add(block, start, cleaned, Series(status, observed, unit, variance, redness))

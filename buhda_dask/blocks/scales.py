@@ -71,7 +71,7 @@ def trimmed_scale(tile: Tile) -> np.ndarray:
 
     It needs no sort, and stays positive for counts, mostly zeros and noiseless steps.
     """
-    return trim(tile.values, tile.observed, tile.has_gaps)
+    return trim(tile.values, tile.observed, tile.has_gaps)[0]
 
 
 @helper
@@ -81,8 +81,8 @@ def _tally(sum_and_count: tuple[Any, Any], square: Any, limit: Any) -> tuple[Any
 
 
 @helper
-def _mean_within(squares: np.ndarray, limit: Any) -> Any:
-    """The mean of the squares that are within the limit; NaN if there is none."""
+def _within(squares: np.ndarray, limit: Any) -> tuple[Any, Any]:
+    """The sum and the number of the squares that are within the limit."""
     total = kept = double(0)
     for first in range(0, len(squares), _FLOAT32_RUN):
         even = odd = single(0), single(0)  # two, so that neither sum waits for the other
@@ -90,18 +90,20 @@ def _mean_within(squares: np.ndarray, limit: Any) -> Any:
             a, b = get(squares, t), get(squares, t + 1)
             even, odd = _tally(even, a, limit), _tally(odd, b, limit)
         total, kept = total + double(even[0] + odd[0]), kept + double(even[1] + odd[1])
-    return total / kept
+    return total, kept
 
 
 @helper
-def _square_steps(values: np.ndarray, s: int, size: Any, gaps: bool, squares: np.ndarray) -> Any:
-    """Returns their unit, the mean absolute difference, in which any data fits float32's range."""
-    usual, last = double(0), get(values, (s, 0))
+def _square_steps(
+    values: np.ndarray, s: int, size: Any, gaps: bool, squares: np.ndarray
+) -> tuple[Any, Any]:
+    """Returns their unit, in which any data fits float32's range, and how many are 0."""
+    usual, ties, last = double(0), double(0), get(values, (s, 0))
     for t in range(1, values.shape[1]):
         x = get(values, (s, t))
         usual += greater(abs(x - last), 0) if gaps else abs(x - last)
-        last = where(present(x, gaps), x, last)
-    usual = usual / greater(size - 1, 1)
+        ties, last = where(x == last, ties + 1, ties), where(present(x, gaps), x, last)
+    usual = usual / greater(size - 1 - ties, 1)
     inverse, last = 1 / greater(usual, 1e-300), double(np.nan)
     for t in range(values.shape[1]):
         x = get(values, (s, t))
@@ -109,44 +111,36 @@ def _square_steps(values: np.ndarray, s: int, size: Any, gaps: bool, squares: np
         put(squares, t, step * step)
         prefetch(values, (s + 1, t))
         prefetch(values, (s + 1, t, LANES // 2))
-    return usual
+    return usual, ties
 
 
 @kernel
-def trim(values: np.ndarray, observed: np.ndarray, gaps: bool) -> np.ndarray:
-    n = values.shape[1]
-    scale, squares = np.empty(len(observed)), np.empty((n + n % 2, LANES), np.float32)
+def trim(values: np.ndarray, observed: np.ndarray, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The trimmed scale, and the share of values that tie with the one before.
+
+    Ties do not set the limits, or each sweep would trim more of a series that is mostly zeros.
+    """
+    n, scale, tied = values.shape[1], np.empty(len(observed)), np.empty(len(observed))
+    squares = np.empty((n + n % 2, LANES), np.float32)
     squares[-1] = np.nan
     for s in range(len(values)):
         size = double(of_strip(observed, s))
         if gaps:
-            usual = _square_steps(values, s, size, True, squares)
+            usual, ties = _square_steps(values, s, size, True, squares)
         else:
-            usual = _square_steps(values, s, size, False, squares)
+            usual, ties = _square_steps(values, s, size, False, squares)
         # Limits are not round numbers, so that integer data does not land on them.
         limit, variance = single(2.0137**2), double(0)
         for widening in (4.5137, 3.7137, 0.0):
-            trimmed = _mean_within(squares, limit)
-            variance = where(trimmed > 0, trimmed, variance)
-            emptied = (variance == 0) & (usual > 0)  # all that is not 0 has been trimmed
+            total, kept = _within(squares, limit)
+            emptied = (total == 0) & (usual > 0)  # beside a vast spike, the rest rounds to 0
             if count(emptied):
-                variance = where(emptied, _mean_within(squares, single(np.inf)), variance)
-            limit = single(widening**2 * variance)
+                total, kept = _within(squares, where(emptied, np.inf, limit))
+            variance = where(total > 0, total / kept, 0)
+            limit = single(widening**2 * total / greater(kept - ties, 1))
         set_strip(scale, s, usual * sqrt(variance / 2))
-    return scale
-
-
-@kernel
-def share_of_ties(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """Of each series' values, those that repeat the one before."""
-    share = np.empty(len(observed))
-    for s in range(len(values)):
-        ties, last = double(0), double(np.nan)
-        for t in range(values.shape[1]):
-            x = get(values, (s, t))
-            ties, last = where(x == last, ties + 1, ties), where(x == x, x, last)
-        set_strip(share, s, ties / greater(double(of_strip(observed, s)), 1))
-    return share
+        set_strip(tied, s, ties / greater(size, 1))
+    return scale, tied
 
 
 @helper
