@@ -12,7 +12,6 @@ import xarray as xr
 
 import buhda_dask
 from benchmarks.stores import most_reads, opened
-from buhda_dask.engine.scratch import Stored
 from buhda_dask.engine.stash import Stash, Storage
 
 from .helpers import CHANGES, noise, positions, small_blocks, wait_until
@@ -188,20 +187,6 @@ def test_short_of_scratch_the_values_are_read_again(cube, tmp_path, monkeypatch,
         assert positions(opened(path, log), season=7) == CHANGES
     assert "reads of the input: 2" in caplog.text
     assert most_reads(log) == 2
-
-
-def test_scratch_is_written_over_only_once_nothing_looks_at_it(tmp_path):
-    def stored(value):
-        return Stored({"x": np.full(10_000, value)}, str(tmp_path), 0)
-
-    anchor, first = stored(0), stored(1).open()["x"][5:]
-    second = stored(2)
-    assert (first == 1).all()
-    size = anchor._file.size
-    del first
-    third = stored(3)
-    assert anchor._file.size == size
-    assert [set(s.open()["x"]) for s in (anchor, second, third)] == [{0}, {2}, {3}]
 
 
 def test_a_masked_block_while_another_run_has_all_the_memory(cube):

@@ -62,7 +62,7 @@ def _fresh(size: int) -> np.ndarray:
             timer.cancel()
             break
     else:
-        _idle.clear()  # so that what waits never adds to the peak
+        trim_idle(0)  # so that what waits never adds to the peak
         memory = _aligned(size, _HUGE_PAGE)  # only whole huge pages are faulted in at one go
     lent = np.frombuffer(memory.data, np.uint8, size)  # every view of it has it for a base
     weakref.finalize(lent, _keep_idle, memory).atexit = False
@@ -75,6 +75,14 @@ def _keep_idle(memory: np.ndarray) -> None:
         _idle[timer], timer.daemon = memory, True
         with contextlib.suppress(RuntimeError):  # the process is ending
             timer.start()
+
+
+def trim_idle(most_bytes: int) -> None:
+    for timer, memory in _idle.copy().items():
+        most_bytes -= len(memory)
+        if most_bytes < 0:
+            _idle.pop(timer, None)
+            timer.cancel()
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

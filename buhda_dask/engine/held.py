@@ -1,5 +1,6 @@
 """A block between passes, and the tasks that make and question it."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import replace
@@ -122,3 +123,8 @@ class Held:
 
     def __sizeof__(self) -> int:
         return self._stash.__sizeof__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Dask returns a spilled block's arrays in one buffer, which the least of them would keep.
+        self._stash = state.pop("_stash")
+        vars(self).update(copy.deepcopy(state))

@@ -125,9 +125,9 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
             "or split the panel"
         )
 
-    # Dask spills at 60% of a worker's memory, and in the worst order for repeated sweeps.
+    # Above 70% of its memory a worker spills down to 60%, in the worst order for repeated sweeps.
     busy = have.threads_each * _COPIES * max(block, _largest(reads) * item)
-    allowance = max(min(int(0.65 * have.memory) - _PROCESS_BYTES - busy, have.memory // 2), 0)
+    allowance = max(min(int(0.6 * have.memory) - _PROCESS_BYTES - busy, have.memory // 2), 0)
     room = allowance * max(have.workers, 1)
     transpose = shared = None
     if (

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import RunError
+from ..blocks.memory import trim_idle
 from .scratch import Stored
 
 
@@ -39,11 +40,11 @@ class Stash:
         self.resident = sum(array.nbytes for array in arrays.values())
         self._content: Stored | dict[str, np.ndarray]
         with _lock:
-            is_resident = self.resident <= max(
-                storage.memory - sum(s.resident for s in _in_memory), 0
-            )
+            free = max(storage.memory - sum(s.resident for s in _in_memory), 0)
+            is_resident = self.resident <= free
             if is_resident:
                 _in_memory.add(self)
+                trim_idle(free - self.resident)
         if is_resident:
             self._content = {k: np.require(a, None, ["C", "A", "W"]) for k, a in arrays.items()}
             return

@@ -1,0 +1,59 @@
+"""Blocks between passes take no more memory than they are allowed."""
+
+import numpy as np
+import pytest
+from distributed.protocol import deserialize_bytes, serialize_bytes
+
+from buhda_dask.blocks import contrasts, memory
+from buhda_dask.blocks.cleaning import Raw, Recipe
+from buhda_dask.engine.held import Held, Reading, Tuning
+from buhda_dask.engine.scratch import Stored
+from buhda_dask.engine.source import Block
+from buhda_dask.engine.stash import Stash, Storage
+
+from .helpers import noise
+
+
+def test_scratch_is_written_over_only_once_nothing_looks_at_it(tmp_path):
+    def stored(value):
+        return Stored({"x": np.full(10_000, value)}, str(tmp_path), 0)
+
+    anchor, first = stored(0), stored(1).open()["x"][5:]
+    second = stored(2)
+    assert (first == 1).all()
+    size = anchor._file.size
+    del first
+    third = stored(3)
+    assert anchor._file.size == size
+    assert [set(s.open()["x"]) for s in (anchor, second, third)] == [{0}, {2}, {3}]
+
+
+@pytest.mark.parametrize("was_asked", [False, True])
+@pytest.mark.parametrize("keep", ["values", "sums"])
+def test_a_block_that_dask_spilled_returns_to_scratch_whole(keep, was_asked, tmp_path):
+    def ask(held):
+        return held.ask(contrasts.norms, Tuning((), None), None, np.array([[0, 20, 50]]))
+
+    recipe = Recipe(True, 4, design=noise(1, 50, 2) if keep == "values" else None)
+    block = Block(Raw(noise(0, 50, 300)), np.arange(300))
+    held = Held(block, Reading(recipe, Storage(0, str(tmp_path)), keep, 0))
+    if was_asked:
+        ask(held)
+    spilled = bytearray(serialize_bytes(held))
+    returned = deserialize_bytes(spilled)
+    spilled.clear()  # refused while any array lies in it
+    np.testing.assert_array_equal(ask(returned), ask(held))
+
+
+def test_idle_memory_gives_way_to_what_is_kept(monkeypatch):
+    monkeypatch.setattr(memory, "_idle", {})
+    monkeypatch.setattr(memory, "_IDLE_SECONDS", 600)
+    monkeypatch.setattr("buhda_dask.engine.stash._in_memory", set())
+    size = 2**23
+    dropped = [memory.empty((size,), np.uint8) for _ in range(4)]
+    dropped.clear()
+    idle = []
+    for _ in range(3):
+        Stash({"values": np.zeros(size, np.uint8)}, Storage(3 * size, None))
+        idle.append(len(memory._idle))
+    assert idle == [2, 1, 0]
