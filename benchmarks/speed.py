@@ -109,8 +109,8 @@ def _too_large(client, path, folder, case, limit, **options):
         f"{seconds:.1f} s; a scan {one_scan:.1f} s; reads of a chunk: {most_reads(log)}; "
         f"restarts: {restarts}; driver {peak.bytes / 1e6:.0f} MB"
     )
-    target = (f"≤ {limit}", verdict(sound and seconds <= limit * one_scan)) if limit else ("", "")
-    row(case, f"{seconds / one_scan:.2f} scans", *target, detail)
+    is_met = sound and seconds <= limit * one_scan
+    row(case, f"{seconds / one_scan:.2f} scans", f"≤ {limit}", verdict(is_met), detail)
     return seconds
 
 
@@ -118,7 +118,7 @@ def too_large(folder):
     plain, seasonal = store(folder, 2048), store(folder, 2048, seasonal=True)
     with cluster(2, "1GB", folder) as client:
         without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 6)
-        seconds = _too_large(client, seasonal, folder, "With gaps and season", None, season="year")
+        seconds = _too_large(client, seasonal, folder, "With gaps and season", 12, season="year")
         at_most("With gaps and season", seconds / without, 2, "× without", "")
 
 

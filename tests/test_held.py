@@ -28,15 +28,16 @@ def test_scratch_is_written_over_only_once_nothing_looks_at_it(tmp_path):
     assert [set(s.open()["x"]) for s in (anchor, second, third)] == [{0}, {2}, {3}]
 
 
+@pytest.mark.parametrize("allowance", [0, 2**40])
 @pytest.mark.parametrize("was_asked", [False, True])
 @pytest.mark.parametrize("keep", ["values", "sums"])
-def test_a_block_that_dask_spilled_returns_to_scratch_whole(keep, was_asked, tmp_path):
+def test_a_block_that_dask_spilled_lets_go_of_its_buffer(keep, was_asked, allowance, tmp_path):
     def ask(held):
         return held.ask(contrasts.norms, Tuning((), None), None, np.array([[0, 20, 50]]))
 
     recipe = Recipe(True, 4, design=noise(1, 50, 2) if keep == "values" else None)
     block = Block(Raw(noise(0, 50, 300)), np.arange(300))
-    held = Held(block, Reading(recipe, Storage(0, str(tmp_path)), keep, 0))
+    held = Held(block, Reading(recipe, Storage(allowance, str(tmp_path)), keep, 0))
     if was_asked:
         ask(held)
     spilled = bytearray(serialize_bytes(held))

@@ -13,6 +13,8 @@ import xarray as xr
 from distributed import Client, LocalCluster, SchedulerPlugin, Security
 
 import buhda_dask
+from benchmarks.stores import most_reads, opened
+from buhda_dask.engine.stash import Storage
 from buhda_dask.jobs.connect import local_cluster
 
 from .helpers import CHANGES, finish, positions, small_blocks, start, wait_until
@@ -61,7 +63,11 @@ def test_a_worker_killed_once_its_blocks_have_fitted_a_season(cube, store, clien
     xr.testing.assert_allclose(result.compute().strength, cube.buhda.detect(season=7).strength)
 
 
-def test_workers_added_and_retired(store, caplog, monkeypatch):
+@pytest.mark.parametrize("in_scratch", [False, True])
+def test_workers_added_and_retired(cube, store, in_scratch, tmp_path, caplog, monkeypatch):
+    log = tmp_path / "reads"
+    if in_scratch:
+        monkeypatch.setattr("buhda_dask.engine.plan.Storage", lambda _, *rest: Storage(0, *rest))
     with (
         LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
@@ -78,8 +84,11 @@ def test_workers_added_and_retired(store, caplog, monkeypatch):
 
         monkeypatch.setattr(logging.getLogger("buhda_dask"), "filters", [meddle])
         with caplog.at_level(logging.INFO, "buhda_dask"), small_blocks():
-            assert positions(buhda_dask.open_panel(store)) == CHANGES
+            result = opened(store, log).buhda.detect(season=7)
         assert first not in client.nthreads()
+    assert most_reads(log) == 1 + in_scratch
+    assert result.position.values.tolist() == CHANGES
+    xr.testing.assert_allclose(result.strength, cube.buhda.detect(season=7).strength)
 
 
 def open_scratch_files():

@@ -157,7 +157,7 @@ class _Sorted:
         self.pieces = {}
         for batch, groups in batches.items():
             taken = np.concatenate([columns[group] for group in groups])
-            raw, index, _ = _part(block, taken)
+            raw, index, *_ = _part(block, taken)
             arrays = {"values": raw.values, "index": index, "labels": block.labels[taken]}
             arrays |= {} if raw.scale is None else {"scale": raw.scale}
             self.pieces[batch] = Stash(arrays, storage)

@@ -79,12 +79,16 @@ class Held:
             arrays |= {"priority": priority, "sample": drawn.values, "scale": drawn.scale}
             arrays |= {"dates": observed}
         self.used, self.infinities = int(np.count_nonzero(status == Status.USED)), infinities
-        self._reading = reading
+        self.place, self._reading = block.place, reading
         room = 0 if reading.keep == "nothing" else largest_size(raw.values.shape, reading.recipe)
         self._stash = Stash(
             {k: a for k, a in arrays.items() if a is not None}, reading.storage, room
         )
         self._weights: tuple[Weighting | None, np.ndarray] | None = None
+
+    @property
+    def is_in_scratch(self) -> bool:
+        return not self._stash.resident
 
     def survey(self) -> sample.Survey:
         arrays = self._stash.open()
@@ -125,6 +129,5 @@ class Held:
         return self._stash.__sizeof__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Dask returns a spilled block's arrays in one buffer, which the least of them would keep.
         self._stash = state.pop("_stash")
-        vars(self).update(copy.deepcopy(state))
+        vars(self).update(copy.deepcopy(state))  # out of Dask's buffer, as the stash is

@@ -14,7 +14,8 @@ from ..blocks.weights import Weighting
 from .cluster import Cluster
 from .held import Held, Keep, Question, Reading, Tuning
 from .journal import Journal
-from .source import Block, Source, Work, task_name
+from .moving import LeftBehind, combine_if_whole, unless_left_behind
+from .source import Block, PerBlock, Source, Work, task_name
 from .stash import Storage
 from .threads import Threads
 
@@ -61,6 +62,8 @@ class Pool:
         self._runner = session.runner
         self.n_steps = len(source.values)
         self._held: list[Any] = []
+        self._places: list[tuple[int, ...]] = []
+        self._reading: Reading
         self._recipe: Recipe | None = None  # of the held prefix sums
         self._can_be_tuned = False
 
@@ -81,19 +84,34 @@ class Pool:
         self._read(Reading(recipe, self._session.storage, keep, seed, binds, task_name("read")))
         self._can_be_tuned = recipe.robust and keep != "nothing"
         self.announce("sampling")
-        survey: sample.Survey = self._runner.reduce(self._held, Held.survey, sample.merge_surveys)
+        survey: sample.Survey = self._reduce(Held.survey, sample.merge_surveys)
         if binds:
             self._session.journal.bind(survey.digest)
         return survey
 
     def _read(self, reading: Reading) -> None:
         self.close()
+        self._reading = reading
+        self._places, self._held = self._hold(partial(Held, reading=reading))
+        self._recipe = reading.recipe if reading.keep == "sums" else None
+
+    def _hold(self, function: PerBlock) -> tuple[list[tuple[int, ...]], list[Any]]:
         stage = self._runner.progress.stage
         self.announce("reading")
-        action = "prepare" if reading.keep == "sums" else "survey"
-        self._held = self._runner.hold(self._source.work(action, partial(Held, reading=reading)))
-        self._recipe = reading.recipe if reading.keep == "sums" else None
+        work = self._source.work("prepare" if self._reading.keep == "sums" else "survey", function)
+        held = self._runner.hold(work)
         self.announce(stage)
+        return [key[1:] for key in work.keys], held
+
+    def _reduce(self, function: Callable[[Held], Any], combine: Callable[[list[Any]], Any]) -> Any:
+        asked = partial(unless_left_behind, function), partial(combine_if_whole, combine)
+        while isinstance(answer := self._runner.reduce(self._held, *asked), LeftBehind):
+            again = dict.fromkeys(answer.places, partial(Held, reading=self._reading))
+            fresh = dict(zip(*self._hold(again), strict=True))
+            held = dict(zip(self._places, self._held, strict=True))
+            self._runner.release([held[at] for at in fresh])
+            self._held[:] = (held | fresh).values()
+        return answer
 
     def asker(self, recipe: Recipe, weighting: Weighting | None) -> Ask:
         def ask(question: Question, *args: Any) -> np.ndarray:
@@ -103,7 +121,7 @@ class Pool:
             self._runner.progress.start_pass(len(self._held))
             combine = _add_norms if question is contrasts.norms else _add
             asking = _Asking(question, Tuning(recipe.changes, recipe.precision), weighting, args)
-            return self._runner.reduce(self._held, asking, combine)
+            return self._reduce(asking, combine)
 
         return self.journalled(ask, recipe, weighting)
 

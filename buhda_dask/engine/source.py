@@ -23,12 +23,16 @@ class Block(NamedTuple):
     raw: Raw
     indices: np.ndarray  # each series' place in the whole panel, flattened
     labels: np.ndarray | None = None  # each series' group; negative for none
+    place: tuple[int, ...] = ()  # in the grid of blocks
 
     def unmasked(self) -> tuple[Raw, np.ndarray]:
         if self.raw.mask is None or self.raw.mask.all():
             return self.raw._replace(mask=None), self.indices
         columns = np.flatnonzero(self.raw.mask)
         return self.raw._replace(mask=None).take(columns), self.indices[columns]
+
+
+PerBlock = Callable[[Block], Any] | Mapping[tuple[int, ...], Callable[[Block], Any]]
 
 
 class Work(NamedTuple):
@@ -109,11 +113,7 @@ class Source:
     def n_series(self) -> int:
         return math.prod(self.values.shape[1:])
 
-    def work(
-        self,
-        action: str,
-        function: Callable[[Block], Any] | Mapping[tuple[int, ...], Callable[[Block], Any]],
-    ) -> Work:
+    def work(self, action: str, function: PerBlock) -> Work:
         """One task a block, keyed by its place. A mapping gives each wanted place its function."""
         name, chunks = task_name(action), self.values.chunks[1:]
         extras = [_in_blocks(extra, chunks) for extra in (self.mask, self.scale, self.labels)]
@@ -125,7 +125,7 @@ class Source:
             chosen = function.get(at) if isinstance(function, Mapping) else function
             if chosen is not None:
                 grid = self.grid and within_part(self.grid, part)
-                opener = _Opener(chosen, part, self.values.shape[1:], grid, group)
+                opener = _Opener(chosen, at, part, self.values.shape[1:], grid, group)
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))
                 layer[(name, *at)] = Task((name, *at), opener, values, *inputs)
@@ -150,6 +150,7 @@ def _piece(extra: Array | None, at: tuple[int, ...], part: tuple[slice, ...]) ->
 @dataclass(frozen=True)
 class _Opener:
     function: Callable[[Block], Any]
+    place: tuple[int, ...]
     part: tuple[slice, ...]
     shape: tuple[int, ...]
     grid: Grid | None
@@ -166,4 +167,4 @@ class _Opener:
         if self.group is not None:
             mask = np.asarray(labels == self.group) & (True if mask is None else mask)
         raw = Raw(without_mask(values).reshape(len(values), -1), mask, scale)
-        return self.function(Block(raw, index, labels))
+        return self.function(Block(raw, index, labels, self.place))

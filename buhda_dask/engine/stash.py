@@ -1,5 +1,6 @@
 """Arrays kept between passes: in memory while the process's allowance lasts, then in scratch."""
 
+import copy
 import tempfile
 import threading
 import weakref
@@ -64,4 +65,9 @@ class Stash:
         return self.resident + 1024
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Stash, (self.open(), self._storage)
+        return _returned, (self.open(), self._storage)
+
+
+def _returned(arrays: dict[str, np.ndarray], storage: Storage) -> Stash:
+    """Dask hands arrays back in one buffer, which the least of them would keep alive."""
+    return Stash(copy.deepcopy(arrays), storage)
