@@ -21,13 +21,11 @@ from ..blocks.memory import Arena
 from ..blocks.sample import Survey
 from ..engine.grid import group_sizes, within_part
 from ..engine.pool import OneBlock, Pool, Session
-from ..engine.source import Block, Source, regions, task_name
+from ..engine.source import Block, Place, Source, regions, task_name
 from ..engine.stash import Stash, Storage
 from .settings import Findings, Settings
 from .stored import pack_findings, unpack_findings
 from .whole import analyse
-
-Place = tuple[int, ...]
 
 
 class Membership(NamedTuple):
@@ -157,9 +155,10 @@ class _Sorted:
         self.pieces = {}
         for batch, groups in batches.items():
             taken = np.concatenate([columns[group] for group in groups])
-            raw, index, *_ = _part(block, taken)
-            arrays = {"values": raw.values, "index": index, "labels": block.labels[taken]}
-            arrays |= {} if raw.scale is None else {"scale": raw.scale}
+            piece = _part(block, taken)
+            arrays = {"values": piece.raw.values, "index": piece.indices}
+            arrays |= {"labels": block.labels[taken]}
+            arrays |= {} if piece.raw.scale is None else {"scale": piece.raw.scale}
             self.pieces[batch] = Stash(arrays, storage)
 
     def pick(self, batch: int | None) -> Answer | Stash:

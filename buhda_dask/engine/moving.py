@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 from distributed.protocol import dask_deserialize, dask_serialize, deserialize, serialize
 
 from .held import Held
+from .source import Place
 
 
 class LeftBehind(NamedTuple):
     """Arrives in a block's stead, and is the answer of any pass that meets it."""
 
-    places: tuple[tuple[int, ...], ...]
+    places: tuple[Place, ...]
 
 
 def unless_left_behind(function: Callable[[Held], Any], held: Held | LeftBehind) -> Any:

@@ -107,10 +107,9 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     n_steps, *shape = values.shape
     n_series, item = math.prod(shape), max(values.dtype.itemsize, needs.sum_bytes)
     usable = max(int(0.8 * have.memory) - _PROCESS_BYTES, have.memory // 10)
-    per_thread = usable // have.threads_each
     _check_length(n_steps, needs, usable // max(min(have.threads_each, n_series), 1), have)
 
-    fits = per_thread // _COPIES
+    fits = usable // have.threads_each // _COPIES
     asked = setting("block-size")
     # Fewer series than the lanes of a vector take as long as that many.
     spread = max(n_steps * max(n_series / (2 * have.threads), LANES) * item, _SMALLEST_BLOCK)
@@ -248,11 +247,7 @@ def _check_length(n_steps: int, needs: Needs, per_thread: int, have: Resources) 
         raise InputError(f"{n_steps:,} steps are over the limit of {MAX_STEPS:,}: {coarser}")
     buffers = _TILE_BYTES_A_STEP + _MORE_BYTES_A_STEP * (needs.fits_design + (not needs.robust))
     for who, needed, available in (
-        (
-            "each thread of a worker",
-            n_steps * buffers,
-            per_thread,
-        ),
+        ("each thread of a worker", n_steps * buffers, per_thread),
         ("the driver", n_steps * _DRIVER_BYTES_A_STEP, have.driver_memory),
     ):
         if needed > available:

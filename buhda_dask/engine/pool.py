@@ -15,7 +15,7 @@ from .cluster import Cluster
 from .held import Held, Keep, Question, Reading, Tuning
 from .journal import Journal
 from .moving import LeftBehind, combine_if_whole, unless_left_behind
-from .source import Block, PerBlock, Source, Work, task_name
+from .source import Block, PerBlock, Place, Source, Work, task_name
 from .stash import Storage
 from .threads import Threads
 
@@ -62,7 +62,7 @@ class Pool:
         self._runner = session.runner
         self.n_steps = len(source.values)
         self._held: list[Any] = []
-        self._places: list[tuple[int, ...]] = []
+        self._places: list[Place] = []
         self._reading: Reading
         self._recipe: Recipe | None = None  # of the held prefix sums
         self._can_be_tuned = False
@@ -95,7 +95,7 @@ class Pool:
         self._places, self._held = self._hold(partial(Held, reading=reading))
         self._recipe = reading.recipe if reading.keep == "sums" else None
 
-    def _hold(self, function: PerBlock) -> tuple[list[tuple[int, ...]], list[Any]]:
+    def _hold(self, function: PerBlock) -> tuple[list[Place], list[Any]]:
         stage = self._runner.progress.stage
         self.announce("reading")
         work = self._source.work("prepare" if self._reading.keep == "sums" else "survey", function)

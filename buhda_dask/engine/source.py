@@ -17,13 +17,14 @@ from .grid import Grid, groups_and_index, within_part
 
 Array = np.ndarray | da.Array
 Chunks = tuple[tuple[int, ...], ...]
+Place = tuple[int, ...]  # of a block, in the grid of blocks
 
 
 class Block(NamedTuple):
     raw: Raw
     indices: np.ndarray  # each series' place in the whole panel, flattened
     labels: np.ndarray | None = None  # each series' group; negative for none
-    place: tuple[int, ...] = ()  # in the grid of blocks
+    place: Place = ()
 
     def unmasked(self) -> tuple[Raw, np.ndarray]:
         if self.raw.mask is None or self.raw.mask.all():
@@ -32,7 +33,7 @@ class Block(NamedTuple):
         return self.raw._replace(mask=None).take(columns), self.indices[columns]
 
 
-PerBlock = Callable[[Block], Any] | Mapping[tuple[int, ...], Callable[[Block], Any]]
+PerBlock = Callable[[Block], Any] | Mapping[Place, Callable[[Block], Any]]
 
 
 class Work(NamedTuple):
@@ -50,7 +51,7 @@ def task_name(action: str) -> str:
     return f"buhda-{action}-{uuid.uuid4().hex}"
 
 
-def regions(chunks: Chunks) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
+def regions(chunks: Chunks) -> Iterator[tuple[Place, tuple[slice, ...]]]:
     """Each chunk's place in the grid, and its slices."""
     slices = [
         [slice(a, b) for a, b in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
@@ -107,7 +108,7 @@ class Source:
     scale: Array | None = None
     labels: Array | None = None
     grid: Grid | None = None  # in place of `labels`
-    only: tuple[int, list[tuple[int, ...]]] | None = None  # one group, and the blocks that have it
+    only: tuple[int, list[Place]] | None = None  # one group, and the blocks that have it
 
     @property
     def n_series(self) -> int:
@@ -139,7 +140,7 @@ def _in_blocks(extra: Array | None, chunks: Chunks) -> Array | None:
     return extra.rechunk([(1,) if n == 1 else c for n, c in zip(extra.shape, chunks, strict=True)])
 
 
-def _piece(extra: Array | None, at: tuple[int, ...], part: tuple[slice, ...]) -> Any:
+def _piece(extra: Array | None, at: Place, part: tuple[slice, ...]) -> Any:
     if extra is None:
         return None
     if isinstance(extra, da.Array):
@@ -150,7 +151,7 @@ def _piece(extra: Array | None, at: tuple[int, ...], part: tuple[slice, ...]) ->
 @dataclass(frozen=True)
 class _Opener:
     function: Callable[[Block], Any]
-    place: tuple[int, ...]
+    place: Place
     part: tuple[slice, ...]
     shape: tuple[int, ...]
     grid: Grid | None

@@ -13,7 +13,7 @@ from ..analysis.grouped import Grouped, members
 from ..blocks.maps import Marking, blank_maps, maps
 from ..engine.held import Held
 from ..engine.pool import Runner
-from ..engine.source import Array, Block, Chunks, Source, Work, regions, task_name
+from ..engine.source import Array, Block, Chunks, Place, Source, Work, regions, task_name
 
 Layers = dict[str, np.ndarray]
 Mapper = Callable[[Block], Layers]
@@ -42,22 +42,22 @@ def _of_groups(block: Block, markings: dict[int, Marking], most: int) -> Layers:
 
 def whole_mappers(
     marking: Marking, chunks: Chunks, held: list[Held] | None
-) -> tuple[dict[tuple[int, ...], Mapper], Layers]:
+) -> tuple[dict[Place, Mapper], Layers]:
     """Each block's function, and their answer for no series."""
-    mappers: dict[tuple[int, ...], Mapper] = {
+    mappers: dict[Place, Mapper] = {
         at: partial(_of_block, marking=marking, held=held[i] if held else None)
         for i, (at, _) in enumerate(regions(chunks))
     }
     return mappers, blank_maps(len(marking.levels), 0)._asdict()
 
 
-def group_mappers(grouped: Grouped, chunks: Chunks) -> tuple[dict[tuple[int, ...], Mapper], Layers]:
+def group_mappers(grouped: Grouped, chunks: Chunks) -> tuple[dict[Place, Mapper], Layers]:
     most = max((len(found.marking.levels) for found in grouped.findings.values()), default=0)
-    markings: dict[tuple[int, ...], dict[int, Marking]] = defaultdict(dict)
+    markings: dict[Place, dict[int, Marking]] = defaultdict(dict)
     for group, found in grouped.findings.items():
         for place in grouped.places[group]:
             markings[place][group] = found.marking
-    mappers: dict[tuple[int, ...], Mapper] = {
+    mappers: dict[Place, Mapper] = {
         at: partial(_of_groups, markings=markings[at], most=most) for at, _ in regions(chunks)
     }
     return mappers, blank_maps(most, 0)._asdict() | {"series_region": np.empty(0, np.int32)}
@@ -65,7 +65,7 @@ def group_mappers(grouped: Grouped, chunks: Chunks) -> tuple[dict[tuple[int, ...
 
 def series_maps(
     source: Source,
-    mapper: Mapping[tuple[int, ...], Mapper],
+    mapper: Mapping[Place, Mapper],
     empty: Layers,
     runner: Runner | None,
 ) -> dict[str, Array]:
