@@ -1,28 +1,42 @@
-"""Compiled kernels: serial, free of the GIL, and cached on disk where that is possible."""
+"""Compiled kernels: serial, free of the GIL, and cached on disk where that is possible.
 
+numba watches only a kernel's own file, and keeps all its signatures in one index that processes
+race to write. So each variant is cached under a name of its own, a hash of its argument types and
+of all the code and constants that it uses. That needs no lock, and never goes stale.
+"""
+
+import contextlib
 import functools
-import glob
-import os
-import threading
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+import hashlib
+import inspect
+import types
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import locket
+import llvmlite.binding
 import numba
+import numpy as np
+
+from ._borrowed import NO_REFERENCE_COUNTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-
-
-_cache_folders: set[str] = set()
-_compiling = threading.local()
+_LAYOUT_FLAGS = 0x503  # contiguous in either order, aligned, writeable
+_PACKAGE = Path(__file__).parent
 
 
 def is_first_run() -> bool:
     """Whether no kernel has been compiled and cached yet."""
-    return not any(glob.glob("*.nbi", root_dir=folder) for folder in _cache_folders)
+    with contextlib.suppress(RuntimeError):
+        folder = Path(numba.njit(cache=True)(_probe).stats.cache_path)
+        return not any(folder.parent.glob("kernels*/**/*.nbi"))
+    return True
+
+
+def _probe() -> None:
+    """Never compiled: numba is only asked where it would be cached."""
 
 
 def helper(function: Function) -> Function:
@@ -30,18 +44,17 @@ def helper(function: Function) -> Function:
 
     It counts no references to those it is given, which can take most of an inner loop's time.
     """
-    flags: dict[str, Any] = _FLAGS | {"forceinline": True, "_nrt": False}
-    return cast(Function, numba.njit(**flags)(function))
+    flags: dict[str, Any] = _FLAGS | NO_REFERENCE_COUNTS | {"forceinline": True}
+    return cast(
+        Function, numba.njit(**flags, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
+    )
 
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call, and that may make arrays."""
-    return cast(Function, numba.njit(**_FLAGS)(function))
-
-
-def reduction(function: Function) -> Function:
-    """Compile a helper whose float64 sums may be reordered, so that they vectorise."""
-    return cast(Function, numba.njit(fastmath={"reassoc", "nsz", "nnan"}, **_FLAGS)(function))
+    return cast(
+        Function, numba.njit(**_FLAGS, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
+    )
 
 
 def kernel(function: Function) -> Function:
@@ -49,35 +62,73 @@ def kernel(function: Function) -> Function:
 
     No fast-math: a series must give the same bits wherever it falls in a tile.
     """
-    try:
-        dispatcher = numba.njit(cache=True, **_FLAGS)(function)
-    except RuntimeError:  # a read-only install and no home folder
-        dispatcher = numba.njit(**_FLAGS)(function)
-    else:
-        folder = dispatcher.stats.cache_path
-        _cache_folders.add(folder)
-        dispatcher.compile = functools.partial(_compile_alone, dispatcher.compile, folder)  # type: ignore[method-assign]
+    variants: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     # A plain function is pickled by name; numba's own would be compiled again on every worker.
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return dispatcher(*args)
+        kinds = _kinds(args)
+        if (variant := variants.get(kinds)) is None:
+            variant = variants.setdefault(kinds, _variant(function, kinds))
+        return variant(*args)
 
-    vars(call)["dispatcher"] = dispatcher
     return cast(Function, call)
 
 
 def compiled(function: Function) -> Function:
     """A kernel, in the form that another kernel can call."""
-    return cast(Function, vars(function)["dispatcher"])
+    return subroutine(inspect.unwrap(function))
 
 
-def _compile_alone(compile_signature: Callable[[Any], Any], folder: str, signature: Any) -> Any:
-    """Two processes that cache different signatures at once can swap each other's files."""
-    with ExitStack() as stack:
-        if not getattr(_compiling, "is_locked", False):  # a kernel compiles those that it calls
-            with suppress(OSError):
-                stack.enter_context(locket.lock_file(os.path.join(folder, "lock")))
-            _compiling.is_locked = True
-            stack.callback(setattr, _compiling, "is_locked", False)
-        return compile_signature(signature)
+def _kinds(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(
+        [
+            (arg.dtype, arg.ndim, arg.flags.num & _LAYOUT_FLAGS)
+            if isinstance(arg, np.ndarray)
+            else _kinds(arg)
+            if isinstance(arg, tuple)
+            else type(arg)
+            for arg in args
+        ]
+    )
+
+
+def _variant(function: Any, kinds: tuple[Any, ...]) -> Callable[..., Any]:
+    machine = llvmlite.binding.get_host_cpu_name(), numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
+    identity = repr((kinds, machine, list(_ingredients(function, set()))))
+    copy = types.FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)(copy)
+    except RuntimeError:  # a read-only install and no home folder
+        return numba.njit(no_cfunc_wrapper=True, **_FLAGS)(copy)
+
+
+@functools.cache
+def _file_hash(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def _ingredients(item: Any, seen: set[int]) -> Iterator[Any]:
+    """All that numba would freeze into compiled code from `item`."""
+    if isinstance(item, np.ndarray):
+        yield item.tolist()
+    elif isinstance(item, int | float | str | tuple):
+        yield item
+    elif isinstance(item, type):
+        yield getattr(item, "_fields", None), getattr(item, "__members__", None)
+    elif callable(item) and id(item) not in seen:
+        seen.add(id(item))
+        function = inspect.unwrap(item)
+        code = getattr(function, "__code__", None)
+        if code is None or "site-packages" in code.co_filename.removeprefix(str(_PACKAGE)):
+            return
+        yield _file_hash(code.co_filename)
+        for name in code.co_names:
+            used = function.__globals__.get(name)
+            is_module = isinstance(used, types.ModuleType)
+            if is_module and not used.__name__.startswith(("numpy", "math", "numba", "llvmlite")):
+                for attribute in code.co_names:
+                    yield from _ingredients(getattr(used, attribute, None), seen)
+            elif not is_module:
+                yield from _ingredients(used, seen)

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster  # noqa: E402
 import buhda_dask  # noqa: E402
 
 from .helpers import CHANGES, Command  # noqa: E402
+from .nodes import Nodes  # noqa: E402
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30)
 hypothesis.settings.load_profile("seeded")
@@ -67,3 +68,10 @@ def client(cluster):
     with Client(cluster) as connected:
         connected.wait_for_workers(2, timeout=120)
         yield connected
+
+
+@pytest.fixture
+def nodes(tmp_path_factory):
+    started = Nodes(tmp_path_factory.mktemp("nodes"))
+    yield started
+    started.close()

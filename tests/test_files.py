@@ -175,7 +175,7 @@ def test_results_too_large_for_the_driver_are_written_in_parts(
     cube, store, name, buhda, monkeypatch
 ):
     monkeypatch.setattr("buhda_dask.jobs.output.SMALL_RESULT", 0)
-    monkeypatch.setattr("buhda_dask.io.writers._SLAB_BYTES", 5000)
+    monkeypatch.setattr("buhda_dask.io.netcdf._SLAB_BYTES", 5000)
     assert buhda("detect", store, "-o", name, "--plot", "r.png").code == 0
     expected = cube.buhda.detect()
     if name == "r.nc":

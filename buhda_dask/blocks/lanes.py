@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -22,6 +22,7 @@ LANES = 16
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
 
 _INT, _VOID = ir.IntType(32), ir.VoidType()
+_ALL = ir.IntType(64)(LANES)
 
 
 class _Lanes(types.Type):
@@ -186,16 +187,29 @@ total = _folder(ir.IRBuilder.fadd)
 largest = _folder(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Of the first lane. Indices that are left out are 0, and none is checked."""
+def _address(context: Any, builder: Any, kinds: Any, values: Any, lanes: Any = None) -> Any:
+    """Of the first lane. Indices that are left out are 0.
+
+    They are checked only under NUMBA_BOUNDSCHECK, and then for the number of `lanes` in use.
+    """
     array = context.make_array(kinds[0])(context, builder, values[0])
     given = [(values[1], kinds[1])]
     if hasattr(kinds[1], "types"):  # a tuple
         given = list(zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True))
     index = [context.cast(builder, *pair, types.intp) for pair in given]
     index += [index[0].type(0)] * (kinds[0].ndim - len(index))
+    if lanes is not None and config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        _check_bounds(context, builder, cgutils.unpack_tuple(builder, array.shape), index, lanes)
     first = cgutils.get_item_pointer(context, builder, kinds[0], array, index)
     return builder.bitcast(first, context.get_value_type(_Lanes(kinds[0].dtype)).as_pointer())
+
+
+def _check_bounds(context: Any, builder: Any, shape: Any, index: Any, lanes: Any) -> None:
+    used = builder.select(builder.icmp_signed("<", lanes, _ALL), lanes, _ALL)
+    last = builder.add(index[-1], builder.sub(used, used.type(1)))
+    with builder.if_then(builder.icmp_signed(">", used, used.type(0))):
+        for at, size in zip([*index, last], [*shape, shape[-1]], strict=True):
+            cgutils.do_boundscheck(context, builder, at, size)
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -225,7 +239,7 @@ def load(_: Any, array: Any, index: Any, room: Any) -> Any:
     """Lanes from `index` on, along a contiguous last axis. Those beyond `room` are 0."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = _address(context, builder, signature.args, values)
+        source = _address(context, builder, signature.args, values, values[2])
         vector = context.get_value_type(signature.return_type)
         result = cgutils.alloca_once(builder, vector)
         # Some processors have no masked load, and take it a lane at a time.
@@ -247,7 +261,7 @@ def store(_: Any, array: Any, index: Any, room: Any, x: Any) -> Any:
     """The reverse of `load`, in the array's type. Lanes beyond `room` are dropped."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target = _address(context, builder, signature.args, values)
+        target = _address(context, builder, signature.args, values, values[2])
         lanes = _converted(context, builder, values[3], x, array.dtype)
         is_whole = builder.icmp_signed(">=", values[2], values[2].type(LANES))
         with builder.if_else(is_whole, likely=True) as (whole, ragged):
@@ -266,7 +280,7 @@ def get(_: Any, array: Any, index: Any) -> Any:
     kind = _Lanes(array.dtype)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = _address(context, builder, signature.args, values)
+        source = _address(context, builder, signature.args, values, _ALL)
         return builder.load(source, align=1)
 
     return kind(array, index), lower
@@ -278,7 +292,7 @@ def put(_: Any, array: Any, index: Any, x: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = _converted(context, builder, values[2], x, array.dtype)
-        builder.store(vector, _address(context, builder, signature.args, values), align=1)
+        builder.store(vector, _address(context, builder, signature.args, values, _ALL), align=1)
 
     return types.none(array, index, x), lower
 

@@ -118,15 +118,23 @@ class Cluster:
             partial(self._shared_folder, scratch or os.path.dirname(workers[0]["local_directory"])),
         )
 
-    def _shared_folder(self, folder: str) -> str | None:
+    def all_see(self, folder: str) -> bool:
+        """Whether a file made here in `folder` appears on every worker."""
         try:
             with tempfile.NamedTemporaryFile(prefix="buhda-", dir=folder) as probe:
                 seen = self._client.run(os.path.exists, probe.name, on_error="ignore")
+        except OSError:
+            return False
+        return all(seen.values())
+
+    def _shared_folder(self, folder: str) -> str | None:
+        try:
+            with tempfile.NamedTemporaryFile(prefix="buhda-", dir=folder) as probe:
                 os.link(probe.name, f"{probe.name}.link")  # not every file system can
                 os.remove(f"{probe.name}.link")
         except OSError:
             return None
-        return folder if all(seen.values()) else None
+        return folder if self.all_see(folder) else None
 
     def on_every_worker(self, function: Callable[[], None]) -> None:
         for address, error in self._client.run(function, on_error="return").items():

@@ -13,7 +13,17 @@ from distributed import futures_of
 
 from .._errors import RunError, describe
 from .plan import Plan
-from .source import Array, Chunks, lazy_view, owners, regions, task_name, within, without_mask
+from .source import (
+    Array,
+    Chunks,
+    check_shape,
+    lazy_view,
+    owners,
+    regions,
+    task_name,
+    within,
+    without_mask,
+)
 from .transposing import Files, transposed
 
 _PAUSES = (0.1, 1.0)  # seconds before each further attempt at a read
@@ -61,13 +71,17 @@ class _Read:
         for piece, part in zip(pieces, self.parts, strict=True):
             if out is None:
                 out = np.empty_like(piece, shape=[s.stop - s.start for s in self.whole])
+            out = out.astype(np.result_type(out, piece), copy=False)
             out[within(part, self.whole)] = piece
         assert out is not None
         return out
 
     def _read(self, node: Any, part: tuple[slice, ...], known: dict[Any, Any]) -> np.ndarray:
         at = (f"{d} {s.start}:{s.stop}" for d, s in zip(self.dims, part, strict=False))
-        return without_mask(_tried(node, known, f"the chunk at {', '.join(at)} of {self.origin}"))
+        what = f"the chunk at {', '.join(at)} of {self.origin}"
+        values = without_mask(_tried(node, known, what))
+        check_shape(values, tuple(side.stop - side.start for side in part), what)
+        return values
 
 
 def _tried(node: Any, known: dict[Any, Any], what: str) -> Any:

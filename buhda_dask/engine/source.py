@@ -12,6 +12,7 @@ import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
+from .._errors import InputError
 from ..blocks.cleaning import Raw
 from .grid import Grid, groups_and_index, within_part
 
@@ -89,6 +90,15 @@ def lazy_view(values: np.ndarray, chunks: Chunks) -> da.Array:
     return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))
 
 
+def check_shape(values: np.ndarray, declared: tuple[int, ...], what: str) -> None:
+    """Dask does not check what a task returns, and the kernels do not check their indices."""
+    if values.shape != declared:
+        raise InputError(
+            f"{what} has the shape {values.shape}, but its Dask array declares {declared}: "
+            "give map_blocks, or whatever made it, the true chunks"
+        )
+
+
 def without_mask(values: np.ndarray) -> np.ndarray:
     """A masked array's hidden values become gaps."""
     if np.ma.isMaskedArray(values):
@@ -118,6 +128,8 @@ class Source:
         """One task a block, keyed by its place. A mapping gives each wanted place its function."""
         name, chunks = task_name(action), self.values.chunks[1:]
         extras = [_in_blocks(extra, chunks) for extra in (self.mask, self.scale, self.labels)]
+        shape = self.values.shape[1:]
+        shapes = [() if extra is None else extra.shape for extra in extras]
         group, places = self.only or (None, None)
         if places is not None and not isinstance(function, Mapping):
             function = dict.fromkeys(places, function)
@@ -126,7 +138,7 @@ class Source:
             chosen = function.get(at) if isinstance(function, Mapping) else function
             if chosen is not None:
                 grid = self.grid and within_part(self.grid, part)
-                opener = _Opener(chosen, at, part, self.values.shape[1:], grid, group)
+                opener = _Opener(chosen, at, part, len(self.values), shape, shapes, grid, group)
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))
                 layer[(name, *at)] = Task((name, *at), opener, values, *inputs)
@@ -153,11 +165,19 @@ class _Opener:
     function: Callable[[Block], Any]
     place: Place
     part: tuple[slice, ...]
+    n_steps: int
     shape: tuple[int, ...]
+    extra_shapes: list[tuple[int, ...]]
     grid: Grid | None
     group: int | None
 
     def __call__(self, values: np.ndarray, *extras: np.ndarray | None) -> Any:
+        sides = tuple(side.stop - side.start for side in self.part)
+        check_shape(values, (self.n_steps, *sides), "a block of the input")
+        for extra, declared in zip(extras, self.extra_shapes, strict=True):
+            if extra is not None:
+                expected = tuple(n if m > 1 else 1 for n, m in zip(sides, declared, strict=True))
+                check_shape(extra, expected, "a chunk of mask, scale or by")
         mask, scale, labels = (
             None if x is None else np.broadcast_to(x, values.shape[1:]).flatten() for x in extras
         )

@@ -1,7 +1,11 @@
 """A path or an fsspec URL, and writes to it that are all or nothing."""
 
+import contextlib
 import os
+import shutil
 import uuid
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +14,8 @@ import fsspec
 from .._errors import InputError, MissingExtraError, redact, require
 
 StorageOptions = dict[str, Any] | None
+
+_REQUESTS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,7 @@ class Place:
 
     @property
     def name(self) -> str:
-        return str(self).rsplit("/", 1)[-1]
+        return os.path.basename(self.url) if self.is_local else str(self).rsplit("/", 1)[-1]
 
     @property
     def suffix(self) -> str:
@@ -65,7 +71,7 @@ class Place:
         return {} if self.is_local else {"storage_options": self.remote_options}
 
     def __truediv__(self, name: str) -> "Place":
-        return replace(self, url=f"{self.url}/{name}")
+        return replace(self, url=f"{self.url}{os.sep if self.is_local else '/'}{name}")
 
     def beside(self, ending: str) -> "Place":
         return replace(self, url=self.url + ending)
@@ -106,13 +112,36 @@ class Place:
             if os.path.exists(temporary):
                 os.remove(temporary)
 
+    def files(self) -> list[str]:
+        """The names of all files below a folder, relative to it."""
+        root = fsspec.core.strip_protocol(self.url).rstrip("/") + "/"
+        return [path.removeprefix(root) for path in self.fs.find(self.url) if path.startswith(root)]
+
+    # fsspec's `rm` and `copy` would read [ ] * ? in a name as a glob, and so reach other files.
+
     def remove(self) -> None:
-        try:
-            self.fs.rm(self.url, recursive=True)
-        except FileNotFoundError:
-            return
+        if self.is_local and os.path.isdir(self.url) and not os.path.islink(self.url):
+            shutil.rmtree(self.url)
+        elif self.is_local:
+            with contextlib.suppress(FileNotFoundError):
+                os.remove(self.url)
+        else:
+            fs = self.fs
+            _for_each(self.files(), lambda name: fs.rm_file(f"{self.url}/{name}"))
+            with contextlib.suppress(FileNotFoundError):
+                (fs.rm_file if fs.isfile(self.url) else fs.invalidate_cache)(self.url)
+
+    def copy_files(self, names: list[str], target: "Place") -> None:
+        fs = self.fs
+        _for_each(names, lambda name: fs.cp_file(f"{self.url}/{name}", f"{target.url}/{name}"))
 
     def holds(self, other: "Place") -> bool:
         """Whether `other` is this place, or lies inside it."""
         mine, theirs = (os.path.realpath(p.url) if p.is_local else p.url for p in (self, other))
+        mine, theirs = (path.replace(os.sep, "/") for path in (mine, theirs))
         return f"{theirs}/".startswith(f"{mine.rstrip('/')}/")
+
+
+def _for_each(names: list[str], request: Callable[[str], None]) -> None:
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+        list(threads.map(request, names))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, describe, listed, require
+from .._errors import InputError, describe, listed
 from ..labels import times
 from ..labels.decoding import chunked, decoded
 from ..labels.panel import pooled, series_variables, with_crs
@@ -22,8 +22,9 @@ _LARGEST_DOWNLOAD = 2**30
 
 def open_dataset(place: Place, kind: str, group: str | None = None, **options: Any) -> xr.Dataset:
     if kind == "netcdf":
-        require("netCDF4", "netcdf")
-        options["engine"] = "netcdf4"
+        from .netcdf import LockedBackend
+
+        options["engine"] = LockedBackend
     else:
         options |= {"engine": "zarr", "backend_kwargs": place.zarr_options}
     try:
@@ -57,10 +58,11 @@ def _downloaded(place: Place) -> Iterator[str]:
 def _groups(place: Place, kind: str) -> list[str]:
     try:
         if kind == "netcdf":
-            found = xr.open_groups(place.url, engine="netcdf4", decode_cf=False)
-        else:
-            options = {"decode_cf": False, "consolidated": False, **place.zarr_options}
-            found = xr.open_groups(place.url, engine="zarr", **options)
+            from .netcdf import groups_with_variables
+
+            return groups_with_variables(place.url)
+        options = {"decode_cf": False, "consolidated": False, **place.zarr_options}
+        found = xr.open_groups(place.url, engine="zarr", **options)
     except Exception:  # only a hint is lost
         return []
     return [name.strip("/") for name, data in found.items() if data.data_vars and name != "/"]

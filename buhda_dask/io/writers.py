@@ -31,7 +31,6 @@ KINDS = {
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 _NAMED_SERIES = 3
-_SLAB_BYTES = 2**25
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -128,7 +127,9 @@ def write_file(result: xr.Dataset, kind: str, path: str) -> None:
     """In this process, since these formats have one writer."""
     view = View(result)
     if kind == "netcdf":
-        _write_netcdf(result, path)
+        from .netcdf import write_netcdf
+
+        write_netcdf(result, path)
     elif kind == "geotiff":
         from .geotiff import write_geotiff
 
@@ -141,24 +142,3 @@ def write_file(result: xr.Dataset, kind: str, path: str) -> None:
         table = full_table(view)
         with open(path, "w", encoding="utf-8") as file:
             file.write(as_csv(table) if kind == "csv" else as_json(table, result.attrs))
-
-
-def _write_netcdf(result: xr.Dataset, path: str) -> None:
-    """Variables still in a store are copied a slab at a time, if large."""
-    large = [
-        str(name) for name, v in result.data_vars.items() if v.nbytes > _SLAB_BYTES and v.ndim > 1
-    ]
-    result.drop_vars(large).to_netcdf(path, engine="netcdf4")
-    with require("netCDF4", "netcdf").Dataset(path, "a") as file:
-        for name in large:
-            array = result[name]
-            for dim in set(array.dims) - set(file.dimensions):
-                file.createDimension(dim, array.sizes[dim])
-            is_bool, fill = array.dtype.kind == "b", np.nan if array.dtype.kind == "f" else False
-            stored = file.createVariable(
-                name, "i1" if is_bool else array.dtype, array.dims, fill_value=fill
-            )
-            stored.setncatts(array.attrs | ({"dtype": "bool"} if is_bool else {}))
-            rows = max(_SLAB_BYTES * array.shape[1] // array.nbytes, 1)
-            for top in range(0, array.shape[1], rows):
-                stored[:, top : top + rows] = array[:, top : top + rows].values

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 
 import dask
+import psutil
 import xarray as xr
 
 from .._errors import ExistingOutputError, InputError, RunError, describe
@@ -41,6 +42,11 @@ def check_target(target: Place, inputs: Iterable[Place], overwrite: bool) -> Non
         raise
     except Exception as error:  # each file system has errors of its own
         raise InputError(f"cannot reach {target}: {describe(error)}") from error
+    if target.is_local and is_mount(target.url):
+        raise ExistingOutputError(
+            f"{target} is a mount point, which cannot be replaced in one step: "
+            "mount the folder above it, or name an output inside it"
+        )
     attrs = root_attributes(target) if is_folder else {}
     if is_folder and target.suffix == ".zarr" and (INCOMPLETE in attrs or not target.names()):
         return
@@ -53,6 +59,12 @@ def check_target(target: Place, inputs: Iterable[Place], overwrite: bool) -> Non
         raise ExistingOutputError(
             f"{target} exists: pass --overwrite (overwrite=True) to replace it"
         )
+
+
+def is_mount(path: str) -> bool:
+    """`os.path.ismount` misses a bind mount from the same disk."""
+    path = os.path.realpath(path)
+    return os.path.ismount(path) or any(m.mountpoint == path for m in psutil.disk_partitions(True))
 
 
 def in_memory(result: xr.Dataset, runner: Runner) -> xr.Dataset:
@@ -135,7 +147,7 @@ class Staging:
             write_file(result, self._kind, path)
             self._claim.check()
             if is_local:
-                with open(path, "rb") as file:
+                with open(path, "r+b") as file:  # Windows cannot sync a read-only handle
                     os.fsync(file.fileno())
                 os.replace(path, self._output.url)
             else:
@@ -148,13 +160,11 @@ class Staging:
 
     def _copy_in(self, staged: Place) -> None:
         """Object stores cannot rename, so the output is marked incomplete meanwhile."""
-        fs, root = self._output.fs, self._output / _ROOT
+        root = self._output / _ROOT
         root.write(json.dumps(_UNFINISHED).encode())
         for name in set(self._output.names()) - {_ROOT}:
             (self._output / name).remove()
-        start = len(fs._strip_protocol(staged.url)) + 1
-        names = [path[start:] for path in fs.find(staged.url) if path[start:] != _ROOT]
-        fs.copy([(staged / n).url for n in names], [(self._output / n).url for n in names])
+        staged.copy_files([name for name in staged.files() if name != _ROOT], self._output)
         root.write((staged / _ROOT).read())
 
     def _clear(self) -> None:

@@ -6,6 +6,7 @@ It is removed once the output is in place.
 import contextlib
 import json
 import os
+import socket
 import threading
 import time
 import uuid
@@ -24,6 +25,10 @@ from ..io.stored_results import open_result
 _MISSED_BEATS = 4
 
 Record = dict[str, Any]
+
+
+class ClaimLostError(InputError):
+    """A driver on the cluster may write only while the claim that was handed to it stands."""
 
 
 class State(NamedTuple):
@@ -136,6 +141,12 @@ class Claim:
         try:
             record = _read(self.output)
             own = bool(record and record["job"] == self._record["job"])
+            if self._record["detached"] and not own:
+                raise ClaimLostError(
+                    f"the worker on {socket.gethostname()} cannot see this job's claim on "
+                    f"{self.output}, and wrote nothing: put the output on a file system that the "
+                    "workers share, and aim no other job at it"
+                )
             if not own and _is_held(self.output, record):
                 raise ExistingOutputError(busy)
             self._write(exclusive=record is None)

@@ -103,7 +103,11 @@ def _from_files(places: list[Place], dim: Hashable | None, options: Options) -> 
 
 def detach(job: Job, request: Request, claim: Claim | None, client: Client, keep: bool) -> Future:
     """With `keep`, the job outlives its future."""
-    Cluster(Progress(), client).wait_for_workers()
+    cluster = Cluster(Progress(), client)
+    cluster.wait_for_workers()
+    for target in (job.output, job.plot):
+        if target is not None and target.is_local:
+            _check_shared(target, cluster)
     stop_if_asked()
     name = f"buhda-driver-{job.name}"
     persisted = futures_of([request.panel.values, request.mask, request.scale])
@@ -132,6 +136,16 @@ def detach(job: Job, request: Request, claim: Claim | None, client: Client, keep
     return future
 
 
+def _check_shared(target: Place, cluster: Cluster) -> None:
+    folder = os.path.dirname(target.url)
+    os.makedirs(folder, exist_ok=True)
+    if not cluster.all_see(folder):
+        raise InputError(
+            f"cannot write {target} from the cluster: put it on a file system that the workers "
+            "share, or on object storage"
+        )
+
+
 def _confirm(client: Client, name: str) -> None:
     """Return once the scheduler has heard all that this client has sent."""
     heard = client.submit(int, key=f"{name}-sent", priority=1000)
@@ -149,9 +163,16 @@ def _drive(parcel: _Parcel, settings: dict[str, Any], name: str, published: bool
         try:
             held = client.get_dataset(name, default=None) if published else None
             job: Job = pickle.loads(parcel.content)
+            if client.get_metadata([name], default=False):
+                # Dask runs a finished task again when it loses the value. By now the output may
+                # be another job's, so only the value is made again.
+                request = job.checked_request()
+                request = replace(request, options=replace(request.options, checkpoint=None))
+                return carry_out(replace(job, output=None, plot=None), request, None, client)
             with claimed(job, detached=True) as claim:
                 Event(name, client).set()
                 result = carry_out(job, job.checked_request(), claim, client)
+            client.set_metadata([name], True)
             del held
         finally:
             if published:

@@ -5,6 +5,8 @@ import math
 import numpy as np
 import xarray as xr
 
+from .._borrowed import is_in_memory
+
 _PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _CHUNK_BYTES = 2**22
 
@@ -29,7 +31,7 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
 
 def chunked(array: xr.DataArray, dim: object) -> xr.DataArray:
     """Give Dask chunks to an array that is still in its file: whole stored chunks, not tiny."""
-    if array.chunks is not None or getattr(array.variable, "_in_memory", True) or not array.size:
+    if array.chunks is not None or is_in_memory(array) or not array.size:
         return array
     stored = array.encoding.get("preferred_chunks") or {}
     sizes = {d: min(stored.get(d, 1), n) for d, n in array.sizes.items()}

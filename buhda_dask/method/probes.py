@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel, reduction
+from .._jit import kernel, subroutine
 from .panel import triples_of
 
 _PROBE_VALUES = 2**15  # at each length
@@ -155,7 +155,7 @@ def _moments(cusums: np.ndarray, present: np.ndarray, cap: float) -> tuple[np.nd
     return second, kurtosis
 
 
-@reduction
+@subroutine
 def _capped_powers(cusums: np.ndarray, cap: float) -> tuple[float, float]:
     second, fourth = 0.0, 0.0
     for j in range(len(cusums)):

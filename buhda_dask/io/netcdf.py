@@ -1,0 +1,124 @@
+"""NetCDF, with every call into its library under one lock, and no file left open.
+
+xarray locks only the reading of values. Opening, writing and closing beside that crashes a worker.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray, BackendEntrypoint, NetCDF4DataStore
+from xarray.core import indexing
+
+from .._borrowed import NETCDF_LOCK
+from .._errors import RunError, require
+
+netCDF4 = require("netCDF4", "netcdf")
+
+_SLAB_BYTES = 2**25
+
+
+@contextlib.contextmanager
+def _opened(path: str, mode: str = "r") -> Iterator[Any]:
+    with NETCDF_LOCK, netCDF4.Dataset(path, mode) as file:
+        yield file
+
+
+def _version(path: str) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, int(status.st_mtime)
+
+
+@dataclass
+class _Stored(BackendArray):
+    path: str
+    name: str
+    version: tuple[int, int]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        if _version(self.path) != self.version:
+            raise RunError(f"{self.path} has changed since it was opened: open it again")
+        with _opened(self.path) as file:
+            variable = file[self.name]
+            variable.set_auto_maskandscale(False)
+            return np.asarray(variable[key], self.dtype)
+
+
+class LockedBackend(BackendEntrypoint):
+    open_dataset_parameters = (
+        *("filename_or_obj", "drop_variables", "group"),
+        *("mask_and_scale", "decode_times", "decode_coords", "concat_characters"),
+    )
+
+    def open_dataset(
+        self, filename_or_obj: Any, *, group: Any = None, **decoding: Any
+    ) -> xr.Dataset:
+        path = os.fspath(filename_or_obj)
+        version = _version(path)
+        with _opened(path) as file:
+            stored, attrs = NetCDF4DataStore(file, group, lock=False).load()
+            variables = {}
+            for name, variable in stored.items():
+                if variable.dtype.kind in "iuf" and variable.ndim and variable.dims != (name,):
+                    inside = f"{(group or '').strip('/')}/{name}".lstrip("/")
+                    lazy = _Stored(path, inside, version, variable.shape, variable.dtype)
+                    data: Any = indexing.LazilyIndexedArray(lazy)
+                else:
+                    data = variable.values
+                variables[name] = xr.Variable(
+                    variable.dims, data, variable.attrs, variable.encoding
+                )
+        return xr.decode_cf(xr.Dataset(variables, attrs=attrs), **decoding)
+
+
+def groups_with_variables(path: str) -> list[str]:
+    def below(group: Any) -> Iterator[str]:
+        for child in group.groups.values():
+            if set(child.variables) - set(child.dimensions):
+                yield child.path.strip("/")
+            yield from below(child)
+
+    with _opened(path) as file:
+        return list(below(file))
+
+
+def write_netcdf(result: xr.Dataset, path: str) -> None:
+    """Variables still in a store are copied a slab at a time, if large."""
+    large = [
+        str(name) for name, v in result.data_vars.items() if v.nbytes > _SLAB_BYTES and v.ndim > 1
+    ]
+    small = result.drop_vars(large).compute()  # first, as its source may need the lock
+    with _opened(path, "w") as file:
+        small.dump_to_store(NetCDF4DataStore(file, mode="w", lock=False))
+    for name in large:
+        _append(result[name], path)
+
+
+def _append(array: xr.DataArray, path: str) -> None:
+    kind, attrs = array.dtype.kind, dict(array.attrs)
+    dtype = {"b": np.dtype("i1"), "M": np.dtype("i8")}.get(kind, array.dtype)
+    fill = {"f": np.nan, "M": np.iinfo(np.int64).min}.get(kind, False)
+    if kind == "b":
+        attrs["dtype"] = "bool"
+    elif kind == "M":
+        attrs |= {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+    with _opened(path, "a") as file:
+        for dim in set(array.dims) - set(file.dimensions):
+            file.createDimension(dim, array.sizes[dim])
+        file.createVariable(array.name, dtype, array.dims, fill_value=fill).setncatts(attrs)
+    rows = max(_SLAB_BYTES * array.shape[1] // array.nbytes, 1)
+    for top in range(0, array.shape[1], rows):
+        slab = array[:, top : top + rows].values
+        with _opened(path, "a") as file:
+            stored = slab.astype("M8[us]") if kind == "M" else slab
+            file[array.name][:, top : top + rows] = stored.astype(dtype)
