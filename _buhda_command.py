@@ -112,6 +112,7 @@ def buhda() -> None:
 @_option("--confound", "NAME,...", "Only these columns of it.", multiple=True)
 @_option("--min-size", "STEPS", "The shortest segment.  [4; for paper, 1]", type=int)
 @_option("--max-changes", "N", "Keep at most this many, the strongest.", type=int)
+@_option("--n-changes", "K", "Give the best K changes, significant or not.", type=int)
 @_option("--tile", "SIZE", "Segment each tile apart: 64, or y=64,x=32.", multiple=True)
 @_option("--labels", "FILE", "Segment each region of this atlas or raster apart.")
 @_option("--by", "NAME", "Segment each value of this coordinate apart.")

@@ -4,6 +4,7 @@ import argparse
 import csv
 import multiprocessing
 import os
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -13,16 +14,18 @@ import numpy as np
 import buhda_dask
 from buhda_dask._scenarios import SCENARIOS
 
-from . import noises
+from . import cases, noises
 from .report import heading, row, verdict
 
 PUBLISHED = Path(__file__).resolve().parents[2] / "shared/paper/tables.csv"
 VARIANTS = {"BUHDA": "both", "BU-L2": "l2", "BU-Linf": "linf"}
+SHORT_WIDTHS = (1, 30, 1000, 100_000)
 ALL_NOISES = noises.NOISES | noises.HARDER_NOISES
 
 
 def positions(values, **options):
-    return buhda_dask.detect(values, **options).position.values
+    with warnings.catch_warnings(action="ignore"):
+        return buhda_dask.detect(values, **options).position.values
 
 
 def published():
@@ -110,9 +113,55 @@ def noise(mean_of):
 
 
 def harder(mean_of):
-    heading("False alarms on harder noise", "Noise", "p = 1", "50", "2,500")
+    heading("False alarms on harder noise (≤ 10%)", "Noise", "p = 1", "50", "2,500", "")
     for name in noises.HARDER_NOISES:
-        row(name, *(f"{rate:.1f}%" for rate in mean_of(noise_run, name)))
+        rates = mean_of(noise_run, name)
+        row(name, *(f"{rate:.1f}%" for rate in rates), verdict(rates.max() <= 10))
+
+
+def case_run(name, seed):
+    """A quiet case's alarm, or a changing one's F1."""
+    rng = np.random.default_rng([seed, *name.encode()])
+    if name in cases.QUIET:
+        return len(positions(cases.QUIET[name](rng))) > 0
+    case = cases.CHANGING[name]
+    return cases.f1(positions(case.make(rng), **case.options), case.truth, case.within)
+
+
+def quiet(mean_of):
+    heading("Unlike series and drift: false alarms (≤ 10%)", "Case", "Measured", "")
+    for name in cases.QUIET:
+        rate = mean_of(case_run, name)
+        row(name, f"{rate:.1%}", verdict(rate <= 0.1))
+
+
+def changing(mean_of):
+    heading("Crowded and masked changes", "Case", "F1", "Target", "")
+    for name, case in cases.CHANGING.items():
+        score = mean_of(case_run, name)
+        row(name, f"{score:.3f}", f"≥ {case.least_f1}", verdict(score >= case.least_f1))
+
+
+def short_run(n, seed):
+    rng = np.random.default_rng([seed, n])
+    return [len(positions(rng.standard_normal((n, p), np.float32))) > 0 for p in SHORT_WIDTHS]
+
+
+def short(mean_of):
+    heading(
+        "Short panels of white noise: false alarms (≤ 10%)",
+        "Steps",
+        *(f"p = {p:,}" for p in SHORT_WIDTHS),
+        "",
+    )
+    rates = np.array([mean_of(short_run, n, 100) for n in range(8, 41)])
+    for first, last in ((8, 11), (12, 16), (17, 24), (25, 40)):
+        worst = rates[first - 8 : last - 7].max(axis=0)
+        row(
+            f"Worst of {first} to {last}",
+            *(f"{rate:.0%}" for rate in worst),
+            verdict(worst.max() <= 0.1),
+        )
 
 
 def frequent_run(_, seed):
@@ -149,7 +198,10 @@ def extremes(mean_of):
 
 
 def main():
-    tables = {table.__name__: table for table in (paper, robust, noise, harder, extremes)}
+    tables = {
+        table.__name__: table
+        for table in (paper, robust, noise, harder, quiet, changing, short, extremes)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(tables))
     parser.add_argument("--runs", type=int, default=200)

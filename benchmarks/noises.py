@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.signal import lfilter
 
 
 def gaussian(rng, n, p):
@@ -28,6 +29,12 @@ def ar1(innovations, phi):
     return innovations
 
 
+def ar2(rng, n, p):
+    """Smoother than AR(1), with a faint cycle."""
+    values = lfilter([1], [1, -1.0, 0.3], gaussian(rng, n + 50, p), axis=0)[50:]
+    return values / np.sqrt(1.3 / (0.7 * (1.3**2 - 1)))
+
+
 def moving_sum(rng, n, p):
     white = gaussian(rng, n + 2, p)
     return (white[2:] + white[1:-1] + white[:-2]) / np.sqrt(3)
@@ -52,6 +59,7 @@ NOISES = {
     "AR(1) 0.7 + white": lambda rng, n, p: (
         (ar1(gaussian(rng, n, p), 0.7) + gaussian(rng, n, p)) / 2**0.5
     ),
+    "AR(2)": ar2,
     "moving sum": moving_sum,
     "field, AR(1)": lambda rng, n, p: ar1(field(rng, n, p), 0.5),
     "factors, AR(1)": lambda rng, n, p: ar1(factors(rng, n, p), 0.5),

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ._detect import detect
 from ._errors import require
-from .labels.options import whole_number
+from .inputs.options import whole_number
 from .results.view import View
 
 if TYPE_CHECKING:

@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, Literal
 
 import xarray as xr
 
-from ._run import is_lazy, open_runner, run
-from .labels.options import Options
-from .labels.request import make_request
+from .inputs.options import Options
+from .inputs.request import make_request
+from .jobs.checkpoint import open_checkpoint
+from .pipeline.run import is_lazy, open_runner, run
 
 
 def detect(
@@ -26,6 +28,7 @@ def detect(
     pca: bool | int = False,
     min_size: int | None = None,
     max_changes: int | None = None,
+    n_changes: int | None = None,
     season: Any = None,
     trend: int = 0,
     confounds: Any = None,
@@ -97,4 +100,4 @@ def detect(
     given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
     request = make_request(data, dim, Options(**given))
     with open_runner(is_lazy(request), progress) as runner:
-        return run(request, runner)
+        return run(request, runner, partial(open_checkpoint, request, None))

@@ -124,6 +124,8 @@ def _ingredients(item: Any, seen: set[int]) -> Iterator[Any]:
         if code is None or "site-packages" in code.co_filename.removeprefix(str(_PACKAGE)):
             return
         yield _file_hash(code.co_filename)
+        for choice in getattr(item, "choices", ()):
+            yield from _ingredients(choice, seen)
         for name in code.co_names:
             used = function.__globals__.get(name)
             is_module = isinstance(used, types.ModuleType)

@@ -15,7 +15,7 @@ from ._errors import InputError, listed
 from ._jit import kernel
 from ._scenarios import SCENARIOS
 from .engine.source import flat_indices, regions, task_name
-from .labels.options import whole_number
+from .inputs.options import whole_number
 
 _DIMS = {1: (), 2: ("series",), 3: ("y", "x"), 4: ("z", "y", "x")}
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 
-from buhda_dask.blocks import contrasts, counts, memory, regression, spikes, tiles
-from buhda_dask.blocks.cleaning import Raw, Recipe
-from buhda_dask.blocks.prepare import prepare
+from buhda_dask.kernels import contrasts, counts, memory, regression, spikes, tiles
+from buhda_dask.kernels.cleaning import Raw, Recipe
+from buhda_dask.kernels.prepare import prepare
 
 from .helpers import wait_until
 

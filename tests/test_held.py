@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from buhda_dask.engine.held import Held, Reading, Tuning
 from distributed.protocol import deserialize_bytes, serialize_bytes
 
-from buhda_dask.blocks import contrasts, memory
-from buhda_dask.blocks.cleaning import Raw, Recipe
-from buhda_dask.engine.held import Held, Reading, Tuning
 from buhda_dask.engine.scratch import Stored
 from buhda_dask.engine.source import Block
 from buhda_dask.engine.stash import Stash, Storage
+from buhda_dask.kernels import contrasts, memory
+from buhda_dask.kernels.cleaning import Raw, Recipe
 
 from .helpers import noise
 

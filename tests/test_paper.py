@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import buhda_dask
-from buhda_dask.analysis.calibration import shortcut_thresholds, simulated_thresholds
+from buhda_dask.stats.paper.thresholds import shortcut_thresholds, simulated_thresholds
 
 from .helpers import noise, positions, small_blocks, stepped
 from .reference import Reference, cusums, scaled
@@ -127,7 +127,7 @@ def scores(values, k):
 
 @pytest.mark.parametrize(("n", "p", "gathered"), [(120, 9, 2**23), (60, 900, 2**23), (4200, 6, 10)])
 def test_components_by_each_route(n, p, gathered, monkeypatch):
-    monkeypatch.setattr("buhda_dask.analysis.components.GATHERED_VALUES", gathered)
+    monkeypatch.setattr("buhda_dask.pipeline.components.GATHERED_VALUES", gathered)
     values = stepped(n=n, p=p, at=32) * np.arange(1, p + 1)
     expected = buhda_dask.detect(scores(values, 3), method="paper", scale=1)
     with small_blocks():

@@ -12,8 +12,8 @@ import xarray as xr
 from .._errors import redact
 from ..engine import interrupts
 from ..engine.progress import logger
+from ..inputs.times import spelled
 from ..io.writers import as_json, full_table
-from ..labels.times import spelled
 from ..results.view import View
 
 _NOISY = ("distributed", "tornado", "asyncio", "rasterio", "nibabel")

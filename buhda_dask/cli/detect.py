@@ -10,16 +10,16 @@ import dask
 import xarray as xr
 
 from .._errors import InputError, listed
-from .._run import is_lazy, open_runner, plan_for
+from ..inputs.options import Options
+from ..inputs.request import Request, make_request
+from ..inputs.times import choose_dim
 from ..io import companions
 from ..io.opening import find_files, open_panel
 from ..io.places import Place, StorageOptions
 from ..jobs.connect import Connection
 from ..jobs.job import Job, carry_out, claimed
 from ..jobs.submit import detach
-from ..labels.options import Options
-from ..labels.request import Request, make_request
-from ..labels.times import choose_dim
+from ..pipeline.run import is_lazy, open_runner, plan_for
 from . import console
 from .arguments import picture_place, storage_options
 

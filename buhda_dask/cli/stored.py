@@ -5,12 +5,12 @@ import json
 import uuid
 
 from .._errors import require
-from .._run import open_runner
 from ..io.places import Place
 from ..io.stored_results import open_result
 from ..io.writers import check_suits, output_kind
 from ..jobs.output import Staging, check_target
 from ..jobs.status import Claim, state_of
+from ..pipeline.run import open_runner
 from ..results.view import View
 from . import console
 from .arguments import picture_place, storage_options

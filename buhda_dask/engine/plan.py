@@ -9,8 +9,7 @@ import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
 from .._errors import InputError, counted
-from ..blocks.lanes import LANES
-from ..blocks.sample import sample_size
+from ..kernels.lanes import LANES
 from .config import setting
 from .source import Array, Chunks
 from .stash import Storage
@@ -26,8 +25,8 @@ _P2P_BYTES = 3 * 2**30  # its buffers alone take over 1 GiB
 _LEAST_JOINED = 4  # chunks
 _COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
 _TILE_BYTES_A_STEP = 512  # a thread's buffers, for the narrowest tile
-_MORE_BYTES_A_STEP = 320  # for the paper's method, and again for a design
-_SERIES_BYTES = 25  # status, count, unit, variance, redness and weight
+_MORE_BYTES_A_STEP = 320  # for each further buffer
+_SERIES_BYTES = 57  # status, count, unit, variance, and a weight for each length of window
 _DRIVER_BYTES_A_STEP = 1300
 
 
@@ -43,9 +42,11 @@ class Resources(NamedTuple):
 
 
 class Needs(NamedTuple):
-    sum_bytes: int  # of one prefix sum
-    fits_design: bool = False
-    robust: bool = True  # then a design waits for the sample, which the first read draws
+    sum_bytes: int  # kept for each value
+    sampled: int = 0  # series that the first read sends to the driver
+    more_buffers: int = 0  # that a thread needs, beyond the fewest
+    waits_for_sample: bool = False  # before the values can become sums
+    may_refit: bool = False
     keeps: bool = True  # False where each task finishes its own series
     align: tuple[int, ...] | None = None  # cut series dimensions at multiples of these
 
@@ -145,9 +146,7 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
                 f"needs workers of {format_bytes(_P2P_BYTES)}, not {format_bytes(have.memory)}: "
                 "set scratch to a folder that all workers and the driver share"
             )
-    sampled = (
-        min(4 * have.threads * sample_size(n_steps), n_series) * n_steps * values.dtype.itemsize
-    )
+    sampled = min(4 * have.threads * needs.sampled, n_series) * n_steps * values.dtype.itemsize
     kept = needs.keeps * (n_series * ((n_steps + 1) * needs.sum_bytes + _SERIES_BYTES) + sampled)
     spilled = max(kept - room, 0)
     staged = int(values.nbytes) * (transpose in ("p2p", "scratch"))
@@ -158,9 +157,7 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
             f"{format_bytes(have.free_scratch)} free: set scratch to a larger disk, or add workers"
         )
 
-    keeps_values = (
-        needs.keeps and needs.robust and needs.fits_design and not isinstance(values, np.ndarray)
-    )
+    keeps_values = needs.keeps and needs.waits_for_sample and not isinstance(values, np.ndarray)
     keeps_values &= spilled + staged + values.nbytes <= have.free_scratch
     space = _Space(kept, spilled, staged, shared, keeps_values)
     lines = _described(values, needs, have, chunks, block, transpose, space)
@@ -203,13 +200,13 @@ def _described(
         lines.append(f"in scratch meanwhile: {format_bytes(staged)}, in {shared or have.scratch}")
     if needs.keeps:
         lines += [
-            f"in memory: {format_bytes(kept - spilled)} of prefix sums (noisy dates add half)",
+            f"in memory: {format_bytes(kept - spilled)} of prefix sums",
             f"in scratch: {format_bytes(spilled)}" + f", in {have.scratch}" * bool(spilled),
         ]
     if keeps_values:
         lines.append("the values are held likewise, until the regressors can be fitted")
-    reads = 1 + (needs.keeps and needs.robust and needs.fits_design and not keeps_values)
-    refits = ", and more if the fit must be repeated" * (needs.keeps and needs.fits_design)
+    reads = 1 + (needs.keeps and needs.waits_for_sample and not keeps_values)
+    refits = ", and more if the fit must be repeated" * (needs.keeps and needs.may_refit)
     lines.append(f"reads of the input: {reads}{refits}; then 1 for the maps")
     return lines
 
@@ -245,7 +242,7 @@ def _check_length(n_steps: int, needs: Needs, per_thread: int, have: Resources) 
     coarser = "average over longer steps, or segment the period in parts"
     if n_steps > MAX_STEPS:
         raise InputError(f"{n_steps:,} steps are over the limit of {MAX_STEPS:,}: {coarser}")
-    buffers = _TILE_BYTES_A_STEP + _MORE_BYTES_A_STEP * (needs.fits_design + (not needs.robust))
+    buffers = _TILE_BYTES_A_STEP + _MORE_BYTES_A_STEP * needs.more_buffers
     for who, needed, available in (
         ("each thread of a worker", n_steps * buffers, per_thread),
         ("the driver", n_steps * _DRIVER_BYTES_A_STEP, have.driver_memory),

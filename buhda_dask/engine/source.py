@@ -13,19 +13,19 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from .._errors import InputError
-from ..blocks.cleaning import Raw
+from ..kernels.raw import Raw
 from .grid import Grid, groups_and_index, within_part
 
 Array = np.ndarray | da.Array
 Chunks = tuple[tuple[int, ...], ...]
-Place = tuple[int, ...]  # of a block, in the grid of blocks
+BlockIndex = tuple[int, ...]  # of a block, in the grid of blocks
 
 
 class Block(NamedTuple):
     raw: Raw
     indices: np.ndarray  # each series' place in the whole panel, flattened
     labels: np.ndarray | None = None  # each series' group; negative for none
-    place: Place = ()
+    place: BlockIndex = ()
 
     def unmasked(self) -> tuple[Raw, np.ndarray]:
         if self.raw.mask is None or self.raw.mask.all():
@@ -34,7 +34,7 @@ class Block(NamedTuple):
         return self.raw._replace(mask=None).take(columns), self.indices[columns]
 
 
-PerBlock = Callable[[Block], Any] | Mapping[Place, Callable[[Block], Any]]
+PerBlock = Callable[[Block], Any] | Mapping[BlockIndex, Callable[[Block], Any]]
 
 
 class Work(NamedTuple):
@@ -52,7 +52,7 @@ def task_name(action: str) -> str:
     return f"buhda-{action}-{uuid.uuid4().hex}"
 
 
-def regions(chunks: Chunks) -> Iterator[tuple[Place, tuple[slice, ...]]]:
+def regions(chunks: Chunks) -> Iterator[tuple[BlockIndex, tuple[slice, ...]]]:
     """Each chunk's place in the grid, and its slices."""
     slices = [
         [slice(a, b) for a, b in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
@@ -118,7 +118,7 @@ class Source:
     scale: Array | None = None
     labels: Array | None = None
     grid: Grid | None = None  # in place of `labels`
-    only: tuple[int, list[Place]] | None = None  # one group, and the blocks that have it
+    only: tuple[int, list[BlockIndex]] | None = None  # one group, and the blocks that have it
 
     @property
     def n_series(self) -> int:
@@ -152,7 +152,7 @@ def _in_blocks(extra: Array | None, chunks: Chunks) -> Array | None:
     return extra.rechunk([(1,) if n == 1 else c for n, c in zip(extra.shape, chunks, strict=True)])
 
 
-def _piece(extra: Array | None, at: Place, part: tuple[slice, ...]) -> Any:
+def _piece(extra: Array | None, at: BlockIndex, part: tuple[slice, ...]) -> Any:
     if extra is None:
         return None
     if isinstance(extra, da.Array):
@@ -163,7 +163,7 @@ def _piece(extra: Array | None, at: Place, part: tuple[slice, ...]) -> Any:
 @dataclass(frozen=True)
 class _Opener:
     function: Callable[[Block], Any]
-    place: Place
+    place: BlockIndex
     part: tuple[slice, ...]
     n_steps: int
     shape: tuple[int, ...]

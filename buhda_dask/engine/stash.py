@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import RunError
-from ..blocks.memory import trim_idle
+from ..kernels.memory import trim_idle
 from .scratch import Stored
 
 

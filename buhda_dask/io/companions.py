@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
-from ..labels.panel import with_crs
+from ..inputs.panel import with_crs
 from .opening import find_files, kind_of
 from .places import Place, StorageOptions
 from .stores import open_dataset

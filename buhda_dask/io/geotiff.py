@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError, describe, listed, require
-from ..labels.decoding import chunked, decoded
-from ..labels.times import spelled
+from ..inputs.decoding import chunked, decoded
+from ..inputs.times import spelled
 from ..results.view import View
 from .places import Place
 from .stores import joined

@@ -10,7 +10,7 @@ from typing import Any
 import xarray as xr
 
 from .._errors import InputError, MissingFileError, describe, listed
-from ..labels.times import choose_dim
+from ..inputs.times import choose_dim
 from .places import Place
 from .stores import ZARR_MARKS, open_stores
 from .tables.read import TableFormat, read_tables

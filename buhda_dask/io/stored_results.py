@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 
 from .._errors import InputError, MissingFileError, describe
-from ..blocks.cleaning import Status
+from ..kernels.cleaning import Status
 from ..results.assemble import FORMAT, TEXT
 from .opening import is_zarr
 from .places import Place

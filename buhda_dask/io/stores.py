@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError, describe, listed
-from ..labels import times
-from ..labels.decoding import chunked, decoded
-from ..labels.panel import pooled, series_variables, with_crs
+from ..inputs import times
+from ..inputs.decoding import chunked, decoded
+from ..inputs.panel import pooled, series_variables, with_crs
 from .places import Place
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError
-from ..labels import times
+from ..inputs import times
 
 TRANSFORMS = ("log", "diff", "log-return")
 

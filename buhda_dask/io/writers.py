@@ -12,7 +12,7 @@ import zarr
 
 from .._errors import InputError, listed, require
 from ..engine.pool import Runner
-from ..labels.panel import Panel
+from ..inputs.panel import Panel
 from ..results.view import View
 from .places import Place
 from .stored_results import INCOMPLETE

@@ -16,8 +16,8 @@ from .._errors import InputError, RunError, describe, listed
 from .._version import __version__
 from ..engine.journal import Answer, Journal, fingerprint
 from ..engine.progress import logger
+from ..inputs.request import Request
 from ..io.places import Place, StorageOptions
-from ..labels.request import Request
 
 FORMAT = 1
 MANIFEST = "checkpoint.json"
@@ -39,6 +39,13 @@ def _identity(request: Request) -> dict[str, Any]:
         "mask": request.mask is not None,
         "by": groups and fingerprint((len(groups.names), groups.grid))[0],
     }
+    # Options that the first release lacked are left out while unset, so that its checkpoints match.
+    later = {
+        "n_changes": settings.n_changes,
+        "segments": None if settings.clock is None else _span(settings.clock[:, None]),
+        "runs": settings.joins or None,
+    }
+    identity |= {name: value for name, value in later.items() if value is not None}
     return dict(json.loads(json.dumps(identity, default=lambda number: number.item())))
 
 
@@ -57,7 +64,8 @@ def _differs(stored: Any, current: Any) -> bool:
 
 
 def open_checkpoint(request: Request, storage_options: StorageOptions) -> Journal:
-    assert request.options.checkpoint is not None
+    if request.options.checkpoint is None:
+        return Journal()
     place = Place.of(request.options.checkpoint, storage_options)
     try:
         return _Checkpoint(place, _identity(request))
@@ -78,7 +86,8 @@ class _Checkpoint(Journal):
             return
         self._manifest = self._read_manifest()
         stored: Any = self._manifest["options"]
-        if other := [name for name in identity if _differs(stored.get(name), identity[name])]:
+        names = identity | stored
+        if other := [name for name in names if _differs(stored.get(name), identity.get(name))]:
             what = (
                 "data of another shape" if "shape" in other else f"other options ({listed(other)})"
             )

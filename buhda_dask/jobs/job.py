@@ -4,18 +4,20 @@ import contextlib
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import xarray as xr
 from distributed import Client
 
 from .._errors import InputError, require
-from .._run import is_lazy, open_runner, run
 from ..engine.pool import Runner
+from ..inputs.request import Request
 from ..io.places import Place, StorageOptions
 from ..io.writers import check_suits, output_kind
-from ..labels.request import Request
+from ..pipeline.run import is_lazy, open_runner, run
 from ..results.view import View
+from .checkpoint import open_checkpoint
 from .output import SMALL_RESULT, Staging, check_target, in_memory
 from .status import Claim
 
@@ -75,7 +77,9 @@ def carry_out(
                 claim.progress = runner.progress
                 runner.wait_for_workers()
                 staging.check_workers(runner)
-            result = run(request, runner, job.storage_options, stack)
+            result = run(
+                request, runner, partial(open_checkpoint, request, job.storage_options), stack
+            )
             stored = result if staging is None else staging.store(result, runner)
             if report is not None or job.plot is not None:
                 stored = _ready_to_show(stored, job, runner)

@@ -14,17 +14,17 @@ import xarray as xr
 from distributed import Client, Event, Future, fire_and_forget, futures_of, worker_client
 
 from .._errors import ExistingOutputError, InputError, RunError, listed
-from .._run import current_client
 from ..engine import config
 from ..engine.cluster import Cluster, patience
 from ..engine.interrupts import stop_if_asked
 from ..engine.progress import Progress
+from ..inputs.options import Options
+from ..inputs.request import Request, make_request
 from ..io.opening import find_files, open_panel
 from ..io.places import Place
 from ..io.stored_results import open_result
 from ..io.writers import holds_other_data
-from ..labels.options import Options
-from ..labels.request import Request, make_request
+from ..pipeline.run import current_client
 from .job import Job, carry_out, claimed
 from .status import Claim
 

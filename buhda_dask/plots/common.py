@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from ..labels import times
+from ..inputs import times
 from ..results.view import View
 
 KIND_COLOURS = {"l2": "#009E73", "linf": "#E69F00", "both": "#7B2D8E", "none": "#666666"}

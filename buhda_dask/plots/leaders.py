@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._errors import InputError
 from ..engine.source import flat_indices, regions
-from ..labels.panel import as_panel
+from ..inputs.panel import as_panel
 from ..results.view import View
 
 _FAN_IN = 16

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 
 from .._errors import InputError
-from ..labels.times import spelled
+from ..inputs.times import spelled
 from ..results.view import View
 from .common import TimeAxis, axes_or_new, literal
 

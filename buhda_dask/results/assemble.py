@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
-from ..analysis.settings import KINDS, Findings, no_changes
-from ..blocks.cleaning import Status
 from ..engine.source import Array
-from ..labels.options import is_number
-from ..labels.request import Request
-from ..labels.times import is_cftime
+from ..inputs.options import is_number
+from ..inputs.request import Request
+from ..inputs.times import is_cftime
+from ..kernels.cleaning import Status
+from ..stats.findings import KINDS, Findings, no_changes
 
 FORMAT = 1
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
@@ -38,6 +38,7 @@ _MEANINGS = {
     "group_ordinal": "the change's number in its group: its row of jump and changed",
     "series_region": "the series' group, as an index along region; -1 for none",
 }
+_LEADING = {"segment_slope": "segment", "coefficient": "regressor"}
 _IN_DATA_UNITS = ("jump", "segment_mean", "scale")
 _KEPT_ATTRIBUTES = ("nifti_affine", "nifti_codes", "nifti_units", "crs", "transform_applied")
 
@@ -48,13 +49,13 @@ def assemble(
     panel = request.panel
     if isinstance(findings, dict):
         variables, attrs = _group_variables(request, findings), {}
-        leading = {"jump": "ordinal", "changed": "ordinal", "segment_mean": "segment"}
+        leading = {"jump": "ordinal", "changed": "ordinal", "segment_mean": "segment"} | _LEADING
         used = sum(found.used for found in findings.values())
     else:
         variables = _change_variables(request, findings.changes)
         variables |= {f"tree_{name}": xr.Variable("node", v) for name, v in findings.tree.items()}
-        variables["segment_start"] = xr.Variable("segment", findings.marking.edges[:-1])
-        leading = {"jump": "change", "changed": "change", "segment_mean": "segment"}
+        variables["segment_start"] = xr.Variable("segment", findings.model.edges[:-1])
+        leading = {"jump": "change", "changed": "change", "segment_mean": "segment"} | _LEADING
         attrs, used = findings.diagnostics, findings.used
 
     ours = {*variables, *maps, *leading.values(), "change", "node", "region"}
@@ -193,7 +194,7 @@ def _option_attributes(request: Request) -> dict[str, Any]:
     values = {
         **{
             name: getattr(options, name)
-            for name in ("method", "norm", "seed", "trend", "max_changes")
+            for name in ("method", "norm", "seed", "trend", "max_changes", "n_changes")
         },
         **{name: float(getattr(options, name)) for name in ("alpha", "rho", "c_pm")},
         "min_size": request.settings.min_size,

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
-from ..labels.times import is_cftime
+from ..inputs.times import is_cftime
 
 _COLUMNS = (
     *("group", "position", "time_before", "time_after", "position_low", "position_high"),

@@ -1,1 +1,0 @@
-"""Whole analyses: the method's driver joined to the engine's blocks."""

@@ -1,0 +1,121 @@
+"""The options of `detect`, and the checks that need no data."""
+
+import math
+import numbers
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from ..stats.ranks import NORM_COLUMNS
+
+ROBUST_MIN_SIZE = 4
+
+Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "robust"
+    alpha: float = 0.05
+    norm: str = "both"
+    rho: float = 0.3
+    c_pm: float = 2
+    thresholds: tuple[float, float] | None = None
+    scale: Any = None
+    postprocess: int = 1
+    pca: bool | int = False
+    min_size: int | None = None
+    max_changes: int | None = None
+    season: Any = None
+    trend: int = 0
+    confounds: Any = None
+    mask: Any = None
+    by: Any = None
+    seed: int = 0
+    progress: bool | None = None
+    checkpoint: Path | None = None
+    scratch: Path | None = None
+    n_changes: int | None = None
+
+    def __post_init__(self) -> None:
+        _check_choice("method", self.method, ("robust", "paper"))
+        _check_choice("norm", self.norm, tuple(NORM_COLUMNS))
+        _check_choice("progress", self.progress, (None, True, False))
+        _check_choice("postprocess", self.postprocess, (0, 1, 2))
+        for name in ("alpha", "rho"):
+            if not (is_number(value := getattr(self, name)) and 0 < value < 1):
+                raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}")
+        if not (is_number(self.c_pm) and 0 < self.c_pm < math.inf):
+            raise InputError(f"c_pm must be a positive number, not {self.c_pm!r}")
+        for name, least in (
+            ("trend", 0),
+            ("seed", 0),
+            ("min_size", 1),
+            ("max_changes", 0),
+            ("n_changes", 0),
+        ):
+            if getattr(self, name) is not None or name in ("trend", "seed"):
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        if isinstance(self.pca, bool | np.bool_):
+            object.__setattr__(self, "pca", bool(self.pca))
+        else:
+            object.__setattr__(self, "pca", whole_number("pca, unless True or False,", self.pca, 1))
+        if self.thresholds is not None:
+            object.__setattr__(self, "thresholds", _pair(self.thresholds))
+        for name in ("checkpoint", "scratch"):
+            if not isinstance(value := getattr(self, name), str | os.PathLike | None):
+                raise InputError(f"{name} must be the path of a folder, not {value!r}")
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.robust and self.postprocess != 1:
+            raise InputError(
+                'postprocess applies only to method="paper": choose that method, or leave it unset'
+            )
+        if self.n_changes is not None and self.max_changes is not None:
+            raise InputError("n_changes is an exact number and max_changes a limit: give only one")
+        if self.pca and self.scale is not None:
+            raise InputError("scale does not apply with pca, which standardises: drop one of them")
+        if self.scratch is not None and "://" in os.fspath(self.scratch):
+            raise InputError("scratch must be a folder on the workers' disks, not a URL")
+
+    @property
+    def robust(self) -> bool:
+        return self.method == "robust"
+
+    @property
+    def shortest(self) -> int:
+        return self.min_size or (ROBUST_MIN_SIZE if self.robust else 1)
+
+    @property
+    def scratch_folder(self) -> str | None:
+        return None if self.scratch is None else os.path.abspath(os.path.expanduser(self.scratch))
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not (is_number(value) and least <= value < 2**63 and value == int(value)):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def _check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if np.ndim(value) or value not in choices:
+        *others, last = map(repr, choices)
+        raise InputError(f"{name} must be {', '.join(others)} or {last}, not {value!r}")
+
+
+def _pair(thresholds: Any) -> tuple[float, float]:
+    if np.shape(thresholds) != (2,) or not all(is_number(t) and t >= 0 for t in thresholds):
+        raise InputError(
+            f"thresholds must be two numbers (l2, linf), 0 or more, not {thresholds!r}"
+        )
+    # A threshold of exactly 0 would be divided by.
+    l2, linf = (max(float(t), 1e-100) for t in thresholds)
+    return l2, linf

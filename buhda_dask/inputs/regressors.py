@@ -1,0 +1,202 @@
+"""The design: harmonics of the season, a polynomial trend and the confounds, as columns."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError, warn
+from ..kernels.sample import Survey
+from . import times
+from .options import Options, is_number
+from .panel import Panel
+
+_HARMONICS = 3
+_DAY = 86_400.0
+_YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+_SPANS = {"day": "1D", "week": "7D", "hour": "1h"}
+_SECONDS = ("s", "sec", "second", "seconds")
+_STRONGLY_SEASONAL = 0.35  # of a usual series' variance
+_INSPECTED_SERIES = 64
+
+
+def design_of(panel: Panel, options: Options) -> np.ndarray | None:
+    """Orthogonal columns with a mean square of 1, or None if nothing is to be fitted."""
+    n_steps, parts = len(panel.labels), []
+    if options.trend + 4 > n_steps:
+        raise InputError(f"a trend of degree {options.trend} is too high for {n_steps} steps")
+    if options.season is not None:
+        parts.append(_harmonics(_cycles(panel, options.season), options.season))
+    if options.trend:
+        elapsed = _elapsed(panel)
+        unit = 2 * elapsed / elapsed[-1] - 1
+        parts.append(_centred(np.polynomial.legendre.legvander(unit, options.trend)[:, 1:]))
+    if options.confounds is not None:
+        parts.append(_centred(_confounds(options.confounds, panel)))
+    if not sum(part.shape[1] for part in parts):
+        return None
+    basis, weights, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
+    design = basis[:, weights > 1e-7 * weights[0]] * np.sqrt(n_steps)
+    if 2 * design.shape[1] + 4 > n_steps:
+        raise InputError(
+            f"season, trend and confounds make {design.shape[1]} regressors, too many for "
+            f"{n_steps} steps: use at most {n_steps // 2 - 2}"
+        )
+    return np.ascontiguousarray(design)
+
+
+def _centred(columns: np.ndarray) -> np.ndarray:
+    """Standardised, without the constant columns."""
+    varying = columns[:, np.ptp(columns, axis=0) > 0]
+    return (varying - varying.mean(axis=0)) / varying.std(axis=0)
+
+
+def _seconds(panel: Panel) -> np.ndarray | None:
+    """Since the first step, where the labels tell."""
+    labels = times.comparable(panel.labels)
+    if labels is None:
+        return None
+    if times.is_cftime(labels):
+        return np.array([(label - labels[0]).total_seconds() for label in labels])
+    if labels.dtype.kind in "Mm":
+        return (labels - labels[0]) / np.timedelta64(1, "s")
+    if panel.array[panel.labels_name].attrs.get("units") in _SECONDS:
+        return (labels - labels[0]).astype(np.float64)
+    return None
+
+
+def _elapsed(panel: Panel) -> np.ndarray:
+    elapsed = _seconds(panel)
+    if elapsed is None and panel.labels.dtype.kind in "iuf":
+        elapsed = (panel.labels - panel.labels[0]).astype(np.float64)
+    return (
+        np.arange(len(panel.labels), dtype=float) if elapsed is None or not elapsed[-1] else elapsed
+    )
+
+
+def _year(panel: Panel) -> float:
+    calendar = panel.labels[0].calendar if times.is_cftime(panel.labels) else None
+    return _DAY * _YEAR_DAYS.get(str(calendar), 365.2425)
+
+
+def _cycles(panel: Panel, season: Any) -> np.ndarray:
+    if is_number(season) and not isinstance(season, np.timedelta64):
+        if not 2 <= season < np.inf:
+            raise InputError(f"a season counted in steps must be at least 2, not {season}")
+        return np.arange(len(panel.labels)) / season
+    period = _year(panel) if isinstance(season, str) and season == "year" else _span(season)
+    seconds = _seconds(panel)
+    if seconds is None:
+        raise InputError(
+            f"season={season!r} needs dates, which {panel.labels_name!r} does not hold: "
+            "give it dates, or give the season as a number of steps"
+        )
+    return seconds / period
+
+
+def _span(season: Any) -> float:
+    try:
+        if isinstance(season, str | datetime.timedelta | np.timedelta64):
+            seconds = pd.Timedelta(_SPANS.get(season, season)).total_seconds()  # type: ignore[arg-type]
+            if seconds > 0 and not str(season).replace(".", "").isdigit():
+                return float(seconds)
+    except ValueError:
+        pass
+    raise InputError(
+        f'season must be "year", a time span such as "7D", or a number of steps, not {season!r}'
+    )
+
+
+def _waves(cycles: np.ndarray, harmonics: int) -> np.ndarray:
+    angles = 2 * np.pi * np.outer(cycles % 1, np.arange(1, harmonics + 1))
+    return np.sqrt(2) * np.hstack([np.cos(angles), np.sin(angles)])
+
+
+def _harmonics(cycles: np.ndarray, season: Any) -> np.ndarray:
+    if cycles[-1] * (1 + 1 / (len(cycles) - 1)) < 0.99:
+        raise InputError(
+            f"the data covers {cycles[-1]:.2g} of one season ({season}), which cannot be told "
+            "from a change: leave season unset, or use trend"
+        )
+    waves = _waves(cycles, _HARMONICS)
+    basis, weights, _ = np.linalg.svd(waves - waves.mean(axis=0), full_matrices=False)
+    weights /= np.sqrt(len(cycles))
+    if weights[0] < 0.05:
+        raise InputError(
+            f"every step falls at the same point of the season ({season}), so there is none to "
+            "fit: leave season unset"
+        )
+    # With all of the cycle observed, means are annual means. Otherwise they would be
+    # extrapolations, and the mean over the observed part of the cycle serves instead.
+    return waves if weights[-1] > 0.3 else basis[:, weights > 0.01] * np.sqrt(len(cycles))
+
+
+def _confounds(confounds: Any, panel: Panel) -> np.ndarray:
+    if isinstance(confounds, xr.Dataset):
+        confounds = confounds.to_dataarray()
+    if isinstance(confounds, xr.DataArray) and panel.dim in confounds.dims:
+        confounds = confounds.transpose(panel.dim, ...)
+    try:
+        index = confounds.to_pandas().index if isinstance(confounds, xr.DataArray) else None
+        if isinstance(confounds, pd.DataFrame | pd.Series):
+            index, confounds = confounds.index, confounds.to_numpy(np.float64, na_value=np.nan)
+        values = np.array(confounds, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError("confounds must be a (time, k) array or table of numbers") from error
+    n_steps = len(panel.labels)
+    if values.ndim not in (1, 2) or len(values) != n_steps:
+        raise InputError(
+            f"confounds has the shape {values.shape}: it needs one row for each of {n_steps} steps"
+        )
+    dated = isinstance(index, pd.DatetimeIndex) and panel.labels.dtype.kind == "M"
+    if dated and index is not None and (index.values != panel.labels).any():
+        raise InputError("confounds has other dates than the data: reindex it to the data's")
+    if np.isinf(values).any():
+        raise InputError("confounds holds infinities: replace them, or mark them as NaN")
+    values = values.reshape(n_steps, -1)
+    values = values[:, ~np.isnan(values).all(axis=0)]
+    # A derivative has no first value. Its mean there leaves that step uncorrected.
+    return np.where(np.isnan(values), np.nanmean(values, axis=0), values)
+
+
+def warn_if_seasonal(panel: Panel, survey: Survey) -> None:
+    sample = survey.sample.values[:, : min(_INSPECTED_SERIES, 2**20 // len(panel.labels) + 1)]
+    sample = np.where(np.isfinite(sample), sample, np.nan).astype(np.float64)
+    sample = np.nan_to_num(sample - np.nanmean(sample, axis=0))
+    seconds, advice = _seconds(panel), None
+    if seconds is not None and 1.9 <= seconds[-1] / _year(panel) <= len(seconds) / 3:
+        seen = np.isfinite(survey.sample.values[:, : sample.shape[1]])
+        if _explained(sample, seen, seconds / _year(panel)) > _STRONGLY_SEASONAL:
+            advice = '"year"'
+    if advice is None and (period := _dominant_period(sample)):
+        advice = f"{period:.3g}"
+    if advice is not None:
+        warn(
+            "the data looks strongly seasonal, and a season passes for changes: "
+            f"consider season={advice} (--season {advice.strip(chr(34))})"
+        )
+
+
+def _explained(sample: np.ndarray, seen: np.ndarray, cycles: np.ndarray) -> float:
+    """The median share of variance in the first two harmonics."""
+    columns = np.column_stack([np.ones(len(cycles)), _waves(cycles, 2)])
+    gram = np.einsum("ts,ta,tb->sab", seen.astype(float), columns, columns, optimize=True)
+    moment = sample.T @ columns
+    fitted = np.linalg.solve(gram + 1e-6 * np.eye(5), moment[..., None])[..., 0]
+    share = (fitted * moment).sum(axis=1) / np.maximum((sample**2).sum(axis=0), 1e-300)
+    return float(np.median(share - 5 / seen.sum(axis=0)))
+
+
+def _dominant_period(sample: np.ndarray) -> float | None:
+    """In steps, if one narrow peak of eight cycles or more holds most of the variance."""
+    if len(sample) < 40:
+        return None
+    power = np.abs(np.fft.rfft(sample, axis=0)) ** 2
+    power = (power / np.maximum(power.sum(axis=0), 1e-300)).mean(axis=1)
+    peak = int(power.argmax())
+    near = np.arange(max(peak - 1, 0), min(peak + 2, len(power)))
+    if peak < 8 or power[near].sum() < 0.5 + 4 / len(power):
+        return None
+    return float(len(sample) / np.average(near, weights=power[near]))

@@ -1,0 +1,73 @@
+"""A request: the data and the options, checked against each other."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import InputError
+from ..engine.source import Array
+from ..stats.settings import LARGEST_GRAM, Settings
+from ..stats.tree import Shape
+from .options import Options
+from .panel import Panel, as_panel
+from .per_series import Groups, groups_of, mask_of, scale_of
+from .regressors import design_of
+
+MAX_GROUPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Request:
+    panel: Panel
+    options: Options
+    settings: Settings
+    mask: Array | None
+    scale: Array | None
+    groups: Groups | None
+
+
+def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
+    panel = as_panel(data, dim)
+    n_steps, n_series = len(panel.values), math.prod(panel.values.shape[1:])
+    if options.min_size is not None and 2 * options.min_size > n_steps:
+        raise InputError(
+            f"min_size={options.min_size} leaves no room for a change in {n_steps} steps: "
+            f"use at most {n_steps // 2}"
+        )
+    if options.pca:
+        _check_components(options.pca, n_steps, n_series)
+    settings = Settings(
+        options.robust,
+        Shape(float(options.rho), float(options.c_pm), options.norm),
+        float(options.alpha),
+        options.thresholds,
+        int(options.postprocess),
+        min(options.shortest, n_steps // 2),
+        options.max_changes,
+        design_of(panel, options),
+        options.scale is not None,
+        options.seed,
+        options.pca,
+        options.by is not None,
+        options.n_changes,
+    )
+    groups = groups_of(options.by, panel)
+    if groups is not None and len(groups.names) > MAX_GROUPS:
+        raise InputError(
+            f"by makes {len(groups.names):,} groups, over the limit of {MAX_GROUPS:,}: "
+            "use larger groups, or segment the panel in parts"
+        )
+    mask, scale = mask_of(options.mask, panel), scale_of(options.scale, panel)
+    return Request(panel, options, settings, mask, scale, groups)
+
+
+def _check_components(wanted: int | bool, n_steps: int, n_series: int) -> None:
+    if min(n_steps, n_series) > LARGEST_GRAM:
+        raise InputError(
+            f"pca needs at most {LARGEST_GRAM:,} steps or at most {LARGEST_GRAM:,} series, not "
+            f"{n_steps:,} × {n_series:,}: coarsen one of them, or drop pca, since the robust "
+            "method allows for correlated series"
+        )
+    if wanted > (most := min(n_steps - 1, n_series)):
+        raise InputError(f"pca={wanted} asks for more components than the {most} that there are")

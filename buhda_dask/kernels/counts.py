@@ -1,0 +1,57 @@
+"""How many values each series has before each step.
+
+A block's counts have no rows where its used series have no gap. Otherwise they are *packed*: for
+each `RUN` steps, a row of the counts so far and a row of one bit a step.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._jit import helper, kernel
+from .lanes import LANES, bits_set, double, get, load, prefetch, single, store, where
+from .memory import empty
+
+RUN = 16
+
+
+def count_dtype(most: int) -> np.dtype:
+    return np.dtype(np.uint16 if most < 2**16 else np.uint32)
+
+
+def without_gaps(n_steps: int, n_series: int) -> np.ndarray:
+    """Packed counts for `pack` to write into."""
+    counts = empty((2 * (n_steps // RUN + 1), n_series), count_dtype(n_steps))
+    counts[::2], counts[1::2] = np.arange(0, n_steps + 1, RUN)[:, None], 2**RUN - 1
+    return counts
+
+
+@kernel
+def pack(values: np.ndarray, width: int, counts: np.ndarray, start: int) -> None:
+    """Note a tile's gaps, from column `start`."""
+    n_strips, n, _ = values.shape
+    for s in range(n_strips):
+        seen, j, room = double(0), start + s * LANES, width - s * LANES
+        for run in range(len(counts) // 2):
+            bits = more = single(0)
+            for t in range(min((run + 1) * RUN, n) - 1, run * RUN - 1, -1):
+                x = get(values, (s, t))
+                bits, more = bits + bits + single(x == x), where(x == x, more + 1, more)
+            store(counts, (2 * run, j), room, seen)
+            store(counts, (2 * run + 1, j), room, bits)
+            seen += double(more)
+
+
+@helper
+def before(counts: np.ndarray, t: int, j: int) -> Any:
+    """At step `t`, from series `j` on."""
+    room = counts.shape[1] - j
+    bits = load(counts, (t // RUN * 2 + 1, j), room) & ((1 << t % RUN) - 1)
+    return load(counts, (t // RUN * 2, j), room) + bits_set(bits)
+
+
+@helper
+def expect(counts: np.ndarray, t: int, j: int) -> None:
+    """Prefetch for `before`."""
+    prefetch(counts, (t // RUN * 2, j))
+    prefetch(counts, (t // RUN * 2 + 1, j))

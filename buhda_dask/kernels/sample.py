@@ -1,0 +1,107 @@
+"""A fixed-size sample of series, chosen by index so that no chunking can change it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import kernel
+from .._tuning import SAMPLE_SERIES, SAMPLE_VALUES
+from . import tiles
+from .cleaning import Recipe, Status, status_of
+from .lanes import LANES
+from .raw import Raw
+
+
+def sample_size(n_steps: int) -> int:
+    return int(np.clip(SAMPLE_VALUES // n_steps, LANES, SAMPLE_SERIES))
+
+
+def _scramble(index: np.ndarray, seed: int) -> np.ndarray:
+    """A pseudo-random permutation of 64-bit integers (SplitMix64's)."""
+    x = index.astype(np.uint64) + np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    return x ^ (x >> np.uint64(31))
+
+
+class Survey(NamedTuple):
+    """What the first pass learns of some series. Its size does not grow with their number."""
+
+    used: int
+    observed: np.ndarray  # used series with a value, at each step
+    infinities: int
+    digest: int  # of the content; 0 unless asked for
+    priority: np.ndarray  # of the sampled series, ascending
+    sample: Raw
+
+
+def census(raw: Raw, recipe: Recipe) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each series' status, the used values at each step, and the infinities, without preparing."""
+    status = np.empty(raw.values.shape[1], np.uint8)
+    observed, infinities = np.zeros(len(raw.values), np.int64), 0
+    for tile in tiles.tiles_of(raw.values):
+        status[tile.columns] = status_of(tile, raw, recipe)
+        tiles.count_observed(tile.values, status[tile.columns], observed)
+        infinities += tile.infinities
+    return status, observed, infinities
+
+
+def draw(
+    raw: Raw, index: np.ndarray, status: np.ndarray, seed: int, rivals: np.ndarray
+) -> tuple[np.ndarray, Raw]:
+    """The used series of lowest priority, with their priorities.
+
+    `rivals` are the ascending priorities drawn from other blocks: what they outrank is not copied.
+    """
+    columns, size = np.flatnonzero(status == Status.USED), sample_size(len(raw.values))
+    priority = _scramble(index[columns], seed)
+    lowest = _lowest(priority, size)
+    if len(rivals):
+        lowest = lowest[priority[lowest] <= np.union1d(rivals, priority[lowest])[:size][-1]]
+    return priority[lowest], raw._replace(mask=None).take(columns[lowest])
+
+
+def _lowest(priority: np.ndarray, size: int) -> np.ndarray:
+    if len(priority) <= size:
+        return np.argsort(priority)
+    lowest = np.argpartition(priority, size)[:size]
+    return lowest[np.argsort(priority[lowest])]
+
+
+def merge_surveys(parts: list[Survey]) -> Survey:
+    if len(parts) == 1:
+        return parts[0]
+    priority = np.concatenate([part.priority for part in parts])
+    lowest = _lowest(priority, sample_size(len(parts[0].observed)))
+    cutoff = priority[lowest].max(initial=0)
+    sizes = [np.searchsorted(part.priority, cutoff, side="right") for part in parts]
+    kept = [(part.sample, slice(size)) for part, size in zip(parts, sizes, strict=True)]
+    values = np.hstack([raw.values[:, some] for raw, some in kept])
+    scales = [raw.scale[some] for raw, some in kept if raw.scale is not None]
+    pooled = Raw(values, None, np.hstack(scales) if scales else None)
+    return Survey(
+        sum(part.used for part in parts),
+        np.sum([part.observed for part in parts], axis=0),
+        sum(part.infinities for part in parts),
+        sum(part.digest for part in parts) % 2**64,
+        priority[lowest],
+        pooled.take(np.argsort(priority[priority <= cutoff])),
+    )
+
+
+def digest(raw: Raw, index: np.ndarray) -> int:
+    """A checksum of a block's content. Those of any chunking add up to the same, modulo 2⁶⁴."""
+    state = _scramble(index, 0)
+    for part in raw:
+        if part is not None:
+            bits = np.ascontiguousarray(np.atleast_2d(part))
+            _absorb(bits.view(f"u{min(bits.itemsize, 8)}"), state)
+    return int(state.sum(dtype=np.uint64))
+
+
+@kernel
+def _absorb(bits: np.ndarray, state: np.ndarray) -> None:
+    for t in range(len(bits)):
+        for j in range(len(state)):
+            mixed = (state[j] ^ np.uint64(bits[t, j])) * np.uint64(0x9E3779B97F4A7C15)
+            state[j] = mixed ^ (mixed >> np.uint64(29))

@@ -1,0 +1,147 @@
+"""Clipping to a running median: steps survive it and spikes do not."""
+
+from typing import Any
+
+import numpy as np
+
+from .._jit import helper, kernel
+from .._tuning import CLIP_SPREAD, NEARBY, PLAIN_STEP
+from .lanes import count, get, put, single, where
+from .tiles import Tile, greater, lesser, of_strip, present
+
+MAX_REACH = 3
+
+_MOST = 1e9
+
+
+@helper
+def _order(a: Any, b: Any) -> tuple[Any, Any]:
+    return lesser(a, b), greater(b, a)
+
+
+@helper
+def _median_of_seven(a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> Any:
+    a, f = _order(a, f)
+    a, d = _order(a, d)
+    b, g = _order(b, g)
+    c, e = _order(c, e)
+    a, b = _order(a, b)
+    d, f = _order(d, f)
+    c, g = _order(c, g)
+    c, d = _order(c, d)
+    d, g = _order(d, g)
+    e, f = _order(e, f)
+    b, e = _order(b, e)
+    b, d = _order(b, d)
+    d, e = _order(d, e)
+    return d
+
+
+def despike(
+    tile: Tile, scale: np.ndarray, reach: int, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Divide by `scale`, and clip about the median of 2 `reach` + 1 values.
+
+    The limit is `limit`, or more in a noisy stretch.
+
+    Returns the clipped tile and the running median, in float32. Series of fewer than seven
+    values, and all series at a reach of 0, are not clipped.
+    """
+    clean = tile.buffers.get("clean", tile.values.shape, np.float32)
+    median = tile.buffers.get("median", tile.values.shape, np.float32)
+    scale_and_clip(tile.values, scale, reach, limit, tile.has_gaps, clean, median)
+    return clean, median
+
+
+@helper
+def _note_medians(
+    values: np.ndarray, inverse: Any, reach: int, gaps: bool, clean: np.ndarray, notes: np.ndarray
+) -> Any:
+    """Scale a strip. Each value notes the median of the seven that end with it; NaN before."""
+    low, high = single(-np.inf), single(np.inf)
+    a = b = c = d = e = f = latest = single(np.nan)
+    for t in range(len(values)):
+        # The bounds keep sums of squares finite in float32.
+        g = lesser(_MOST, greater(-_MOST, single(get(values, t) * inverse)))
+        if reach == MAX_REACH:
+            middle = _median_of_seven(a, b, c, d, e, f, g)
+        else:  # the same network, with its outer values at either infinity
+            before, after = (b, f) if reach > 1 else (low, high)
+            middle = _median_of_seven(low, before, c, d, e, after, high)
+        seen = present(g, gaps)
+        latest = where(seen & (a == a), middle, latest)
+        put(clean, t, g)
+        put(notes, t, latest)
+        a, b, c = where(seen, b, a), where(seen, c, b), where(seen, d, c)
+        d, e, f = where(seen, e, d), where(seen, f, e), where(seen, g, f)
+    return latest
+
+
+@helper
+def _clip(clean: np.ndarray, notes: np.ndarray, latest: Any, limit: float, gaps: bool) -> None:
+    """Equation (2), backward in time. `notes` becomes the centred running median.
+
+    The median centred on a value was noted three values later. At the ends the nearest serves.
+    """
+    first = second = third = latest
+    spread = single(0)
+    for t in range(len(clean) - 1, -1, -1):
+        x, noted = get(clean, t), get(notes, t)
+        seen = present(x, gaps)
+        middle = where(seen & (latest == latest), third, x)
+        put(notes, t, middle)
+        width = greater(spread, limit)
+        put(clean, t, lesser(middle + width, greater(middle - width, x)))
+        update = lesser(abs(x - middle), width) * (CLIP_SPREAD / NEARBY)
+        spread = where(seen, spread * (1 - 1 / NEARBY) + update, spread)
+        second, third = where(seen, first, second), where(seen, second, third)
+        first = where(seen & (noted == noted), noted, first)
+
+
+@kernel
+def scale_and_clip(
+    values: np.ndarray,
+    scale: np.ndarray,
+    reach: int,
+    limit: float,
+    gaps: bool,
+    clean: np.ndarray,
+    median: np.ndarray,
+) -> None:
+    for s in range(len(values)):
+        scale_here = of_strip(scale, s)
+        inverse = 1 / where(scale_here > 0, scale_here, 1)
+        if gaps or reach != MAX_REACH:
+            latest = _note_medians(values[s], inverse, reach, True, clean[s], median[s])
+            _clip(clean[s], median[s], latest if reach else single(np.nan), limit, True)
+        else:
+            latest = _note_medians(values[s], inverse, MAX_REACH, False, clean[s], median[s])
+            _clip(clean[s], median[s], latest, limit, False)
+
+
+def plain_steps(
+    tile: Tile, clean: np.ndarray, median: np.ndarray, edges: np.ndarray
+) -> np.ndarray | None:
+    """The staircase of each series' unmistakable steps off the `edges`; None if there is none."""
+    steps = tile.buffers.get("steps", clean.shape, np.float32)
+    return steps if _plain_steps(clean, median, edges, steps) else None
+
+
+@kernel
+def _plain_steps(
+    clean: np.ndarray, median: np.ndarray, edges: np.ndarray, steps: np.ndarray
+) -> int:
+    """A step is plain where the value moves by `PLAIN_STEP` and the median by half of that."""
+    found = 0
+    for s in range(len(clean)):
+        height = single(0)
+        for segment in range(len(edges) - 1):
+            last = last_middle = single(np.nan)
+            for t in range(edges[segment], edges[segment + 1]):
+                x, middle = get(clean, (s, t)), get(median, (s, t))
+                plain = (abs(x - last) > PLAIN_STEP) & (abs(middle - last_middle) > PLAIN_STEP / 2)
+                seen, found = x == x, found + count(plain)
+                height = where(plain, height + (x - last + middle - last_middle) / 2, height)
+                put(steps, (s, t), where(seen, height, np.nan))
+                last, last_middle = where(seen, x, last), where(seen, middle, last_middle)
+    return found

@@ -1,0 +1,107 @@
+"""The per-series variables. One task a block makes all of them, so that they cost one read."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import Task, TaskRef
+
+from ..engine.pool import Runner
+from ..engine.source import Array, Block, BlockIndex, Chunks, Source, Work, regions, task_name
+from ..kernels.cleaning import Recipe
+from ..kernels.maps import Model, blank_maps, maps
+from .grouped import Grouped, members
+from .held import Held
+
+Layers = dict[str, np.ndarray]
+Mapper = Callable[[Block], Layers]
+
+
+def _of_block(block: Block, model: Model, held: Held | None = None) -> Layers:
+    mask, known = (
+        block.raw.mask,
+        None if held is None else held.weighed(model.recipe, model.weighting),
+    )
+    if mask is None or mask.all():
+        return maps(block.raw, model, known)
+    out = blank_maps(model.recipe, len(model.levels), len(mask))
+    if mask.any():
+        for name, part in maps(block.unmasked()[0], model, known).items():
+            out[name][..., mask] = part
+    return out
+
+
+def _of_groups(block: Block, models: dict[int, Model], recipe: Recipe, most: int) -> Layers:
+    """Row k is about the kth change of each series' own group."""
+    assert block.labels is not None
+    out = blank_maps(recipe, most, len(block.indices))
+    for group, columns in members(block).items():
+        for name, part in maps(block.raw.take(columns), models[group]).items():
+            (out[name][: len(part)] if part.ndim > 1 else out[name])[..., columns] = part
+    return out | {"series_region": np.maximum(block.labels, -1).astype(np.int32)}
+
+
+def whole_mappers(
+    model: Model, chunks: Chunks, held: list[Held] | None
+) -> tuple[dict[BlockIndex, Mapper], Layers]:
+    """Each block's function, and their answer for no series."""
+    mappers: dict[BlockIndex, Mapper] = {
+        at: partial(_of_block, model=model, held=held[i] if held else None)
+        for i, (at, _) in enumerate(regions(chunks))
+    }
+    return mappers, blank_maps(model.recipe, len(model.levels), 0)
+
+
+def group_mappers(
+    grouped: Grouped, recipe: Recipe, chunks: Chunks
+) -> tuple[dict[BlockIndex, Mapper], Layers]:
+    most = max((len(found.model.levels) for found in grouped.findings.values()), default=0)
+    models: dict[BlockIndex, dict[int, Model]] = defaultdict(dict)
+    for group, found in grouped.findings.items():
+        for place in grouped.places[group]:
+            models[place][group] = found.model
+    mappers: dict[BlockIndex, Mapper] = {
+        at: partial(_of_groups, models=models[at], recipe=recipe, most=most)
+        for at, _ in regions(chunks)
+    }
+    return mappers, blank_maps(recipe, most, 0) | {"series_region": np.empty(0, np.int32)}
+
+
+def series_maps(
+    source: Source,
+    mapper: Mapping[BlockIndex, Mapper],
+    empty: Layers,
+    runner: Runner | None,
+) -> dict[str, Array]:
+    """Lazy, unless a `runner` is given to compute them with."""
+    work, chunks = source.work("maps", mapper), source.values.chunks[1:]
+    if runner is None:
+        return {name: _lazy(work, name, like, chunks) for name, like in empty.items()}
+    runner.progress.stage = "maps"
+    shape = source.values.shape[1:]
+    out = {name: np.empty((*like.shape[:-1], *shape), like.dtype) for name, like in empty.items()}
+    for (_, part), layers in zip(regions(chunks), runner.compute(work), strict=True):
+        for name, layer in layers.items():
+            target = out[name][(slice(None),) * (layer.ndim - 1) + part]
+            target[...] = layer.reshape(target.shape)
+    return dict(out)
+
+
+def _pick(layers: Layers, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    return layers[name].reshape(shape)
+
+
+def _lazy(work: Work, variable: str, like: np.ndarray, chunks: Chunks) -> da.Array:
+    leading = like.shape[:-1]
+    whole: Any = (*((size,) for size in leading), *chunks)
+    name, layer = task_name(variable.replace("_", "-")), {}
+    for source, (at, part) in zip(work.keys, regions(chunks), strict=True):
+        key = (name, *(0,) * len(leading), *at)
+        shape = (*leading, *(s.stop - s.start for s in part))
+        layer[key] = Task(key, partial(_pick, name=variable, shape=shape), TaskRef(source))
+    array = da.Array(work.then(name, layer, []).graph, name, whole, like.dtype)
+    # zarr stores only chunks of one size.
+    return array.rechunk([max(sizes) or -1 for sizes in whole])

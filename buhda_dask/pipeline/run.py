@@ -1,0 +1,167 @@
+"""One detection, from a checked request to the result."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import dask.base
+import numpy as np
+import xarray as xr
+from distributed import Client
+
+from .._errors import warn
+from .._jit import is_first_run
+from .._tuning import MUCH_DRIFT
+from ..engine.cluster import Cluster
+from ..engine.journal import Journal
+from ..engine.plan import Needs, Plan, make_plan
+from ..engine.pool import Pool, Runner, Session
+from ..engine.progress import Progress, logger
+from ..engine.reading import Reader
+from ..engine.source import Source
+from ..engine.threads import Threads
+from ..inputs.regressors import warn_if_seasonal
+from ..inputs.request import Request
+from ..kernels.prepare import bytes_a_value
+from ..kernels.sample import Survey, sample_size
+from ..results.assemble import assemble
+from ..stats.findings import Findings
+from ..stats.settings import FEWEST_STEPS, Settings
+from .blocks import ManyBlocks
+from .components import for_scores, scores_by_slabs
+from .grouped import analyse_groups
+from .maps import Layers, group_mappers, series_maps, whole_mappers
+from .whole import analyse
+
+
+def current_client() -> Client | None:
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if isinstance(owner, Client) else None
+
+
+@contextlib.contextmanager
+def open_runner(lazy: bool, show: bool | None, client: Client | None = None) -> Iterator[Runner]:
+    """An array in memory stays here: sending it to a cluster would take longer than the method."""
+    client = (client or current_client()) if lazy else None
+    get = dask.base.get_scheduler() if lazy and client is None else None
+    with Progress(show) as progress:
+        runner = Threads(progress, get) if client is None else Cluster(progress, client)
+        with contextlib.closing(runner):
+            yield runner
+
+
+def is_lazy(request: Request) -> bool:
+    return isinstance(request.panel.values, da.Array)
+
+
+def _needs(settings: Settings, n_steps: int) -> Needs:
+    has_design = settings.design is not None
+    return Needs(
+        bytes_a_value(settings.recipe(n_steps), n_steps),
+        sample_size(n_steps),
+        more_buffers=has_design + (not settings.robust),
+        waits_for_sample=has_design and settings.robust,
+        may_refit=has_design and not settings.robust,
+    )
+
+
+def plan_for(request: Request, runner: Runner) -> Plan:
+    values, groups, scratch = request.panel.values, request.groups, request.options.scratch_folder
+    needs = _needs(request.settings, len(values))
+    if groups is not None:
+        tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
+        needs = needs._replace(keeps=False, align=tiles or None)
+    return make_plan(values, needs, runner.resources(scratch), scratch)
+
+
+def run(
+    request: Request,
+    runner: Runner,
+    open_journal: Callable[[], Journal],
+    caller: contextlib.ExitStack | None = None,
+) -> xr.Dataset:
+    """`caller` sweeps up the scratch data of any worker that is killed while the maps are made."""
+    panel, plan = request.panel, plan_for(request, runner)
+    for line in plan.lines:
+        logger.info(line)
+    if is_first_run():
+        runner.progress.note("the first run also compiles the kernels, for about a minute")
+    journal = open_journal()
+    reader = Reader(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
+    source = Source(reader.blocks(), request.mask, request.scale)
+    if request.groups is not None:
+        source = replace(source, labels=request.groups.codes, grid=request.groups.grid)
+    if caller is not None:
+        caller.callback(reader.close)
+    with contextlib.ExitStack() as stack:
+        stack.callback(reader.close)
+        findings, mappers = _analyse(
+            request, source, Session(runner, plan.storage, journal), plan, stack
+        )
+    # Tasks of their own: the scheduler may not yet have let go of those whose files are gone.
+    source = replace(source, values=reader.blocks())
+    maps = series_maps(source, *mappers, None if is_lazy(request) else runner)
+    return assemble(request, findings, maps)
+
+
+def _analyse(
+    request: Request, source: Source, session: Session, plan: Plan, stack: contextlib.ExitStack
+) -> tuple[Findings | dict[int, Findings], tuple[Any, Layers]]:
+    def inspect(survey: Survey) -> None:
+        if request.options.season is None and request.options.confounds is None:
+            warn_if_seasonal(request.panel, survey)
+
+    if request.groups is not None:
+        grouped = analyse_groups(source, session, request.settings, plan.largest_block, inspect)
+        _warn_about(list(grouped.findings.values()), request.settings)
+        recipe = request.settings.recipe(len(source.values))
+        return grouped.findings, group_mappers(grouped, recipe, plan.chunks)
+    long_scores = partial(_long_scores, request, session, stack)
+    with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
+        findings = analyse(blocks, request.settings, inspect, long_scores)
+        held = None if is_lazy(request) else blocks.held_here(findings.model.recipe)
+    _warn_about([findings], request.settings)
+    return findings, whole_mappers(findings.model, plan.chunks, held)
+
+
+def _long_scores(
+    request: Request,
+    session: Session,
+    stack: contextlib.ExitStack,
+    used: np.ndarray,
+    dates: np.ndarray,
+    wanted: int | bool,
+) -> ManyBlocks:
+    runner, scratch = session.runner, request.options.scratch_folder
+    scores = scores_by_slabs(request.panel.values, runner.finish, used, dates, wanted)
+    settings = for_scores(request.settings)
+    plan = make_plan(scores, _needs(settings, len(dates)), runner.resources(scratch), scratch)
+    reader = Reader(scores, plan, "the component scores", ("step", "component"))
+    stack.callback(reader.close)
+    source = Source(reader.blocks(), scale=np.ones(1) if settings.known_scale else None)
+    return ManyBlocks(Pool(source, replace(session, storage=plan.storage), "components"))
+
+
+def _warn_about(findings: list[Findings], settings: Settings) -> None:
+    if infinities := sum(found.infinities for found in findings):
+        warn(f"{infinities:,} infinite values were treated as gaps")
+    if not any(found.diagnostics for found in findings):
+        warn(
+            f"no series varies over {FEWEST_STEPS} steps or more, so no change can be found: "
+            "the result's status shows why each was left out"
+        )
+    drifting = sum(f.used * f.diagnostics.get("noise_drifting_share", 0) for f in findings)
+    if settings.clock is None and drifting > MUCH_DRIFT * sum(f.used for f in findings):
+        warn(
+            "many series drift smoothly, which is not reported as a change and can hide one: "
+            'fit it with trend=1 (--trend 1), or find its bends with segments="linear"'
+        )
+    crowded = sum(found.diagnostics.get("crowded_dates", 0) > 0 for found in findings)
+    if crowded > settings.alpha * len(findings):
+        warn(
+            f"some changes lie closer together than min_size={settings.min_size}, and so are merged "
+            "or missed: lower min_size (--min-size) to tell them apart"
+        )

@@ -1,0 +1,54 @@
+"""The findings of many groups as plain arrays, for a checkpoint."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+
+from ..kernels.maps import Model
+from ..kernels.weights import Weighting
+from ..stats.findings import Findings, no_changes
+from ..stats.settings import Settings
+
+
+def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
+    records = [
+        {
+            "group": group,
+            "changes": found.changes,
+            "fitted": found.model.recipe.changes,
+            "weighting": found.model.weighting,
+            "levels": found.model.levels,
+            "edges": found.model.edges,
+            "used": found.used,
+            "infinities": found.infinities,
+            "diagnostics": found.diagnostics,
+        }
+        for group, found in groups.items()
+    ]
+    text = json.dumps(records, default=lambda array: array.tolist())
+    return {"groups": np.frombuffer(text.encode(), np.uint8)}
+
+
+def unpack_findings(
+    stored: dict[str, np.ndarray], settings: Settings, n_steps: int
+) -> dict[int, Findings]:
+    groups, columns = {}, no_changes(settings.robust)
+    for record in json.loads(stored["groups"].tobytes()):
+        recipe = replace(settings.recipe(n_steps), changes=tuple(record["fitted"]))
+        weighting = record["weighting"]
+        groups[record["group"]] = Findings(
+            {name: np.array(record["changes"][name], like.dtype) for name, like in columns.items()},
+            Model(
+                recipe,
+                weighting
+                and Weighting(*(tuple(x) if isinstance(x, list) else x for x in weighting)),
+                np.array(record["edges"], np.int64),
+                np.array(record["levels"], np.float64),
+            ),
+            np.empty(0, np.int64),
+            record["used"],
+            record["infinities"],
+            diagnostics=record["diagnostics"],
+        )
+    return groups

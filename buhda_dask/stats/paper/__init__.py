@@ -1,0 +1,1 @@
+"""The published procedure's thresholds and post-processing stages."""

@@ -1,0 +1,208 @@
+"""Fitting the noise model and the series' weights to a sample, between given changes."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._jit import kernel
+from ..._tuning import CORRECTION_ERROR, SCALE_ERROR, SIGNIFICANT
+from ...kernels import contrasts
+from ...kernels.cleaning import Recipe
+from ...kernels.lanes import LANES, double, total
+from ...kernels.sample import Survey
+from ...kernels.scatter import prepare_sample
+from ...kernels.summaries import summarise
+from ...kernels.tiles import of_strip
+from ...kernels.weights import (
+    Weighting,
+    energies,
+    likelihoods,
+    steps_of_dates,
+    weights,
+    with_rows,
+)
+from ..leverage import Leverage
+from ..settings import Settings
+from .dates import date_levels, dates_of
+from .dependence import OCTAVES, fit_dependence
+from .noise import Curves, Noise
+from .probes import Probes
+
+_QUIETEST = 0.01  # variance of a noiseless panel, in units of its series' scales
+_ITERATIONS = 30  # of EM: enough for a share to grow from one series to most, at odds of 1.3 each
+
+
+class Fit(NamedTuple):
+    weighting: Weighting
+    noise: Noise
+    weights: np.ndarray  # of the sample
+
+
+class NoiseFitter:
+    """Edges here count only the dates that hold data; `steps` maps them to the input's."""
+
+    def __init__(self, survey: Survey, recipe: Recipe, settings: Settings) -> None:
+        self.recipe, self._settings = recipe, settings
+        n_steps, dates = len(survey.observed), np.flatnonzero(survey.observed)
+        empty_steps = tuple(np.flatnonzero(survey.observed == 0).tolist())
+        self.steps, self.n_dates = steps_of_dates(empty_steps, n_steps), len(dates)
+
+        sample = prepare_sample(survey.sample, recipe)
+        self.series, self.block = sample.whole.series, summarise(sample.whole, recipe.clock)
+        self.size, parts = len(self.series.status), settings.contrast.parts
+        usual_count = max(int(np.sort(self.series.observed)[self.size // 4]), 1)
+        self.plain = Weighting(empty_steps, (0, self.n_dates), usual_count)
+        self.unit = weights(self.block, self.series, self.plain)
+        self._noise_block = summarise(sample.noise, recipe.clock)
+
+        self._probes = [
+            Probes(self._cusums, self.n_dates, self.size * parts, parts << octave)
+            for octave in range(max(self.n_dates // (3 * parts), 1).bit_length())
+        ]
+        self._pairs = self._probes[0].correlation()
+        level = date_levels(sample.scatter[:, dates], sample.whole.observed[dates], self._pairs)
+        self.noisy_dates = int(np.count_nonzero(level > 2))
+        share = survey.observed[dates] / survey.used
+        self._dates, self._leverage = dates_of(share, level), None
+        if recipe.design is not None and recipe.clock is None:
+            beside = np.searchsorted(self.steps, recipe.changes)
+            self._leverage = Leverage(recipe.design[dates], share, beside)
+        self._expected = [self._white_variance(probes.triples) for probes in self._probes]
+
+    def _cusums(self, triples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        asked = self._noise_block, self.unit, with_rows(triples, self.plain, self.steps[-1])
+        cusums = contrasts.cusums(*asked).reshape(len(triples), -1)
+        if len(self._noise_block.counts):
+            return cusums, contrasts.norms(*asked)[:, 2].copy()
+        return cusums, np.full(len(triples), float(cusums.shape[1]))
+
+    def _white_variance(self, triples: np.ndarray) -> np.ndarray:
+        ones, zeros = np.ones(len(OCTAVES)), np.zeros(len(OCTAVES))
+        return self._noise(Curves(ones, zeros, zeros, zeros), 0.0).null(triples)[:, 0]
+
+    def _noise(self, curves: Curves, lag_one: float) -> Noise:
+        settings = self._settings
+        freedom = 1e9 if settings.known_scale else max(2 * self.plain.usual_count / SCALE_ERROR, 2)
+        n_series = float(self.size * settings.contrast.parts)
+        return Noise(
+            self._dates,
+            curves,
+            settings.contrast,
+            n_series,
+            self._pairs,
+            freedom,
+            self._leverage,
+            lag_one,
+        )
+
+    def fit(self, edges: np.ndarray, longest: int | None = None) -> Fit:
+        """The noise between `edges`. Probes have at most `longest` dates a side."""
+        longest = self.n_dates if longest is None else longest * self._settings.contrast.parts
+        weighting, table = self._weigh(edges, longest)
+        noise = self._noise(*self._curves(edges, longest, table))
+        slow_share = float(np.mean(table[-1] < self.unit[0] / 2))
+        return Fit(weighting, replace(noise, slow_share=slow_share), table)
+
+    def _weigh(self, edges: np.ndarray, longest: int) -> tuple[Weighting, np.ndarray]:
+        """Equations (5) to (7)."""
+        sizes, lengths = np.diff(edges), 2 << np.arange(int(longest).bit_length() - 1)
+        n_lengths = int(np.count_nonzero((sizes // (2 * lengths[:, None])).sum(axis=1) >= 2))
+        if not n_lengths or self.size == 1 or self._settings.known_scale:
+            return self.plain, self.unit
+        weighting = self.plain._replace(edges=tuple(edges.tolist()))
+        sums, numbers = measured = energies(self.block, self.series, weighting, n_lengths)
+        # The median series stands for the panel: a few random walks would carry the mean.
+        usual, freedom = [1.0], np.maximum(numbers, 1)
+        ratios = sums / (freedom * (1 - 2 / (9 * freedom)) ** 3)  # over a chi-square's median
+        for ratio, number in zip(ratios, numbers, strict=True):
+            seen = np.sort(ratio[number > 0])
+            usual.append(max(float(seen[(len(seen) - 1) // 2]) if len(seen) else 0.0, usual[-1]))
+        weighting = weighting._replace(variances=tuple(usual[1:]))
+        likelihood = likelihoods(measured, self.series, weighting)
+        weighting = weighting._replace(shares=tuple(mixture_shares(likelihood).tolist()))
+        return weighting, weights(self.block, self.series, weighting, likelihood)
+
+    def _curves(self, edges: np.ndarray, longest: int, table: np.ndarray) -> tuple[Curves, float]:
+        """Equation (8), from the weighted probes that cross no edge."""
+        rows, parts = [], self._settings.contrast.parts
+        relative = np.tile(table / np.maximum(self.unit, 1e-30), parts)
+        for probes, expected in zip(self._probes, self._expected, strict=True):
+            clear = probes.clear_of(edges)
+            if not rows and 4 * clear.sum() < len(clear):  # changes on nearly every date
+                clear[:] = True
+            independent = probes.independent(clear)
+            if rows and (probes.length > longest or independent < 2):
+                break
+            weight = relative[min(probes.length.bit_length() - 1, len(relative) - 1)]
+            moments = _moments(probes.squares, probes.present, weight, expected, clear)
+            variance, kurtosis, present = moments
+            u, _, w = probes.triples[clear].T
+            length = np.mean(self._dates.size[w] - self._dates.size[u]) / 2 / parts
+            freedom = independent / (1 / present + self._pairs * (1 - 1 / present))
+            kurtosis -= SIGNIFICANT * np.sqrt(24 / (present * independent))
+            rows.append((np.log2(max(length, 1)), max(variance, _QUIETEST), freedom, kurtosis))
+        octaves, variance, freedom, kurtosis = np.array(rows).T
+        known_scale = self._settings.known_scale
+        fitted = fit_dependence(octaves, variance, freedom, known_scale)
+
+        # Where the data is clearly noisier than the family allows, believe the data.
+        misfit = np.log(variance) - np.interp(octaves, OCTAVES, fitted.log_balanced)
+        misfit = np.maximum(misfit - SIGNIFICANT * np.sqrt(2 / freedom), 0.0) * (not known_scale)
+        # Past the longest probe, the growth of the variance is a guess.
+        growth = fitted.log_balanced - np.interp(octaves[-1], OCTAVES, fitted.log_balanced)
+        error = (CORRECTION_ERROR * growth * (octaves[-1] < OCTAVES)) ** 2
+        # A scale that is too small inflates all CUSUMs but the differences that it came from.
+        error += (
+            (OCTAVES > 0)
+            * (not known_scale)
+            * (SCALE_ERROR / self.plain.usual_count * CORRECTION_ERROR) ** 2
+        )
+        # A sum of k values has a kth of their kurtosis. More would be changes not yet found.
+        scale_kurtosis = 3 * SCALE_ERROR / self.plain.usual_count * (octaves > octaves[0])
+        kurtosis = np.minimum.accumulate(np.maximum(kurtosis - scale_kurtosis, 0))
+        curves = Curves(
+            fitted.sums,
+            np.interp(OCTAVES, octaves, misfit) + fitted.gap,
+            error,
+            np.interp(OCTAVES, octaves, kurtosis),
+        )
+        return curves, fitted.lag_one
+
+
+def mixture_shares(likelihood: np.ndarray) -> np.ndarray:
+    """By EM, from a panel of one kind. The departures share one more series than they are seen in,
+    so that a kind which the sample has missed can still be recognised."""
+    n_kinds, n_series = likelihood.shape
+    floor = 1 / (n_kinds * n_series)
+    shares = np.full(n_kinds, floor, np.float32)
+    shares[0] = 1
+    for iteration in range(_ITERATIONS):
+        members = shares * (likelihood @ (1 / (shares @ likelihood)))
+        if iteration >= 2 * _ITERATIONS // 3:  # some kind always suits a series or two by chance
+            members[1:] -= np.float32(SIGNIFICANT)
+        shares = np.maximum(members / np.float32(n_series), np.float32(floor))
+    return shares.astype(float)
+
+
+@kernel
+def _moments(
+    squares: np.ndarray,
+    seen: np.ndarray,
+    weights: np.ndarray,
+    expected: np.ndarray,
+    which: np.ndarray,
+) -> tuple[float, float, float]:
+    """Of the chosen probes: the mean square, the excess kurtosis, and the series that have one."""
+    second = fourth = present = number = 0.0
+    for i in range(len(squares)):
+        if which[i]:
+            whole = powers = double(0)
+            for s in range(-(-len(weights) // LANES)):
+                square = double(of_strip(squares[i], s) * of_strip(weights, s))
+                whole, powers = whole + square, powers + square * square
+            second += total(whole) / expected[i]
+            present, number = present + seen[i], number + 1
+            fourth += total(powers) / expected[i] ** 2
+    mean = second / max(present, 1.0)
+    return mean, fourth / max(present * mean * mean, 1e-30) - 3, max(present / number, 1.0)

@@ -1,0 +1,63 @@
+"""*Probes*: balanced CUSUMs of a sample of series, with 1, 2, 4… dates on each side.
+
+A probe that spans no change is a draw from the very distribution that the tests need.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._tuning import PROBES, SAMPLE_SERIES, SIGNIFICANT, TRIM
+from ..triples import triples_of
+
+
+class Probes:
+    """The probes of one length.
+
+    `cusums` maps triples to a (triple, series) array, and to how many series have each.
+    """
+
+    def __init__(
+        self,
+        cusums: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        n_dates: int,
+        n_series: int,
+        length: int,
+    ) -> None:
+        span, self.length = n_dates - 2 * length, length
+        most = max(PROBES * SAMPLE_SERIES // 4 // n_series, PROBES)  # a narrow panel needs more
+        number = min(span // max(length // 2, 1) + 1, most)
+        middles = length + (np.arange(number) * (span / max(number - 1, 1)) + 0.5).astype(int)
+        self.triples = triples_of(middles - length, middles, middles + length)
+        self.cusums, self.present = cusums(self.triples)
+        self.squares = np.square(self.cusums)
+
+    def clear_of(self, edges: np.ndarray) -> np.ndarray:
+        """Whether each probe lies within one segment."""
+        u, _, w = self.triples.T
+        return edges[np.searchsorted(edges, u, side="right")] >= w
+
+    def independent(self, which: np.ndarray) -> float:
+        """How many probes without overlap those are worth, in degrees of freedom."""
+        spacing = np.diff(self.triples[which, 1]) / (1.5 * self.length)
+        return float(which.any() + np.minimum(spacing, 1).sum())
+
+    def correlation(self) -> float:
+        """The mean squared correlation of two series, from the probes' Gram matrix.
+
+        Probes that are close enough to be dependent are not paired.
+        """
+        some = slice(None, None, -(-len(self.cusums) // PROBES))
+        squares, middles = self.squares[some], self.triples[some, 1]
+        lengths = squares.sum(axis=1, dtype=float)
+        # Only outliers are shortened: rows of equal length would understate the correlation.
+        factor = 1 / np.maximum(lengths, TRIM * np.median(lengths) + 1e-30)
+        gram = (self.cusums[some] @ self.cusums[some].T).astype(float)
+        own = (squares @ squares.T).astype(float)
+        pairing = (np.abs(middles[:, None] - middles) >= 3 * self.length) * np.outer(factor, factor)
+        possible = np.sum(pairing * (np.outer(lengths, lengths) - own))
+        if possible <= 1e-6 * np.sum(pairing * own):
+            return 0.0
+        chance = 2 / (squares.shape[1] * len(squares))
+        shared = np.sum(pairing * (gram**2 - own)) / possible
+        return float(np.clip(shared - SIGNIFICANT * chance, 0, 1))

@@ -1,0 +1,45 @@
+"""Triples and edges.
+
+A triple (u, v, w) compares steps u:v with steps v:w. Batches are (k, 3) arrays of int64.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+# Statistics closer than this, relatively, are equal: partial sums differ in their last bits
+# between chunkings, and integer data has exact ties.
+TIE = 1e-10
+
+Measure = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
+"""Maps triples, and those likely to be asked next, to rows that begin with L2 and L∞."""
+
+
+def triples_of(u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+    triples = np.empty((len(v), 3), np.int64)
+    triples[:, 0], triples[:, 1], triples[:, 2] = u, v, w
+    return triples
+
+
+def neighbours(edges: np.ndarray) -> np.ndarray:
+    """The triple of each inner edge with the edges on either side."""
+    return triples_of(edges[:-2], edges[1:-1], edges[2:])
+
+
+def with_ends(changes: np.ndarray, n_steps: int) -> np.ndarray:
+    edges = np.empty(len(changes) + 2, np.int64)
+    edges[0], edges[1:-1], edges[-1] = 0, changes, n_steps
+    return edges
+
+
+def nearby(edges: np.ndarray) -> np.ndarray:
+    """The triples that pruning needs once an edge loses a neighbour on one side or both."""
+    padded = np.concatenate([edges[:1], edges, edges[-1:]])
+    v, left, right = edges[1:-1], padded[:-4], padded[4:]
+    return np.concatenate(
+        [
+            triples_of(left, v, edges[2:]),
+            triples_of(edges[:-2], v, right),
+            triples_of(left, v, right),
+        ]
+    )
