@@ -69,11 +69,11 @@ DATE_EFFECT_SERIES = 64
 
 # The search, with its windows and its moves, amounts to this many independent tests a step in each
 # norm (12). It is by simulation, beside true changes, where every segment is searched again.
-TESTS_A_STEP = 5.0
+TESTS_A_STEP = 4.0
 
 # A candidate that is misplaced, or hemmed in by false ones, looks weaker than it is. Until it has
 # been located it may be this many powers of ten short of significance.
-LENIENCE = 2.0
+LENIENCE = 3.0
 
 # A change is located in the shortest window in which it is this many powers of ten beyond
 # significance. A fainter one needs all the data that a longer window has.
@@ -127,6 +127,10 @@ FEWEST_SWITCHES = 3
 # A change belongs to a pattern where their cosine is this. Noise in 100 series reaches it once in
 # 400 times.
 ALIGNED = 0.3
+
+# The median squared jump at a random walk's own candidates, over its variance elsewhere, by
+# simulation. It is above 1 because the search chose them.
+WALK_JUMPS = 4.5
 
 # A pattern with more of its variance in one sinusoid is a cycle. A square wave has 81% there.
 ONE_CYCLE = 0.9

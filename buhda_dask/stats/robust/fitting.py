@@ -101,7 +101,8 @@ class NoiseFitter:
         longest = self.n_dates if longest is None else longest * self._settings.contrast.parts
         weighting, table = self._weigh(edges, longest)
         noise = self._noise(*self._curves(edges, longest, table))
-        slow_share = float(np.mean(table[-1] < self.unit[0] / 2))
+        # One more than are seen, for those that the sample has missed.
+        slow_share = (np.count_nonzero(table[-1] < self.unit[0] / 2) + 1) / self.size
         return Fit(weighting, replace(noise, slow_share=slow_share), table)
 
     def _weigh(self, edges: np.ndarray, longest: int) -> tuple[Weighting, np.ndarray]:

@@ -36,7 +36,7 @@ class Noise:
     freedom: float  # of a usual series' scale
     leverage: Leverage | None
     lag_one: float
-    slow_share: float = 0.0  # of the series: those with twice the panel's variance in the long run
+    slow_share: float = 1.0  # of the series: those with twice the panel's variance in the long run
 
     @property
     def n_dates(self) -> int:
@@ -106,6 +106,9 @@ def _null(
         length = math.sqrt(a * b)
         out[i, 0] = stationary * dates * math.exp(lookup(misfit, length))
         out[i, 1] = MARGIN**2 + lookup(error, length) + (CORRECTION_ERROR * math.log(dates)) ** 2
+        # Where the gaps fall decides how far apart a series' values are, and so how dependent.
+        missing = 1 - min((size[w] - size[u]) / (w - u), 1.0)
+        out[i, 1] += (missing * math.log(lookup(sums, 4 * length) / lookup(sums, length / 2))) ** 2
         # A lopsided CUSUM has the tails of its shorter side, and is skewed where the values are.
         # Their skewness is at most about the root of their kurtosis, twice that of a difference.
         skewness = math.sqrt(2 * kurtosis[0]) * abs(b - a) / math.sqrt(a * b * (a + b))

@@ -18,7 +18,7 @@ from .sharpness import sharpness
 
 
 def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
-    """(window, triple, 3): each triple whole, and cut to 2, 8, 32… dates a side.
+    """(window, triple, 3): each triple whole, and cut to `shortest` dates a side, 4 times that….
 
     Slow noise swamps a long window, and leaves a short one clear.
     """
@@ -26,7 +26,7 @@ def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
     longest = np.abs(triples - v).max(initial=1)
     sides = [
         longest,
-        *(side for k in range(12) if 2 * (side := 2 * shortest * WINDOW_RATIO**k) <= longest),
+        *(side for k in range(12) if 2 * (side := shortest * WINDOW_RATIO**k) <= longest),
     ]
     reach = np.array(sides)[:, None, None]
     return np.clip(triples, v - reach, v + reach)
@@ -72,7 +72,7 @@ class Search:
         self, triples: np.ndarray, edges: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The windows about each triple, and their scores as (window, triple, norm)."""
-        shortest = self.noise.contrast.parts
+        shortest = min(2, self.settings.min_size) * self.noise.contrast.parts
         tried = windows(triples, shortest)
         if self.settings.thresholds is not None:  # which are meant for the result's own norms
             tried = tried[:1]
@@ -105,7 +105,7 @@ class Search:
         sharp[first] = self._sharp(tried, first, edges)
         either = wanted.any(axis=2, keepdims=True) & (np.arange(2) == 1) | wanted
         second = either & ~first & (sharp.max(axis=(0, 2)) < self.critical)[:, None]
-        sharp[second] = self._sharp(tried, second, edges) - math.log10(WINDOW_RATIO)
+        sharp[second] = self._sharp(tried, second, edges)
         sharp = sharp.max(axis=(0, 2))
         sharp = (sharp + _step_up(sharp, self.critical))[:, None]
         # The sharpness test doubts even a vast change a little, so it cannot rank those that pass.

@@ -6,7 +6,7 @@ at a time they pass for a slow factor. Together they do not: the pattern is stil
 
 import numpy as np
 
-from ..._tuning import ALIGNED, FEWEST_SWITCHES, NEARBY, ONE_CYCLE, SIGNIFICANT
+from ..._tuning import ALIGNED, FEWEST_SWITCHES, NEARBY, ONE_CYCLE, SIGNIFICANT, WALK_JUMPS
 from ...kernels import contrasts
 from ...kernels.weights import with_rows
 from ..pruning import is_among
@@ -38,7 +38,8 @@ def switches(fitter: NoiseFitter, edges: np.ndarray, fixed: np.ndarray) -> np.nd
     is_inside = ~np.isin(np.arange(1, len(score)), [edges - 1, edges, edges + 1])
     # A random walk's three increments about an edge have three times the variance of one.
     jumps = np.median((score[v + 1] - score[v - 2]) ** 2) / 3
-    is_still = is_inside.any() and jumps > SIGNIFICANT**2 * np.mean(increments[is_inside] ** 2)
+    critical = WALK_JUMPS * (1 + SIGNIFICANT / 2 / np.sqrt(len(v)))
+    is_still = is_inside.any() and jumps > critical * np.mean(increments[is_inside] ** 2)
     power = np.abs(np.fft.rfft((score - score.mean()) * np.hanning(len(score)))) ** 2
     is_cycle = np.convolve(power, np.ones(5), "same").max() > ONE_CYCLE * power.sum()
     return v if is_still and not is_cycle else none

@@ -212,6 +212,32 @@ def _subtract_bias(
         rows[g, _VALUE] -= bias * shape[g] * own / along
 
 
+@helper
+def _level_of_pulse(rows: np.ndarray, at: int, side: int) -> float:
+    """A few outliers in a row pass for a short segment, unless it is judged by its own scatter.
+
+    Raises the level of such a segment on one `side` of the change, and returns its degrees of
+    freedom with those of a prior, as in a moderated t-test.
+    """
+    first, stop = (at, at + 1) if side > 0 else (at - 1, at)
+    while side > 0 and stop < len(rows) and not rows[stop, _JUMP]:
+        stop += 1
+    while side < 0 and first > 0 and not rows[first, _JUMP]:
+        first -= 1
+    if not 1 < stop - first <= 2 * NEARBY:
+        return np.inf
+    weight = whole = squares = 0.0
+    for g in range(first, stop):
+        if rows[g, _VARIANCE] > 0:
+            value, precision = rows[g, _VALUE], 1 / rows[g, _VARIANCE]
+            weight, whole = weight + precision, whole + precision * value
+            squares += precision * value**2
+    level = (squares - whole**2 / weight) / (stop - first - 1)
+    for g in range(first, stop):
+        rows[g, _LEVEL] = max(rows[g, _LEVEL], level)
+    return stop - first - 1.0 + NEARBY
+
+
 @subroutine
 def _standardise(rows: np.ndarray, at: int) -> tuple[float, float]:
     """Equation (14): scale the values by their differences, and find each stretch's noise level.
@@ -258,6 +284,8 @@ def _standardise(rows: np.ndarray, at: int) -> tuple[float, float]:
                 if at - 1 <= g <= at and whole / number > rows[g, _LEVEL]:
                     freedom = min(freedom, max(2 * number / 3, _FEWEST_FREEDOM))
                 rows[g, _LEVEL] = max(rows[g, _LEVEL], whole / number)
+    for side in (-1, 1):
+        freedom = min(freedom, _level_of_pulse(rows, at, side))
     for g in range(n):  # longer stretches have no differences, and follow the last single step
         outward, inner = (g, g - 1) if g >= at else (at - 1 - g, at - g)
         if rows[outward, _SIZE] > 1:
@@ -376,7 +404,7 @@ def _least_evidence(
             log_p[k] -= math.log10(rivals) if k and not is_walk else 0.0
     for k in range(n_models):
         log_weights[k] = math.exp(log_weights[k] - best)
-    return _quantile(log_p, log_weights, prior.neglected)
+    return _quantile(log_p, log_weights, prior.neglected / rivals)
 
 
 @helper
