@@ -77,7 +77,13 @@ _json = _flag("--json as_json", "Print one JSON object.")
 _overwrite = _flag("--overwrite", "Replace an existing output, once the new one is complete.")
 _storage = _option("--storage-option", "KEY=VALUE", "For fsspec, as anon=true.", multiple=True)
 _plot = _option("--plot", "FILE", "Save a one-page summary: .png, .pdf or .svg.")
-_FORMATS = ".zarr or .nc (all), .csv or .json (the table), .tif or .nii.gz (the jumps)"
+_direction = _option(
+    "--direction",
+    "up|down|any",
+    "Map the date, jump and strength of each series' largest such change.",
+    type=click.Choice(["up", "down", "any"]),
+)
+_FORMATS = ".zarr or .nc (all), .csv or .json (the table), .tif or .nii.gz (maps)"
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -99,12 +105,16 @@ def buhda() -> None:
 @_option("--date-format", "FORMAT", "A table's dates, likewise: as %d/%m/%Y.")
 @_storage
 @_option("-o --output", "OUTPUT", f"Write {_FORMATS}.", "Output")
+@_direction
 @_overwrite
 @_json
 @_plot
 @_flag("-q --quiet", "No progress and no log lines.")
 @_option("--progress/--no-progress", None, "Show or hide the progress.", default=None)
 @_option("--method", "robust|paper", "[robust]", "Method")
+@_flag("--each", "Find each series' own changes, in place of shared ones.")
+@_option("--segments", "constant|linear", "Whether segments have slopes.  [constant]")
+@_flag("--runs", "Each input file is a run, with its own level and trend.")
 @_option("--alpha", "P", "Chance of any false change; in each group, if any.  [0.05]", type=float)
 @_option("--season", "PERIOD", "Fit a season: year, a span such as 7D, or steps.", callback=_period)
 @_option("--trend", "DEGREE", "Fit a polynomial drift to each series.", type=int)
@@ -162,6 +172,7 @@ def status(**given: Any) -> int:
 @_json
 @_plot
 @_option("-o --output", "OUTPUT", f"Convert to {_FORMATS}.")
+@_direction
 @_overwrite
 @_storage
 def show(**given: Any) -> None:

@@ -4,7 +4,7 @@ Only the names below and the ``.buhda`` accessors are public.
 """
 
 from . import _accessors  # noqa: F401  (registers them)
-from ._detect import detect
+from ._detect import detect, detect_each
 from ._errors import InputError, RunError
 from ._simulate import simulate
 from ._version import __version__
@@ -17,6 +17,7 @@ __all__ = [
     "RunError",
     "__version__",
     "detect",
+    "detect_each",
     "open_panel",
     "open_result",
     "simulate",

@@ -2,14 +2,16 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec
+from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec
 
 import pandas as pd
 import xarray as xr
 
-from ._detect import detect
+from ._detect import detect, detect_each
 from ._errors import require
 from .inputs.options import whole_number
+from .results.fitted import fitted
+from .results.largest import largest
 from .results.view import View
 
 if TYPE_CHECKING:
@@ -34,19 +36,21 @@ class DataArrayAccessor:
         self._data = data
 
     detect = _as_method(detect)
+    detect_each = _as_method(detect_each)
 
 
 @xr.register_dataset_accessor("buhda")
 class DatasetAccessor:
-    """`detect` is for data; the rest is for results."""
+    """`detect` and `detect_each` are for data; the rest is for results."""
 
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 
     detect = _as_method(detect)
+    detect_each = _as_method(detect_each)
 
     def table(self, *, series: int = 0) -> pd.DataFrame:
-        """One row a change.
+        """One row a change; for `detect_each`, one row a date, with the series that changed on it.
 
         With ``series=k``, also how many series changed and the k that moved most. That loads
         ``jump`` and ``changed``.
@@ -57,9 +61,32 @@ class DatasetAccessor:
         """The solution path: one row a merge of steps u:v with v:w, and both its norms."""
         return View(self._data).tree()
 
-    def fitted(self) -> xr.DataArray:
-        """The segment means at every step, lazily, in the input's shape."""
-        return View(self._data).fitted()
+    def fitted(self, *, full: bool = False) -> xr.DataArray:
+        """The segments at every step, lazily, in the input's shape.
+
+        ``full`` adds each series' season, trend and confounds, to compare with the observations.
+        """
+        return fitted(View(self._data), full)
+
+    def largest(self, direction: Literal["up", "down"] | None = None) -> xr.Dataset:
+        """Each series' largest change, or its largest in one direction.
+
+        Where there is none, ``position`` is -1 and the other variables of a change are missing.
+        """
+        return largest(View(self._data), direction)
+
+    def plot_series(
+        self, data: Any, *, series: int = 4, isel: dict[Hashable, Any] | None = None
+    ) -> "list[Axes]":
+        """Observations, with the fitted model drawn through them.
+
+        It shows the one series that ``isel`` picks, as ``{"y": 10, "x": 20}`` does, or else the
+        ``series`` that changed most.
+        """
+        view = self._view(None)
+        from .plots.series import plot_series
+
+        return plot_series(view, data, whole_number("series", series, 1), isel, None)
 
     def plot(
         self, data: Any = None, *, ax: "Axes | None" = None, series: int = 40, group: Any = None
@@ -81,6 +108,7 @@ class DatasetAccessor:
         ax: "Axes | None" = None,
         group: Any = None,
         isel: dict[Hashable, Any] | None = None,
+        direction: Literal["up", "down"] | None = None,
     ) -> "Axes":
         """The jump at one change, a row of the table; or the date of each series' largest change.
 
@@ -89,7 +117,7 @@ class DatasetAccessor:
         view = self._view(group)
         from .plots.maps import plot_map
 
-        return plot_map(View(view.result.isel(isel)) if isel else view, change, ax)
+        return plot_map(View(view.result.isel(isel)) if isel else view, change, ax, direction)
 
     def plot_tree(self, *, ax: "Axes | None" = None) -> "Axes":
         """The bottom-up tree, with the merges that became changes in colour."""

@@ -1,4 +1,4 @@
-"""`detect`, the main call."""
+"""`detect` and `detect_each`, the main calls."""
 
 import os
 from collections.abc import Hashable
@@ -29,6 +29,8 @@ def detect(
     min_size: int | None = None,
     max_changes: int | None = None,
     n_changes: int | None = None,
+    segments: Literal["constant", "linear"] = "constant",
+    runs: Any = None,
     season: Any = None,
     trend: int = 0,
     confounds: Any = None,
@@ -72,6 +74,12 @@ def detect(
         The shortest segment, in steps: 4 for ``"robust"`` and 1 for ``"paper"`` by default.
     max_changes : int, optional
         Keep at most this many, the strongest.
+    n_changes : int, optional
+        Return the best so many, significant or not. ``strength`` tells which are.
+    segments : "constant" or "linear"
+        With ``"linear"``, each segment has a slope too, and a change is a jump, a bend or both.
+    runs : a label a step, or a coordinate's name, optional
+        Each run has its own level and ``trend``, and a join is never a change.
     season : "year", a time span or a number of steps, optional
         Fit three harmonics of this period to each series.
     trend : int
@@ -98,6 +106,54 @@ def detect(
         dimensions are lazy where the input was. See ``result.buhda`` for tables and plots.
     """
     given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
-    request = make_request(data, dim, Options(**given))
-    with open_runner(is_lazy(request), progress) as runner:
+    return _detect(data, dim, Options(**given))
+
+
+def detect_each(
+    data: Any,
+    dim: Hashable | None = None,
+    *,
+    alpha: float = 0.05,
+    max_changes: int = 4,
+    min_size: int | None = None,
+    season: Any = None,
+    trend: int = 0,
+    confounds: Any = None,
+    runs: Any = None,
+    mask: Any = None,
+    scale: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Find each series' own changes: steps, each with a slope after it.
+
+    The noise, the bad dates and the threshold are learnt from a sample of the panel.
+
+    Parameters
+    ----------
+    data, dim, season, trend, confounds, runs, mask, scale, seed, progress, scratch
+        As for `detect`.
+    alpha : float
+        The false discovery rate among the reported changes.
+    max_changes : int
+        The most that a series may have. The strongest are kept.
+    min_size : int, optional
+        The shortest segment, in a series' own observations: 2 by default.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``position``, ``time_before``, ``time_after``, ``jump``, ``strength`` and ``slope_after``
+        over ``ordinal`` and the series, in time order; ``changes_found``, ``scale`` and ``status``
+        over the series. It is lazy where the input was. ``result.buhda.largest()`` gives each
+        series' largest change.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
+    return _detect(data, dim, Options(**given, each=True))
+
+
+def _detect(data: Any, dim: Hashable | None, options: Options) -> xr.Dataset:
+    request = make_request(data, dim, options)
+    with open_runner(is_lazy(request), options.progress) as runner:
         return run(request, runner, partial(open_checkpoint, request, None))

@@ -50,6 +50,22 @@ def helper(function: Function) -> Function:
     )
 
 
+def summing(function: Function) -> Function:
+    """A `helper` whose sums may be reordered. The order depends on the length alone."""
+    flags: dict[str, Any] = _FLAGS | NO_REFERENCE_COUNTS | {"fastmath": {"reassoc", "contract"}}
+    return cast(
+        Function, numba.njit(**flags, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
+    )
+
+
+def routine(function: Function) -> Function:
+    """A `helper` that is too long to be inlined."""
+    flags: dict[str, Any] = _FLAGS | NO_REFERENCE_COUNTS
+    return cast(
+        Function, numba.njit(**flags, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
+    )
+
+
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call, and that may make arrays."""
     return cast(

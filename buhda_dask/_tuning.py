@@ -135,6 +135,16 @@ WALK_JUMPS = 4.5
 # A pattern with more of its variance in one sinusoid is a cycle. A square wave has 81% there.
 ONE_CYCLE = 0.9
 
+# Each series' own changes
+
+# The prior standard deviation of a change in slope, in noise scales a step (19). It is wide beside
+# any regrowth, and keeps a segment of two values from being fitted exactly.
+BEND_SPREAD = 0.5
+
+# The panel's scale counts for at most this many values of a series' own (20), so that an odd series
+# which the sample missed still keeps its scale.
+MOST_BORROWED = 10.0
+
 # Warnings
 
 # Drift is "much" where this share of the series have it. AR(1) 0.9 gives about 15% by chance.

@@ -16,6 +16,7 @@ from ..inputs.times import choose_dim
 from ..io import companions
 from ..io.opening import find_files, open_panel
 from ..io.places import Place, StorageOptions
+from ..io.writers import check_direction_suits
 from ..jobs.connect import Connection
 from ..jobs.job import Job, carry_out, claimed
 from ..jobs.submit import detach
@@ -90,6 +91,7 @@ def _job(given: dict[str, Any]) -> Job:
     options = {name: given[name] for name in names if given[name] is not None}
     for name in options.keys() & {"checkpoint", "scratch"}:
         options[name] = Place.of(options[name]).url
+    options["runs"] = "run" if given["runs"] else None
     if given["quiet"] or given["detach"]:
         options["progress"] = False
     inputs = [Place.of(path, storage) for path in given["inputs"]]
@@ -110,8 +112,12 @@ def _job(given: dict[str, Any]) -> Job:
         except InputError:  # reported once the job is on record
             protected.append(place)
     output = given["output"] and Place.of(given["output"], storage)
+    if not output:
+        check_direction_suits(given["direction"], None)
     plot = picture_place(given["plot"], storage)
-    return Job(opener, tuple(protected), output, plot, given["overwrite"], storage)
+    return Job(
+        opener, tuple(protected), output, plot, given["overwrite"], storage, given["direction"]
+    )
 
 
 def detect(**given: Any) -> None:

@@ -7,7 +7,7 @@ import uuid
 from .._errors import require
 from ..io.places import Place
 from ..io.stored_results import open_result
-from ..io.writers import check_suits, output_kind
+from ..io.writers import check_direction_suits, check_suits, output_kind
 from ..jobs.output import Staging, check_target
 from ..jobs.status import Claim, state_of
 from ..pipeline.run import open_runner
@@ -22,17 +22,19 @@ def show(
     plot: str | None,
     output: str | None,
     overwrite: bool,
+    direction: str | None,
     storage_option: tuple[str, ...],
 ) -> None:
     console.set_up(quiet=True)
     storage = storage_options(storage_option)
     source, picture = Place.of(result, storage), picture_place(plot, storage)
     view = View(open_result(result, storage_options=storage))
+    check_direction_suits(direction, output and output_kind(Place.of(output, storage)))
     if picture is not None:
         require("matplotlib", "plot")
         check_target(picture, [source], overwrite=True)
     if output is not None:
-        _convert(view, source, Place.of(output, storage), overwrite)
+        _convert(view, source, Place.of(output, storage), overwrite, direction)
     console.print_result(view.result, as_json)
     if picture is not None:
         from ..plots.summary import save_summary
@@ -40,12 +42,14 @@ def show(
         save_summary(view, None, picture)
 
 
-def _convert(view: View, source: Place, target: Place, overwrite: bool) -> None:
+def _convert(
+    view: View, source: Place, target: Place, overwrite: bool, direction: str | None
+) -> None:
     check_suits(output_kind(target), view)
     check_target(target, [source], overwrite)
     with (
         Claim(target, uuid.uuid4().hex) as claim,
-        contextlib.closing(Staging(target, claim)) as staging,
+        contextlib.closing(Staging(target, claim, direction)) as staging,
         open_runner(True, None) as runner,
     ):
         staging.store(view.result, runner)

@@ -12,6 +12,11 @@ from .._errors import InputError
 from ..stats.ranks import NORM_COLUMNS
 
 ROBUST_MIN_SIZE = 4
+EACH_MIN_SIZE = 2
+_NOT_FOR_EACH = (
+    *("method", "norm", "rho", "c_pm", "thresholds", "pca", "by", "n_changes", "checkpoint"),
+    "segments",
+)
 
 Path = str | os.PathLike[str]
 
@@ -39,10 +44,15 @@ class Options:
     checkpoint: Path | None = None
     scratch: Path | None = None
     n_changes: int | None = None
+    segments: str = "constant"
+    runs: Any = None
+    each: bool = False
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, ("robust", "paper"))
         _check_choice("norm", self.norm, tuple(NORM_COLUMNS))
+        _check_choice("segments", self.segments, ("constant", "linear"))
+        _check_choice("each", self.each, (True, False))
         _check_choice("progress", self.progress, (None, True, False))
         _check_choice("postprocess", self.postprocess, (0, 1, 2))
         for name in ("alpha", "rho"):
@@ -75,6 +85,18 @@ class Options:
             raise InputError(
                 'postprocess applies only to method="paper": choose that method, or leave it unset'
             )
+        for name in _NOT_FOR_EACH if self.each else ():
+            value, default = getattr(self, name), getattr(Options, name)
+            if value is not default and (default is None or value != default):
+                raise InputError(f"{name} does not apply to each series' own changes: drop it")
+        if self.each and self.max_changes == 0:
+            raise InputError("max_changes is each series' limit: it must be at least 1")
+        if not self.robust and (self.segments == "linear" or self.runs is not None):
+            raise InputError('segments="linear" and runs need method="robust", the default')
+        if self.pca and self.runs is not None:
+            raise InputError("pca cannot keep runs apart: drop one of them")
+        if self.segments == "linear" and self.min_size == 1:
+            raise InputError('segments="linear" needs min_size of at least 2, to fit a slope')
         if self.n_changes is not None and self.max_changes is not None:
             raise InputError("n_changes is an exact number and max_changes a limit: give only one")
         if self.pca and self.scale is not None:
@@ -88,7 +110,13 @@ class Options:
 
     @property
     def shortest(self) -> int:
-        return self.min_size or (ROBUST_MIN_SIZE if self.robust else 1)
+        return self.min_size or (
+            EACH_MIN_SIZE if self.each else ROBUST_MIN_SIZE if self.robust else 1
+        )
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.each or self.segments == "linear"
 
     @property
     def scratch_folder(self) -> str | None:

@@ -1,6 +1,7 @@
 """The design: harmonics of the season, a polynomial trend and the confounds, as columns."""
 
 import datetime
+import itertools
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,21 @@ _STRONGLY_SEASONAL = 0.35  # of a usual series' variance
 _INSPECTED_SERIES = 64
 
 
-def design_of(panel: Panel, options: Options) -> np.ndarray | None:
+def design_of(panel: Panel, options: Options, joins: tuple[int, ...] = ()) -> np.ndarray | None:
     """Orthogonal columns with a mean square of 1, or None if nothing is to be fitted."""
     n_steps, parts = len(panel.labels), []
     if options.trend + 4 > n_steps:
         raise InputError(f"a trend of degree {options.trend} is too high for {n_steps} steps")
     if options.season is not None:
         parts.append(_harmonics(_cycles(panel, options.season), options.season))
-    if options.trend:
-        elapsed = _elapsed(panel)
-        unit = 2 * elapsed / elapsed[-1] - 1
-        parts.append(_centred(np.polynomial.legendre.legvander(unit, options.trend)[:, 1:]))
+    for start, stop in itertools.pairwise((0, *joins, n_steps)) if options.trend or joins else ():
+        # A first run's level is the series' own, and so is its slope where segments have one.
+        lowest = 0 if start else 1 + options.has_slopes * (not joins)
+        time = _elapsed(panel)[start:stop]
+        unit = 2 * (time - time[0]) / (np.ptp(time) or 1) - 1
+        columns = np.zeros((n_steps, options.trend + 1))
+        columns[start:stop] = np.polynomial.legendre.legvander(unit, options.trend)
+        parts.append(_centred(columns[:, lowest:]))
     if options.confounds is not None:
         parts.append(_centred(_confounds(options.confounds, panel)))
     if not sum(part.shape[1] for part in parts):
@@ -45,6 +50,36 @@ def design_of(panel: Panel, options: Options) -> np.ndarray | None:
             f"{n_steps} steps: use at most {n_steps // 2 - 2}"
         )
     return np.ascontiguousarray(design)
+
+
+def joins_of(panel: Panel, runs: Any) -> tuple[int, ...]:
+    """The first step of each run but the first."""
+    if runs is None:
+        return ()
+    if isinstance(runs, str):
+        if runs not in panel.array.coords:
+            raise InputError(f"runs names no coordinate: {runs!r}. Give one, or a label a step")
+        runs = panel.array[runs]
+    labels = np.asarray(runs)
+    if labels.shape != panel.labels.shape or pd.isna(labels).any():
+        raise InputError(f"runs needs a label for each of the {len(panel.labels)} steps")
+    return tuple((np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist())
+
+
+def slope_time(panel: Panel) -> tuple[np.ndarray, str]:
+    """Each step's time since the first, in what slopes are given per; and that unit's name."""
+    elapsed, labels = _elapsed(panel), times.comparable(panel.labels)
+    if labels is not None and (labels.dtype.kind == "M" or times.is_cftime(labels)):
+        return elapsed / _year(panel), "year"
+    if _seconds(panel) is not None:
+        return elapsed, "s"
+    return elapsed, str(panel.array[panel.labels_name].attrs.get("units", "step"))
+
+
+def clock_of(panel: Panel) -> np.ndarray:
+    """Each step's time from the middle, in mean steps."""
+    elapsed = _elapsed(panel)
+    return (elapsed / elapsed[-1] - 0.5) * (len(elapsed) - 1)
 
 
 def _centred(columns: np.ndarray) -> np.ndarray:

@@ -12,9 +12,10 @@ from ..stats.tree import Shape
 from .options import Options
 from .panel import Panel, as_panel
 from .per_series import Groups, groups_of, mask_of, scale_of
-from .regressors import design_of
+from .regressors import clock_of, design_of, joins_of
 
 MAX_GROUPS = 1_000_000
+LONGEST_LINEAR = 50_000  # a short window's moments are differences of sums of cubes
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,12 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         )
     if options.pca:
         _check_components(options.pca, n_steps, n_series)
+    if options.segments == "linear" and n_steps > LONGEST_LINEAR:
+        raise InputError(
+            f'segments="linear" loses its precision beyond {LONGEST_LINEAR:,} steps: coarsen the '
+            "panel in time, or segment it in parts"
+        )
+    joins = joins_of(panel, options.runs)
     settings = Settings(
         options.robust,
         Shape(float(options.rho), float(options.c_pm), options.norm),
@@ -45,12 +52,14 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         int(options.postprocess),
         min(options.shortest, n_steps // 2),
         options.max_changes,
-        design_of(panel, options),
+        design_of(panel, options, joins),
         options.scale is not None,
         options.seed,
         options.pca,
         options.by is not None,
         options.n_changes,
+        clock_of(panel) if options.has_slopes else None,
+        joins,
     )
     groups = groups_of(options.by, panel)
     if groups is not None and len(groups.names) > MAX_GROUPS:

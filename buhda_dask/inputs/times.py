@@ -114,3 +114,18 @@ def spelled(label: Any) -> str:
     if isinstance(label, np.datetime64):
         label = pd.Timestamp(label)
     return str(label).removesuffix(" 00:00:00")
+
+
+def decimal_years(dates: np.ndarray) -> np.ndarray:
+    """Of NumPy's dates or cftime's: the middle of 2020 is 2020.5."""
+    if dates.dtype.kind == "M":
+        year = dates.astype("M8[Y]")
+        start, end = year.astype("M8[s]"), (year + np.timedelta64(1, "Y")).astype("M8[s]")
+        return np.asarray(1970 + year.astype(float) + (dates - start) / (end - start))
+    starts = [date.replace(month=1, day=1, hour=0, minute=0, second=0) for date in dates]
+    return np.array(
+        [
+            date.year + (date - start) / (start.replace(year=date.year + 1) - start)
+            for date, start in zip(dates, starts, strict=True)
+        ]
+    )

@@ -11,7 +11,6 @@ import xarray as xr
 
 from .._errors import InputError, describe, listed, require
 from ..inputs.decoding import chunked, decoded
-from ..inputs.times import spelled
 from ..results.view import View
 from .places import Place
 from .stores import joined
@@ -155,10 +154,10 @@ def plane_of(dims: tuple[Hashable, ...]) -> tuple[str, str]:
     )
 
 
-def write_geotiff(view: View, path: str) -> None:
-    """One band of jumps a change, written a chunk at a time."""
+def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
+    """One band a plane, written a chunk at a time."""
     y, x = plane_of(view.series_dims)
-    jump = view.result["jump"].transpose(view.row_dim, ..., y, x)
+    jump = planes.transpose("plane", ..., y, x)
     places = list(np.ndindex(*jump.shape[:-2]))
     grid = view.result["status"].rio.set_spatial_dims(x, y)
     crs = grid.rio.crs or view.result.attrs.get("crs") or ("EPSG:4326" if y != "y" else None)
@@ -174,16 +173,13 @@ def write_geotiff(view: View, path: str) -> None:
             file.update_tags(buhda_format=view.result.attrs["buhda_format"])
             file.set_band_description(1, "no change")
             for band, at in enumerate(places, 1):
-                file.set_band_description(band, _band_name(view, jump, at))
+                file.set_band_description(band, _band_name(jump, at))
                 for top in range(0, jump.sizes[y], rows):
                     values = jump[at][top : top + rows].values.astype(np.float32)
                     file.write(values, band, window=((top, top + len(values)), (0, jump.sizes[x])))
 
 
-def _band_name(view: View, jump: xr.DataArray, at: tuple[int, ...]) -> str:
-    if view.is_grouped:
-        name = f"jump at change {at[0]} of each group"
-    else:
-        name = f"jump at {spelled(view.result['time_after'].values[at[0]])}"
+def _band_name(jump: xr.DataArray, at: tuple[int, ...]) -> str:
+    name = str(jump["plane"].values[at[0]])
     others = zip(jump.dims[1:], at[1:], strict=False)
     return ", ".join([name, *(f"{dim} {jump[dim].values[i]}" for dim, i in others)])

@@ -127,6 +127,7 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
     time = ("time", np.arange(len(values)) * (step or 1), {"units": "s"} if step else {})
     attrs = {
         "nifti_affine": first.affine.ravel().tolist(),
+        "nifti_qform": first.header.get_qform().ravel().tolist(),
         "nifti_codes": [int(first.header[name]) for name in ("sform_code", "qform_code")],
         "nifti_units": first.header.get_xyzt_units()[0],
     }
@@ -166,17 +167,19 @@ def check_writable(dims: tuple[Hashable, ...], attrs: Mapping[Any, Any]) -> None
         raise InputError("NIfTI output needs the affine of a NIfTI input: write zarr or NetCDF")
 
 
-def write_nifti(view: View, path: str) -> None:
-    """One volume of jumps a change, written a volume at a time."""
-    attrs, jump = view.result.attrs, view.result["jump"].transpose(view.row_dim, *_DIMS)
+def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
+    """One volume a plane, written a volume at a time."""
+    attrs, jump = view.result.attrs, planes.transpose("plane", *_DIMS)
     affine, header = np.reshape(attrs["nifti_affine"], (4, 4)), nibabel.Nifti1Header()
     header.set_data_shape((*jump.shape[1:], max(len(jump), 1)))
     header.set_data_dtype(np.float32)
     sform, qform = map(int, attrs["nifti_codes"])
-    header.set_qform(affine, qform)
+    header.set_qform(np.reshape(attrs.get("nifti_qform", affine), (4, 4)), qform)
     header.set_sform(affine, sform)
     header.set_xyzt_units(attrs["nifti_units"])
-    header["descrip"] = b"buhda: one volume of jumps a change" if len(jump) else b"buhda: no change"
+    names = [str(name) for name in jump["plane"].values]
+    listing = "one volume of jumps a change" if "jump" not in names else ", ".join(names)
+    header["descrip"] = f"buhda: {listing if names else 'no change'}".encode()
     with nibabel.openers.Opener(path, "wb") as file:
         header.write_to(file)
         for volume in jump if len(jump) else [np.full(jump.shape[1:], np.nan)]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -17,17 +18,9 @@ from .stores import open_dataset
 
 INCOMPLETE = "buhda_incomplete"  # stands in for `buhda_format` until the last chunk is written
 
-_MAPS = ("jump", "changed", "segment_mean", "scale", "status", "series_region")
-_REQUIRED = (
-    "position",
-    "time_before",
-    "time_after",
-    "l2",
-    "linf",
-    "kind",
-    "segment_start",
-    *_MAPS[:-1],
-)
+_REQUIRED = ("position", "time_before", "time_after", "jump", "scale", "status")
+_SHARED = ("l2", "linf", "kind", "segment_start", "changed", "segment_mean")
+_EACH = ("strength", "slope_after", "initial_level", "initial_slope", "changes_found")
 
 
 def open_result(
@@ -50,12 +43,16 @@ def open_result(
         result.close()
         raise
     for name, variable in result.variables.items():
-        if name not in _MAPS and name in result.data_vars:
+        if name in result.data_vars and not _is_map(result, name):
             variable.load()
         if variable.dtype.kind in "UT" and name not in result.indexes:
             variable.data = variable.values.astype(TEXT)
         variable.encoding = {}  # one file's compression does not suit another
     return result
+
+
+def _is_map(result: xr.Dataset, name: Hashable) -> bool:
+    return bool(set(result[name].dims) & set(result["status"].dims))
 
 
 def root_attributes(place: Place) -> dict[str, Any]:
@@ -80,7 +77,7 @@ def _check_format(result: xr.Dataset, place: Place, attrs: dict[Any, Any]) -> No
             f"{place} has format {version}, newer than this version reads ({FORMAT}): "
             "upgrade buhda-dask"
         )
-    for name in _REQUIRED:
+    for name in _REQUIRED + (_EACH if "each" in attrs else _SHARED):
         if name not in result:
             raise InputError(f"{place} is incomplete, as it lacks {name!r}: write it again")
 
@@ -95,14 +92,25 @@ def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
             return
         used = result["status"] == Status.USED
         sound = (used == result["scale"].notnull()) & (result["status"] <= max(Status))
-        if kind == "zarr":
+        if "each" in result.attrs:
+            found = result["position"] > 0
+            sound = sound & (found.sum("ordinal") == result["changes_found"])
+            for name in ("jump", "strength", "slope_after"):
+                sound = sound & (found == result[name].notnull()).all("ordinal")
+            sound = sound & (result["position"] != 0).all("ordinal")
+        elif kind == "zarr":
             means, jump = result["segment_mean"], result["jump"]
             steps = means.variable[1:] - means.variable[:-1]
+            if "segment_slope" in result:
+                slopes = result["segment_slope"].variable
+                steps = steps + slopes[1:] + slopes[:-1]
             known = xr.Variable(jump.dims, steps.notnull().data)
             sound = sound & (known == jump.notnull()).all([jump.dims[0]])
             sound = sound & (~used | means.notnull().any("segment"))
-        whole = bool(sound.all()) and bool((result["position"] > 0).all())
-        whole = whole and bool((result["segment_start"].values[..., 1:] > 0).all())
+        whole = bool(sound.all())
+        if "each" not in result.attrs:
+            whole = whole and bool((result["position"] > 0).all())
+            whole = whole and bool((result["segment_start"].values[..., 1:] > 0).all())
     except Exception as error:
         raise InputError(f"{place} is damaged: {describe(error)}") from error
     if not whole:
@@ -113,5 +121,5 @@ def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
 
 def _has_every_chunk(place: Place) -> bool:
     group = zarr.open_group(place.url, mode="r", **place.zarr_options)
-    arrays: Any = [group[name] for name in (*_REQUIRED, "series_region") if name in group]
+    arrays: Any = [array for _, array in group.arrays()]
     return all(not a.size or a.nchunks_initialized == a.nchunks for a in arrays)

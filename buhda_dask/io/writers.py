@@ -13,6 +13,8 @@ import zarr
 from .._errors import InputError, listed, require
 from ..engine.pool import Runner
 from ..inputs.panel import Panel
+from ..inputs.times import spelled
+from ..results.largest import largest_planes
 from ..results.view import View
 from .places import Place
 from .stored_results import INCOMPLETE
@@ -52,6 +54,11 @@ def check_suits(kind: str, source: Panel | View) -> None:
 
         labelled = source.array if isinstance(source, Panel) else source.result
         check_writable(source.series_dims, labelled.attrs)
+
+
+def check_direction_suits(direction: str | None, kind: str | None) -> None:
+    if direction is not None and kind not in ("geotiff", "nifti"):
+        raise InputError("--direction chooses what a map shows: give -o with .tif or .nii.gz")
 
 
 def holds_other_data(place: Place) -> bool:
@@ -123,7 +130,19 @@ def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:
         zarr.consolidate_metadata(group.store)
 
 
-def write_file(result: xr.Dataset, kind: str, path: str) -> None:
+def _planes(view: View, direction: str | None) -> xr.DataArray:
+    """What a raster holds, along `plane`: each series' largest change, or the jump at each."""
+    if view.is_each or direction is not None:
+        return largest_planes(view, None if direction == "any" else direction)
+    jump = view.result["jump"]
+    if view.is_grouped:
+        names = [f"jump at change {k} of each group" for k in range(len(jump))]
+    else:
+        names = [f"jump at {spelled(label)}" for label in view.result["time_after"].values]
+    return jump.rename({view.row_dim: "plane"}).assign_coords(plane=names)
+
+
+def write_file(result: xr.Dataset, kind: str, path: str, direction: str | None = None) -> None:
     """In this process, since these formats have one writer."""
     view = View(result)
     if kind == "netcdf":
@@ -133,11 +152,11 @@ def write_file(result: xr.Dataset, kind: str, path: str) -> None:
     elif kind == "geotiff":
         from .geotiff import write_geotiff
 
-        write_geotiff(view, path)
+        write_geotiff(view, _planes(view, direction), path)
     elif kind == "nifti":
         from .nifti import write_nifti
 
-        write_nifti(view, path)
+        write_nifti(view, _planes(view, direction), path)
     else:
         table = full_table(view)
         with open(path, "w", encoding="utf-8") as file:

@@ -14,7 +14,7 @@ from .._errors import InputError, require
 from ..engine.pool import Runner
 from ..inputs.request import Request
 from ..io.places import Place, StorageOptions
-from ..io.writers import check_suits, output_kind
+from ..io.writers import check_direction_suits, check_suits, output_kind
 from ..pipeline.run import is_lazy, open_runner, run
 from ..results.view import View
 from .checkpoint import open_checkpoint
@@ -30,11 +30,12 @@ class Job:
     plot: Place | None = None
     overwrite: bool = False
     storage_options: StorageOptions = None
+    direction: str | None = None  # of the changes that a raster shows
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def check_targets(self) -> None:
         if self.output is not None:
-            output_kind(self.output)
+            check_direction_suits(self.direction, output_kind(self.output))
             check_target(self.output, self.inputs, self.overwrite)
         if self.plot is not None:
             require("matplotlib", "plot")
@@ -71,7 +72,9 @@ def carry_out(
     with contextlib.ExitStack() as stack:
         staging = None
         if claim is not None:
-            staging = stack.enter_context(contextlib.closing(Staging(claim.output, claim)))
+            staging = stack.enter_context(
+                contextlib.closing(Staging(claim.output, claim, job.direction))
+            )
         with open_runner(is_lazy(request), request.options.progress, client) as runner:
             if claim is not None and staging is not None:
                 claim.progress = runner.progress
@@ -89,7 +92,7 @@ def carry_out(
             if job.plot is not None:
                 from ..plots.summary import save_summary
 
-                save_summary(View(stored), _plotted_data(request, result), job.plot)
+                save_summary(View(stored), _plotted_data(request), job.plot)
         finally:  # the output is done, even if it cannot be shown
             stack.close()
             if claim is not None:
@@ -98,12 +101,12 @@ def carry_out(
 
 
 def _ready_to_show(result: xr.Dataset, job: Job, runner: Runner) -> xr.Dataset:
-    needs_maps = job.plot is not None or View(result).has_named_series
+    view = View(result)
+    needs_maps = job.plot is not None or (view.has_named_series and not view.is_each)
     return in_memory(result, runner) if needs_maps and result.nbytes <= SMALL_RESULT else result
 
 
-def _plotted_data(request: Request, result: xr.Dataset) -> xr.DataArray | None:
-    """A season or a drift would hide the changes in the observations."""
-    small = request.panel.array.nbytes <= 4 * SMALL_RESULT
-    plain = request.settings.design is None or not result.sizes["change"]
-    return request.panel.array if small and plain else None
+def _plotted_data(request: Request) -> xr.DataArray | None:
+    """A few series of a large panel could cost a read of all of it."""
+    array = request.panel.array
+    return array if array.nbytes <= 4 * SMALL_RESULT else None

@@ -91,10 +91,10 @@ def _probe(staging: Place) -> None:
 class Staging:
     """The folder `OUTPUT.partial`. Close it when the result has been used."""
 
-    def __init__(self, output: Place, claim: Claim) -> None:
+    def __init__(self, output: Place, claim: Claim, direction: str | None = None) -> None:
         if output.is_local:  # the link stays, and what it points to is replaced
             output = Place(os.path.realpath(output.url))
-        self._output, self._claim = output, claim
+        self._output, self._claim, self._direction = output, claim, direction
         self._kind, self._root = output_kind(claim.output), output.beside(".partial")
         self._own = self._root / claim.attempt
         with self._naming_errors(InputError):
@@ -117,7 +117,7 @@ class Staging:
     def store(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
         """Write the result, and return it in a form that needs no further read of the input."""
         staged, view = self._own / "result.zarr", View(result)
-        is_table = self._kind in ("csv", "json") and not view.has_named_series
+        is_table = self._kind in ("csv", "json") and not (view.has_named_series or view.is_each)
         with self._naming_errors():
             if self._kind == "zarr":
                 self._write_store(result, staged, runner)
@@ -144,7 +144,7 @@ class Staging:
             prefix="buhda-", dir=self._own.url if is_local else None
         ) as folder:
             path = os.path.join(folder, f"result{self._claim.output.suffix}")
-            write_file(result, self._kind, path)
+            write_file(result, self._kind, path, self._direction)
             self._claim.check()
             if is_local:
                 with open(path, "r+b") as file:  # Windows cannot sync a read-only handle

@@ -57,7 +57,7 @@ def submit(
     storage_options : dict, optional
         For the URLs of the input, the output and the checkpoint.
     **options
-        Those of `detect`.
+        Those of `detect`; or ``each=True`` and those of `detect_each`.
     """
     if unknown := options.keys() - {option.name for option in fields(Options)}:
         raise TypeError(f"submit() has no option {listed(sorted(unknown))}: see detect()")

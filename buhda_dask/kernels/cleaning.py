@@ -33,6 +33,7 @@ class Recipe:
     design: np.ndarray | None = None  # (time, regressor)
     changes: tuple[int, ...] = ()  # fitted beside the design
     clock: np.ndarray | None = None  # each step's time, in mean steps, where segments have slopes
+    date_effects: int = 0  # the design's last columns, which the data gave and not the user
 
     def dtype(self, n_steps: int) -> np.dtype:
         is_single = self.robust and n_steps <= _LONGEST_FLOAT32 and self.clock is None

@@ -47,7 +47,8 @@ def blank_maps(recipe: Recipe, n_changes: int, n_series: int) -> Maps:
     if recipe.clock is not None:
         maps["segment_slope"] = np.full((n_changes + 1, n_series), np.nan)
     if recipe.design is not None:
-        maps["coefficient"] = np.full((recipe.design.shape[1], n_series), np.nan, np.float32)
+        given = recipe.design.shape[1] - recipe.date_effects
+        maps["coefficient"] = np.full((given, n_series), np.nan, np.float32)
     return maps
 
 
@@ -71,7 +72,7 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
                 builder.add(tile, cleaned := clean(tile, raw, recipe))
                 if cleaned.coefficients is not None:
                     fitted = tiles.by_series(cleaned.coefficients, len(tile.centre))
-                    out["coefficient"][:, tile.columns] = fitted
+                    out["coefficient"][:, tile.columns] = fitted[: len(out["coefficient"])]
             if recipe.clock is None:
                 flat, _ = tiles.rows_of(tile.values.reshape(-1, LANES))
                 pitches = LANES, tile.values[0].size

@@ -145,7 +145,7 @@ def with_date_effects(survey: Survey, recipe: Recipe, settings: Settings) -> Rec
     one = survey._replace(used=1, observed=observed, sample=Raw(medians[:, None]))
     analysis = _Analysis(None, one, replace(recipe, min_count=1), alone)
     column = between_changes(medians, analysis.fitter.steps[analysis.run().edges])
-    return replace(recipe, design=np.column_stack([recipe.design, column]))
+    return replace(recipe, design=np.column_stack([recipe.design, column]), date_effects=1)
 
 
 def _beside_changes(survey: Survey, recipe: Recipe, settings: Settings) -> Recipe:

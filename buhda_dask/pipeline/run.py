@@ -28,10 +28,11 @@ from ..inputs.request import Request
 from ..kernels.prepare import bytes_a_value
 from ..kernels.sample import Survey, sample_size
 from ..results.assemble import assemble
-from ..stats.findings import Findings
+from ..stats.findings import EachFindings, Findings
 from ..stats.settings import FEWEST_STEPS, Settings
 from .blocks import ManyBlocks
 from .components import for_scores, scores_by_slabs
+from .each import analyse_each, each_mappers
 from .grouped import analyse_groups
 from .maps import Layers, group_mappers, series_maps, whole_mappers
 from .whole import analyse
@@ -71,6 +72,8 @@ def _needs(settings: Settings, n_steps: int) -> Needs:
 def plan_for(request: Request, runner: Runner) -> Plan:
     values, groups, scratch = request.panel.values, request.groups, request.options.scratch_folder
     needs = _needs(request.settings, len(values))
+    if request.options.each:
+        needs = Needs(8, needs.sampled, keeps=False)
     if groups is not None:
         tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
         needs = needs._replace(keeps=False, align=tiles or None)
@@ -109,11 +112,15 @@ def run(
 
 def _analyse(
     request: Request, source: Source, session: Session, plan: Plan, stack: contextlib.ExitStack
-) -> tuple[Findings | dict[int, Findings], tuple[Any, Layers]]:
+) -> tuple[Findings | dict[int, Findings] | EachFindings, tuple[Any, Layers]]:
     def inspect(survey: Survey) -> None:
         if request.options.season is None and request.options.confounds is None:
             warn_if_seasonal(request.panel, survey)
 
+    if request.options.each:
+        each = analyse_each(source, session, request.settings, inspect)
+        _warn_about_values(each.infinities, each.used > 0)
+        return each, each_mappers(each.model, plan.chunks)
     if request.groups is not None:
         grouped = analyse_groups(source, session, request.settings, plan.largest_block, inspect)
         _warn_about(list(grouped.findings.values()), request.settings)
@@ -145,14 +152,18 @@ def _long_scores(
     return ManyBlocks(Pool(source, replace(session, storage=plan.storage), "components"))
 
 
-def _warn_about(findings: list[Findings], settings: Settings) -> None:
-    if infinities := sum(found.infinities for found in findings):
+def _warn_about_values(infinities: int, any_used: bool) -> None:
+    if infinities:
         warn(f"{infinities:,} infinite values were treated as gaps")
-    if not any(found.diagnostics for found in findings):
+    if not any_used:
         warn(
             f"no series varies over {FEWEST_STEPS} steps or more, so no change can be found: "
             "the result's status shows why each was left out"
         )
+
+
+def _warn_about(findings: list[Findings], settings: Settings) -> None:
+    _warn_about_values(sum(f.infinities for f in findings), any(f.diagnostics for f in findings))
     drifting = sum(f.used * f.diagnostics.get("noise_drifting_share", 0) for f in findings)
     if settings.clock is None and drifting > MUCH_DRIFT * sum(f.used for f in findings):
         warn(
@@ -162,6 +173,6 @@ def _warn_about(findings: list[Findings], settings: Settings) -> None:
     crowded = sum(found.diagnostics.get("crowded_dates", 0) > 0 for found in findings)
     if crowded > settings.alpha * len(findings):
         warn(
-            f"some changes lie closer together than min_size={settings.min_size}, and so are merged "
-            "or missed: lower min_size (--min-size) to tell them apart"
+            f"some changes lie closer together than min_size={settings.min_size}, and so are "
+            "merged or missed: lower min_size (--min-size) to tell them apart"
         )

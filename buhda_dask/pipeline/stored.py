@@ -5,10 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..kernels.cleaning import Recipe
 from ..kernels.maps import Model
 from ..kernels.weights import Weighting
 from ..stats.findings import Findings, no_changes
 from ..stats.settings import Settings
+
+
+def _date_effect(recipe: Recipe) -> np.ndarray | None:
+    return recipe.design[:, -1] if recipe.design is not None and recipe.date_effects else None
 
 
 def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
@@ -17,6 +22,7 @@ def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
             "group": group,
             "changes": found.changes,
             "fitted": found.model.recipe.changes,
+            "date_effect": _date_effect(found.model.recipe),
             "weighting": found.model.weighting,
             "levels": found.model.levels,
             "edges": found.model.edges,
@@ -36,6 +42,9 @@ def unpack_findings(
     groups, columns = {}, no_changes(settings.robust)
     for record in json.loads(stored["groups"].tobytes()):
         recipe = replace(settings.recipe(n_steps), changes=tuple(record["fitted"]))
+        if (column := record.get("date_effect")) is not None and recipe.design is not None:
+            design = np.column_stack([recipe.design, column])
+            recipe = replace(recipe, design=design, date_effects=1)
         weighting = record["weighting"]
         groups[record["group"]] = Findings(
             {name: np.array(record["changes"][name], like.dtype) for name, like in columns.items()},

@@ -59,7 +59,7 @@ class TimeAxis:
         elif self._dated:
             steps = mdates.date2num(values)
         elif times.is_cftime(values):
-            steps, self.title = [_decimal_year(date) for date in values], "year"
+            steps, self.title = times.decimal_years(values), "year"
         elif values.dtype.kind == "m":
             steps, self.title = values / np.timedelta64(1, "s"), f"{name} (s)"
         else:
@@ -85,8 +85,3 @@ class TimeAxis:
         self.format(ax.xaxis)
         ax.set_xlim(self.edges[0], self.edges[-1])
         ax.set_xlabel(self.title)
-
-
-def _decimal_year(date: Any) -> float:
-    start = date.replace(month=1, day=1, hour=0, minute=0, second=0)
-    return float(date.year + (date - start) / (start.replace(year=date.year + 1) - start))

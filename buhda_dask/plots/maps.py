@@ -9,9 +9,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
+from matplotlib.patches import Patch
 
 from .._errors import InputError
 from ..inputs.times import spelled
+from ..results.largest import largest
 from ..results.view import View
 from .common import TimeAxis, axes_or_new, literal
 
@@ -24,10 +26,18 @@ _UNCHANGED = "0.88"
 _NORTH_UP = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("rlat", "rlon"))
 
 
-def plot_map(view: View, change: int | None, ax: Axes | None) -> Axes:
+def plot_map(view: View, change: int | None, ax: Axes | None, direction: str | None = None) -> Axes:
     if not view.series_dims:
         raise InputError("a single series has no map: use plot()")
-    return _dates(view, ax) if change is None else _jump(view, change, ax)
+    if change is not None and view.is_each:
+        raise InputError("each series has its own changes: leave change unset for a map of dates")
+    return _dates(view, ax, direction) if change is None else _jump(view, change, ax)
+
+
+def plot_largest_jump(view: View, ax: Axes) -> None:
+    found = largest(view, None)
+    jump = found["jump"].fillna(0).where(found["scale"].notnull())
+    _draw_jump(view, jump, abs(jump / found["scale"]), "Jump at largest change", ax)
 
 
 def _jump(view: View, change: int, ax: Axes | None) -> Axes:
@@ -36,15 +46,23 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
         rows = f"a row of the table, from 0 to {count - 1}" if count else "unset: there is none"
         raise InputError(f"change must be {rows}, not {change!r}")
     row = {view.row_dim: view.rows()[change]}
-    jump, units = result["jump"].isel(row), result["jump"].attrs.get("units")
-    if "variable" in jump.dims:  # each has its own units
-        jump, units = jump / result["scale"], "noise scales"
+    jump = result["jump"].isel(row)
     title = f"Jump at {spelled(result['time_after'].values[change])}"
     title += f" {result[result.attrs['time_coordinate']].attrs.get('units', '')}".rstrip()
     if view.is_grouped:
         jump = jump.where(result["series_region"] == view.regions()[change])
         title += f", group {result['group'].values[change]}"
-    jump = _thinned(jump, abs(jump / result["scale"]).where(result["changed"].isel(row)) ** 2)
+    interest = abs(jump / result["scale"]).where(result["changed"].isel(row)) ** 2
+    return _draw_jump(view, jump, interest, title, ax)
+
+
+def _draw_jump(
+    view: View, jump: xr.DataArray, interest: xr.DataArray, title: str, ax: Axes | None
+) -> Axes:
+    units = view.result["jump"].attrs.get("units")
+    if "variable" in jump.dims or view.has_named_series:  # each may have its own units
+        jump, units = jump / view.result["scale"], "noise scales"
+    jump = _thinned(jump, interest)
     sizes = np.abs(jump.values[np.isfinite(jump.values)])
     limit = float(np.quantile(sizes, 0.999 if jump.ndim > 1 else 1)) if sizes.size else 0.0
     diverging = colormaps["RdBu_r"].with_extremes(bad="0.75")
@@ -53,19 +71,22 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
     ax = axes_or_new(ax, (7, 5.5))
     _draw(ax, jump, colours, label, _voxel_aspect(view))
     if jump.ndim > 1:
+        _mark_sides(ax, view)
         ax.figure.colorbar(colours, ax=ax, label=label, extend="both", shrink=0.85)
     ax.set_title(literal(title), loc="left")
     return ax
 
 
-def _dates(view: View, ax: Axes | None) -> Axes:
-    largest, time, n_steps = largest_change(view), TimeAxis(view), len(view.labels)
-    position = _thinned(largest.where(view.result["scale"].notnull(), -1), largest < n_steps)
+def _dates(view: View, ax: Axes | None, direction: str | None) -> Axes:
+    time, n_steps = TimeAxis(view), len(view.labels)
+    found = largest(view, direction)["position"]
+    position = found.where(found >= 0, n_steps).where(view.result["scale"].notnull(), -1)
+    position = _thinned(position, found >= 0)
     unused, position = position < 0, position.where(position >= 0, n_steps)
-    starts = view.result["segment_start" if view.is_grouped else "position"].values
-    known = np.unique(starts[(starts > 0) & (starts < len(view.labels))])
+    known = np.unique(position.values[position.values < n_steps])
     ax = axes_or_new(ax, (7, 5.5))
-    ax.set_title("Date of largest change" if len(known) else "No changes", loc="left")
+    what = {None: "change", "up": "rise", "down": "fall"}[direction]
+    ax.set_title(f"Date of largest {what}" if len(known) else "No changes", loc="left")
     dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
     if position.ndim == 1:
         _draw(ax, dates, None, time.title, 1.0)
@@ -74,7 +95,17 @@ def _dates(view: View, ax: Axes | None) -> Axes:
         return ax
     backdrop = ScalarMappable(Normalize(0, 1), ListedColormap([_UNCHANGED, "white"]))
     _draw(ax, unused.astype(float), backdrop, "", _voxel_aspect(view))
-    if 0 < len(known) <= _MOST_DATES:
+    ax.legend(
+        [Patch(facecolor=colour, edgecolor="0.4") for colour in (_UNCHANGED, "white")],
+        ["unchanged", "no data"],
+        loc="upper right",
+        bbox_to_anchor=(1, -0.09),
+        ncols=2,
+        frameon=False,
+        fontsize="small",
+    )
+    _mark_sides(ax, view)
+    if 0 < len(known) <= _MOST_DATES and not (view.is_each or view.is_grouped):
         norm = BoundaryNorm(np.arange(len(known) + 1) - 0.5, len(known))
         colours = ScalarMappable(norm, colormaps["viridis"].resampled(len(known)))
         order = position.copy(data=np.searchsorted(known, position.values))
@@ -90,26 +121,15 @@ def _dates(view: View, ax: Axes | None) -> Axes:
     return ax
 
 
-def largest_change(view: View) -> xr.DataArray:
-    """The position of the largest jump among those that a series took part in; n for none."""
-    result = view.result
-    positions = view.positions_by_region() if view.is_grouped else result["position"].values[None]
-    if not positions.size:
-        return xr.full_like(result["status"], len(view.labels), np.int64)
-
-    def pick(jump: np.ndarray, changed: np.ndarray, region: np.ndarray) -> np.ndarray:
-        row = np.where(changed, np.nan_to_num(np.abs(jump)), -1).argmax(axis=-1)
-        return np.where(changed.any(axis=-1), positions[region, row], len(view.labels))
-
-    largest: xr.DataArray = xr.apply_ufunc(
-        pick,
-        *(result["jump"], result["changed"], view.series_region()),
-        input_core_dims=[[view.row_dim], [view.row_dim], []],
-        dask="parallelized",
-        output_dtypes=[np.int64],
-        dask_gufunc_kwargs={"allow_rechunk": True},
-    )
-    return largest
+def _mark_sides(ax: Axes, view: View) -> None:
+    """The subject's sides, such as left and right, that the picture's columns run between."""
+    if "nifti_affine" not in view.result.attrs or view.result["status"].sizes.get("x", 1) == 1:
+        return
+    along_x = np.reshape(view.result.attrs["nifti_affine"], (4, 4))[:3, 0]
+    axis = int(np.abs(along_x).argmax())
+    sides = ("LR", "PA", "IS")[axis][:: 1 if along_x[axis] > 0 else -1]
+    ax.text(0.01, 0.5, sides[0], transform=ax.transAxes, weight="bold")
+    ax.text(0.99, 0.5, sides[1], transform=ax.transAxes, ha="right", weight="bold")
 
 
 def _thinned(field: xr.DataArray, interest: xr.DataArray) -> xr.DataArray:

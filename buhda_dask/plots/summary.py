@@ -8,29 +8,40 @@ from matplotlib.figure import Figure
 
 from ..io.places import Place
 from ..results.view import View
-from .maps import plot_map
+from .maps import plot_largest_jump, plot_map
+from .series import plot_series
 from .timeline import plot_timeline
 from .tree import plot_tree
 
 
 def save_summary(view: View, data: Any, place: Place) -> None:
     result = view.result
-    figure = Figure(figsize=(12, 9.5), layout="constrained")
-    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=[1.1, 1]))  # type: ignore[call-overload]
+    shows_series = data is not None and result.attrs["series_used"] > 0
+    heights = [0.6 if view.is_each else 1.1, 1, *[0.9] * shows_series]
+    figure = Figure(figsize=(12, 4.5 * sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
+    top, bottom, *last = (figure.add_subfigure(grid[row]) for row in range(len(heights)))
     name = result.attrs.get("input_name")
     heading = f"{result.attrs['series_used']:,} series × {len(view.labels):,} steps"
     figure.suptitle(
         f"{name + ': ' if name else ''}{heading}, method {result.attrs['method']}", parse_math=False
     )
-    plot_timeline(view, None if view.is_grouped else data, top.subplots(), 40)
-    if result["status"].size == 1 or not result.sizes["change"]:
+    # A season or a drift would hide the changes in a heat map of the observations.
+    is_plain = not (view.is_grouped or view.is_each or result.attrs.get("regressors"))
+    plot_timeline(view, data if is_plain else None, top.subplots(), 40)
+    if result["status"].size == 1 or not (view.is_each or result.sizes["change"]):
         if "tree_v" in result:
             plot_tree(view, bottom.subplots())
     else:
         left, right = bottom.subplots(1, 2)
-        strongest = np.argmax(result["strength" if "strength" in result else "l2"].values)
-        plot_map(view, int(strongest), left)
+        if view.is_each or view.is_grouped:
+            plot_largest_jump(view, left)
+        else:
+            strongest = np.argmax(result["strength" if "strength" in result else "l2"].values)
+            plot_map(view, int(strongest), left)
         plot_map(view, None, right)
+    if shows_series:
+        plot_series(view, data, 3, None, last[0])
     picture = io.BytesIO()
     figure.savefig(picture, format=place.suffix[1:], dpi=110)
     place.write(picture.getvalue())

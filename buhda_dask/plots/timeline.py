@@ -9,9 +9,11 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError, counted
+from ..results.fitted import fitted_signal
 from ..results.view import View
 from .common import KIND_COLOURS, TimeAxis, axes_or_new, kind_legend, literal
 from .leaders import Leaders, leaders, observations
+from .series import one_series
 
 _MOST_COLUMNS = 2000
 _MOST_NAMES = 45
@@ -20,6 +22,10 @@ _CROWD = 30  # changes
 
 def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
     time = TimeAxis(view)
+    if view.is_each:
+        if data is not None:
+            raise InputError("each series has its own changes: draw data with plot_series(data)")
+        return _counts(axes_or_new(ax, (10, 4)), view, time)
     if view.is_grouped:
         if data is not None:
             raise InputError("each group has its own changes: choose one with group= to draw data")
@@ -42,10 +48,31 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
     return ax
 
 
+def _counts(ax: Axes, view: View, time: TimeAxis) -> Axes:
+    table, width = view.table(), 0.9 * np.median(np.diff(time.edges))
+    at = time.steps[table["position"]]
+    ax.bar(at, table["n_up"], width, color="#B2182B", label="up")
+    ax.bar(at, -table["n_down"], width, color="#2166AC", label="down")
+    ax.axhline(0, color="0.3", lw=0.6)
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
+    ax.set_ylabel("series that changed")
+    time.apply(ax)
+    total = int(table["n_changed"].sum())
+    ax.set_title(counted(total, "change") if total else "No changes", loc="left")
+    if total:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
 def _line(ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarray | None) -> None:
     if values is not None:
         ax.plot(time.steps, values[:, 0], ".", color="0.55", markersize=3)
-    ax.stairs(found.means[:, 0], time.edges[view.edges], baseline=None, color="black", lw=1.8)
+    if "segment_slope" in view.result:
+        line = fitted_signal(one_series(view, found.flat[0]), False)
+        ax.plot(time.steps, line.values, color="black", lw=1.8)
+    else:
+        ax.stairs(found.means[:, 0], time.edges[view.edges], baseline=None, color="black", lw=1.8)
     ax.set_ylabel(literal(view.series_names(found.flat)[0]))
 
 
@@ -76,9 +103,10 @@ def _heat_map(
     ax.figure.colorbar(mesh, ax=ax, pad=0.015, label=f"{what} less overall mean, in noise scales")
     ax.set_ylim(len(found.flat) - 0.5, -0.5)
     _name_rows(ax, view.series_names(found.flat))
-    ax.set_ylabel(f"most affected series ({', '.join(map(str, view.series_dims))})")
-    if view.has_named_series or view.series_dims == ("series",):
-        ax.set_ylabel("most affected series")
+    label = "most affected series" if view.result.sizes["change"] else "some series"
+    if not (view.has_named_series or view.series_dims == ("series",)):
+        label += f" ({', '.join(map(str, view.series_dims))})"
+    ax.set_ylabel(label)
 
 
 def _name_rows(ax: Axes, names: list[str]) -> None:

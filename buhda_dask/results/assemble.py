@@ -10,12 +10,13 @@ import xarray as xr
 from .._version import __version__
 from ..engine.source import Array
 from ..inputs.options import is_number
+from ..inputs.regressors import slope_time
 from ..inputs.request import Request
-from ..inputs.times import is_cftime
+from ..inputs.times import decimal_years, is_cftime
 from ..kernels.cleaning import Status
-from ..stats.findings import KINDS, Findings, no_changes
+from ..stats.findings import KINDS, EachFindings, Findings, no_changes
 
-FORMAT = 1
+FORMAT = 2  # the newest. A result without slopes is written as format 1, which reads the same
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
 
 _MEANINGS = {
@@ -32,6 +33,14 @@ _MEANINGS = {
     "changed": "whether the series took part in the change",
     "segment_mean": "mean of the segment",
     "segment_start": "index of the segment's first step",
+    "segment_slope": "slope of the segment",
+    "slope_after": "slope after the change",
+    "initial_level": "the fitted line's value at the first step",
+    "initial_slope": "slope before any change",
+    "changes_found": "number of changes",
+    "coefficient": "the series' coefficient of each column of design",
+    "design": "season, trend and confounds, as orthogonal columns",
+    "elapsed": "time since the first step, in the unit of the slopes",
     "scale": "noise scale",
     "status": "whether the series was used",
     "group": "group in which the change was found",
@@ -39,15 +48,32 @@ _MEANINGS = {
     "series_region": "the series' group, as an index along region; -1 for none",
 }
 _LEADING = {"segment_slope": "segment", "coefficient": "regressor"}
-_IN_DATA_UNITS = ("jump", "segment_mean", "scale")
-_KEPT_ATTRIBUTES = ("nifti_affine", "nifti_codes", "nifti_units", "crs", "transform_applied")
+OF_A_CHANGE = ("position", "time_before", "time_after", "jump", "strength", "slope_after")
+_SLOPES = ("segment_slope", "slope_after", "initial_slope")
+_IN_DATA_UNITS = ("jump", "segment_mean", "scale", "initial_level", "coefficient")
+_KEPT_ATTRIBUTES = (
+    "nifti_affine",
+    "nifti_qform",
+    "nifti_codes",
+    "nifti_units",
+    "crs",
+    "transform_applied",
+)
 
 
 def assemble(
-    request: Request, findings: Findings | dict[int, Findings], maps: dict[str, Array]
+    request: Request,
+    findings: Findings | dict[int, Findings] | EachFindings,
+    maps: dict[str, Array],
 ) -> xr.Dataset:
     panel = request.panel
-    if isinstance(findings, dict):
+    attrs: dict[str, Any]
+    variables: dict[str, xr.Variable]
+    if isinstance(findings, EachFindings):
+        variables, maps, used = {}, _each_maps(request, maps), findings.used
+        leading = dict.fromkeys(OF_A_CHANGE, "ordinal") | _LEADING
+        attrs = {"each": 1, "critical_strength": findings.model.critical}
+    elif isinstance(findings, dict):
         variables, attrs = _group_variables(request, findings), {}
         leading = {"jump": "ordinal", "changed": "ordinal", "segment_mean": "segment"} | _LEADING
         used = sum(found.used for found in findings.values())
@@ -58,16 +84,25 @@ def assemble(
         leading = {"jump": "change", "changed": "change", "segment_mean": "segment"} | _LEADING
         attrs, used = findings.diagnostics, findings.used
 
-    ours = {*variables, *maps, *leading.values(), "change", "node", "region"}
+    ours = {"design", "elapsed", *variables, *maps, *leading.values(), "change", "node", "region"}
     renamed: dict[Hashable, str] = {
         n: f"input_{n}" for n in (*panel.array.dims, *panel.array.coords) if n in ours
     }
     array = panel.array.rename(renamed)
+    if request.settings.design is not None:
+        variables["design"] = xr.Variable((array.dims[0], "regressor"), request.settings.design)
+    if request.options.has_slopes:
+        elapsed, unit = slope_time(panel)
+        variables["elapsed"] = xr.Variable(array.dims[0], elapsed, {"unit": unit})
+        steps_a_unit = (len(elapsed) - 1) / float(elapsed[-1])
+        maps = maps | {name: maps[name] * steps_a_unit for name in _SLOPES if name in maps}
     for name, values in maps.items():
         dims = (*([leading[name]] if name in leading else []), *array.dims[1:])
         variables[name] = xr.Variable(dims, values if array.ndim > 1 else values[..., 0])
     for name, variable in variables.items():
-        variable.attrs |= _variable_attributes(name, array)
+        variable.attrs |= _variable_attributes(name, array, name in maps)
+        if name in _SLOPES:
+            variable.attrs["per"] = unit
 
     coords = _coordinates(array, variables["status"])
     if "region" in variables:
@@ -81,7 +116,7 @@ def assemble(
         "renamed": json.dumps(list(map(str, renamed))) if renamed else None,
     }
     attrs = {
-        "buhda_format": FORMAT,
+        "buhda_format": FORMAT if request.options.has_slopes else 1,
         "buhda_version": __version__,
         **{key: str(value) for key, value in layout.items() if value is not None},
         **{key: array.attrs[key] for key in _KEPT_ATTRIBUTES if _storable(array.attrs.get(key))},
@@ -90,6 +125,29 @@ def assemble(
         **attrs,
     }
     return xr.Dataset(variables, coords, attrs)
+
+
+def _each_maps(request: Request, maps: dict[str, Array]) -> dict[str, Array]:
+    maps, labels = dict(maps), request.panel.labels
+    if request.settings.design is None:
+        del maps["coefficient"]
+    maps["time_before"] = labels_at(labels, maps.pop("before"))
+    maps["time_after"] = labels_at(labels, maps["position"])
+    maps["changes_found"] = (maps["position"] >= 0).sum(axis=0).astype(np.int16)
+    return maps
+
+
+def labels_at(labels: np.ndarray, positions: Array) -> Array:
+    """Position -1 gives a missing label. cftime has none, so its dates become decimal years."""
+    labels = decimal_years(labels) if is_cftime(labels) else _storable_text(labels)
+    if labels.dtype.kind in "Mm":
+        padded = np.append(labels, np.array("NaT", labels.dtype))
+    else:
+        padded = np.append(labels, "" if labels.dtype == object else np.nan)
+    if isinstance(positions, np.ndarray):
+        return np.asarray(padded[positions])
+    meta = np.empty((0,) * positions.ndim, padded.dtype)
+    return positions.map_blocks(padded.__getitem__, meta=meta)
 
 
 def _storable(value: Any) -> bool:
@@ -154,7 +212,7 @@ def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[st
     return variables | {"region": xr.Variable("region", names)}
 
 
-def _variable_attributes(name: str, array: xr.DataArray) -> dict[str, Any]:
+def _variable_attributes(name: str, array: xr.DataArray, is_map: bool) -> dict[str, Any]:
     attrs: dict[str, Any] = {"long_name": _MEANINGS[name]} if name in _MEANINGS else {}
     if name in _IN_DATA_UNITS and isinstance(array.attrs.get("units"), str):
         attrs["units"] = array.attrs["units"]
@@ -162,7 +220,7 @@ def _variable_attributes(name: str, array: xr.DataArray) -> dict[str, Any]:
         attrs["flag_values"] = np.array(list(Status), np.uint8)
         attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
     mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", "spatial_ref"))
-    if name in (*_IN_DATA_UNITS, "changed", "status", "series_region") and mapping in array.coords:
+    if is_map and mapping in array.coords:
         attrs["grid_mapping"] = mapping
     return attrs
 
@@ -211,5 +269,7 @@ def _option_attributes(request: Request) -> dict[str, Any]:
         else "given",
         "thresholds": options.thresholds and list(options.thresholds),
         "by": by,
+        "segments": "linear" if options.has_slopes else None,
+        "joins": list(request.settings.joins) or None,
     }
     return {name: value for name, value in values.items() if value is not None}

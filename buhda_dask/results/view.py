@@ -1,6 +1,5 @@
-"""Reading a result: its layout, its tables and its fitted signal."""
+"""Reading a result: its layout and its tables."""
 
-import json
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,14 +15,16 @@ _COLUMNS = (
     *("group", "position", "time_before", "time_after", "position_low", "position_high"),
     *("kind", "l2", "linf", "strength"),
 )
-_FITTED_VALUES = 2**23  # a chunk
 
 
 class View:
     def __init__(self, result: xr.Dataset) -> None:
         if "buhda_format" not in result.attrs or "position" not in result.variables:
             raise InputError("this Dataset is not a result: call .buhda.detect() on it first")
-        if "change" not in result.dims:
+        self.is_each = "each" in result.attrs
+        if self.is_each and "ordinal" not in result.dims:
+            raise InputError("select with a list, as isel(ordinal=[0]), to keep the dimension")
+        if not self.is_each and "change" not in result.dims:
             raise InputError(
                 "select changes with a list, as isel(change=[0]), to keep the dimension"
             )
@@ -31,21 +32,37 @@ class View:
         self.dim: str = result.attrs["dim"]
         self.series_dims: tuple[Hashable, ...] = result["status"].dims
         self.is_grouped = "group_ordinal" in result.variables
-        self.row_dim = "ordinal" if self.is_grouped else "change"  # of jump and changed
+        self.row_dim = (
+            "ordinal" if self.is_grouped or self.is_each else "change"
+        )  # of jump and changed
         self.labels: np.ndarray = result[result.attrs["time_coordinate"]].values
 
     def table(self, series: int = 0) -> pd.DataFrame:
-        columns = {name: self.result[name].values for name in _COLUMNS if name in self.result}
+        columns = (
+            self._counts_by_date()
+            if self.is_each
+            else {name: self.result[name].values for name in _COLUMNS if name in self.result}
+        )
         table = pd.DataFrame({name: _plain(values) for name, values in columns.items()})
         if zone := self.result.attrs.get("time_zone"):
-            for name in ("time_before", "time_after"):
+            for name in table.columns.intersection(["time_before", "time_after"]):
                 table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
         starts = [str(name) for name in self.result if str(name).startswith("region_start_")]
         for name in sorted(starts, key=self._series_order, reverse=True):
             table.insert(1, name.removeprefix("region_"), self.result[name].values[self.regions()])
-        if series:
+        if series and not self.is_each:
             table["n_changed"], table["series"] = self._leading_series(series)
         return table.rename_axis("change")
+
+    def _counts_by_date(self) -> dict[str, np.ndarray]:
+        """Of the series that changed, a chunk at a time."""
+        position, jump = (da.asarray(self.result[name].data) for name in ("position", "jump"))
+        codes, n_steps = 2 * position + (jump > 0), len(self.labels)
+        counts = da.histogram(codes, np.arange(2 * n_steps + 1))[0].compute()
+        down, up = counts.reshape(n_steps, 2).T
+        at = np.flatnonzero(down + up)
+        columns = {"position": at, "time_after": self.labels[at], "n_changed": (down + up)[at]}
+        return columns | {"n_down": down[at], "n_up": up[at]}
 
     def _series_order(self, name: str) -> int:
         dims = [str(dim).removeprefix("input_") for dim in self.series_dims]
@@ -117,9 +134,10 @@ class View:
         maps = {
             "jump": own["jump"].where(inside).rename(ordinal="change"),
             "changed": (own["changed"] & inside).rename(ordinal="change"),
-            "segment_mean": own["segment_mean"].where(inside),
-            "scale": own["scale"].where(inside),
         }
+        for name in ("segment_mean", "segment_slope", "coefficient", "scale"):
+            if name in own:
+                maps[name] = own[name].where(inside)
         own = own.drop_vars([*maps, "group", "group_ordinal", "series_region"])
         return View(own.assign(maps | {"segment_start": xr.DataArray(starts, dims="segment")}))
 
@@ -134,40 +152,6 @@ class View:
         table = pd.DataFrame({name: self.result[f"tree_{name}"].values for name in names})
         return table.rename_axis("node")
 
-    def fitted(self) -> xr.DataArray:
-        means = self.result["segment_mean"]
-        values = da.asarray(means.transpose("segment", *self.series_dims).data).rechunk({0: -1})
-        rows = max(_FITTED_VALUES // int(np.prod(values.chunksize[1:])), 1)
-        axes = tuple(range(1, values.ndim))
-        region = da.asarray(self.series_region().data)
-        fitted = da.blockwise(
-            _fitted_block,
-            (0, *axes),
-            *(da.arange(len(self.labels), chunks=rows), (0,)),
-            *(values, (values.ndim, *axes)),
-            *(region, axes[: region.ndim]),
-            *(da.from_array(self.positions_by_region(), chunks=-1), (-1, -2)),
-            concatenate=True,
-            meta=np.empty((0,) * values.ndim),
-        )
-        dims = (self.dim, *self.series_dims)
-        coords = {name: c for name, c in self.result.coords.items() if set(c.dims) <= set(dims)}
-        attrs = {key: means.attrs[key] for key in ("units", "grid_mapping") if key in means.attrs}
-        array = xr.DataArray(fitted, coords, dims, self.result.attrs.get("input_name"), attrs)
-        array = array.transpose(*json.loads(self.result.attrs["input_dims"]), missing_dims="ignore")
-        renamed = {f"input_{n}": n for n in json.loads(self.result.attrs.get("renamed", "[]"))}
-        return array.rename({k: n for k, n in renamed.items() if k in (*array.coords, *array.dims)})
-
 
 def _plain(values: np.ndarray) -> np.ndarray:
     return values.astype(object) if values.dtype.kind in "UT" or is_cftime(values) else values
-
-
-def _fitted_block(
-    steps: np.ndarray, means: np.ndarray, region: np.ndarray, positions: np.ndarray
-) -> np.ndarray:
-    present, inverse = np.unique(region, return_inverse=True)
-    segments = np.stack([np.searchsorted(positions[r], steps, side="right") for r in present], 1)
-    if len(present) == 1:
-        return means[segments[:, 0]]
-    return np.take_along_axis(means, segments[:, inverse.reshape(means.shape[1:])], axis=0)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels.each.segment import PanelModel
 from ..kernels.maps import Model
 
 KINDS = np.array(["none", "l2", "linf", "both"])
@@ -19,6 +20,15 @@ class Findings:
     infinities: int
     tree: dict[str, np.ndarray] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class EachFindings:
+    """Of `detect_each`, whose changes are found only when its maps are computed."""
+
+    model: PanelModel
+    used: int
+    infinities: int
 
 
 def no_changes(robust: bool) -> dict[str, np.ndarray]:

@@ -204,6 +204,11 @@ class Search:
         return self._located(self._pruned(self._completed(edges), final=False))
 
     def confirmed(self, edges: np.ndarray) -> np.ndarray:
+        """The faintest go first, so that the rest are located with room about them."""
+        halfway = self.critical - LENIENCE / 2
+        fewer = prune(edges, self.rough_scores, halfway, self.settings.min_size, self.fixed)
+        if len(fewer) < len(edges) and not len(self.switches):
+            edges = self._located(fewer)
         return self._pruned(edges, final=True)
 
     def best(self, edges: np.ndarray, sharp: np.ndarray, number: int) -> np.ndarray:

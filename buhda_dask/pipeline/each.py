@@ -1,0 +1,37 @@
+"""`detect_each`: one read to fit the panel's model, and a lazy one that segments every series."""
+
+import contextlib
+from collections.abc import Callable
+from functools import partial
+
+from ..engine.pool import Pool, Session
+from ..engine.source import Block, BlockIndex, Chunks, Source, regions
+from ..kernels.each.segment import PanelModel, blank_maps, segment_each
+from ..kernels.sample import Survey
+from ..stats.each import fit_panel
+from ..stats.findings import EachFindings
+from ..stats.settings import Settings
+from .blocks import ManyBlocks
+from .maps import Layers, Mapper
+from .one_thread import one_blas_thread
+
+
+@one_blas_thread()
+def analyse_each(
+    source: Source, session: Session, settings: Settings, inspect: Callable[[Survey], None]
+) -> EachFindings:
+    with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
+        survey = blocks.survey(settings.recipe(blocks.n_steps), settings.seed, keeps=False)
+        if survey.used:
+            inspect(survey)
+        blocks.announce("fitting the noise")
+    return EachFindings(fit_panel(survey, settings), survey.used, survey.infinities)
+
+
+def _of_block(block: Block, model: PanelModel) -> Layers:
+    return segment_each(block.raw, model)
+
+
+def each_mappers(model: PanelModel, chunks: Chunks) -> tuple[dict[BlockIndex, Mapper], Layers]:
+    mapper = partial(_of_block, model=model)
+    return {at: mapper for at, _ in regions(chunks)}, blank_maps(model, 0)

@@ -1,0 +1,87 @@
+"""Single series: the observations, with the fitted model drawn through them."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from .._errors import InputError, listed
+from ..results.fitted import fitted_signal
+from ..results.largest import largest
+from ..results.view import View
+from .common import TimeAxis, literal
+from .leaders import observations
+
+_POOL = 200  # of the series that changed most, among which different dates are sought
+
+
+def plot_series(
+    view: View, data: Any, count: int, isel: dict[Hashable, Any] | None, figure: FigureBase | None
+) -> list[Axes]:
+    flat = _most_changed(view, count) if isel is None else _picked(view, isel)
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(10, 1 + 1.7 * len(flat)), layout="constrained")
+    axes = list(figure.subplots(len(flat), sharex=True, squeeze=False)[:, 0])
+    time, values = TimeAxis(view), observations(view, data, flat)
+    for ax, index, name, seen in zip(axes, flat, view.series_names(flat), values.T, strict=True):
+        one = one_series(view, index)
+        ax.plot(time.steps, seen, ".", color="0.5", markersize=3, label="observed")
+        if "coefficient" in one.result:
+            whole = fitted_signal(one, True).values
+            ax.plot(time.steps, whole, color="#0072B2", lw=0.9, label="whole fit")
+        segments, positions = fitted_signal(one, False).values, _own_changes(one)
+        broken = (np.insert(x, positions, np.nan) for x in (time.steps, segments))
+        ax.plot(*broken, color="black", lw=1.6, label="segments")
+        for position in positions:
+            ax.axvline(time.edges[position], color="#D55E00", lw=1)
+        ax.set_title(literal(name), loc="left", fontsize="small", pad=2)
+    time.apply(axes[-1])
+    axes[0].legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+    )
+    return axes
+
+
+def one_series(view: View, flat: int) -> View:
+    place = np.unravel_index(flat, view.result["status"].shape or (1,))
+    return View(view.result.isel(dict(zip(view.series_dims, place, strict=False))).compute())
+
+
+def _own_changes(one: View) -> np.ndarray:
+    result = one.result
+    positions = result["position"].values
+    if one.is_each:
+        return np.asarray(positions[positions >= 0])
+    if one.is_grouped:
+        positions = one.positions_by_region()[int(result["series_region"])]
+    return np.asarray(positions[result["changed"].values])
+
+
+def _picked(view: View, isel: dict[Hashable, Any]) -> np.ndarray:
+    if set(isel) != set(view.series_dims):
+        raise InputError(f"isel must give one index for each of {listed(view.series_dims)}")
+    shape = view.result["status"].shape
+    place = [range(size)[isel[dim]] for dim, size in zip(view.series_dims, shape, strict=True)]
+    return np.atleast_1d(np.ravel_multi_index(place, shape))
+
+
+def _most_changed(view: View, count: int) -> np.ndarray:
+    """In noise scales, and on different dates where there are some."""
+    found = largest(view, None)
+    size = (abs(found["jump"]).fillna(0) / found["scale"]).fillna(-1)
+    sizes, positions = (da.asarray(x.data).ravel() for x in (size, found["position"]))
+    pool = da.argtopk(
+        sizes, min(_POOL, view.result.attrs["series_used"], sizes.size) or 1
+    ).compute()
+    _, first = np.unique(positions[pool].compute(), return_index=True)
+    return np.asarray(np.concatenate([pool[np.sort(first)], np.delete(pool, first)])[:count])

@@ -1,0 +1,112 @@
+"""A result's fitted signal, lazily, in the input's shape."""
+
+import json
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from .._errors import InputError
+from .view import View
+
+_VALUES = 2**23  # a chunk
+
+
+def fitted(view: View, full: bool) -> xr.DataArray:
+    result = view.result
+    signal = fitted_signal(view, full)
+    dims = (view.dim, *view.series_dims)
+    coords = {name: c for name, c in result.coords.items() if set(c.dims) <= set(dims)}
+    known = result["jump"].attrs
+    attrs = {key: known[key] for key in ("units", "grid_mapping") if key in known}
+    array = xr.DataArray(signal.data, coords, dims, result.attrs.get("input_name"), attrs)
+    array = array.transpose(*json.loads(result.attrs["input_dims"]), missing_dims="ignore")
+    renamed = {f"input_{n}": n for n in json.loads(result.attrs.get("renamed", "[]"))}
+    return array.rename({k: n for k, n in renamed.items() if k in (*array.coords, *array.dims)})
+
+
+def fitted_signal(view: View, full: bool) -> xr.Variable:
+    """Time first. `full` adds the season, trend and confounds."""
+    result = view.result
+    status = da.asarray(result["status"].data)
+    rows = max(_VALUES // int(np.prod(status.chunksize)), 1)
+    steps = xr.Variable(view.dim, da.arange(len(view.labels), chunks=rows))
+    signal = _own_lines(view, steps) if view.is_each else _shared_segments(view, steps)
+    if full and result.attrs.get("regressors"):
+        if "coefficient" not in result:
+            raise InputError("this result was made before seasons were kept: run detect again")
+        design, coefficient = result["design"].variable, result["coefficient"].variable
+        product = da.tensordot(
+            da.from_array(design.values, (rows, -1)),
+            da.asarray(coefficient.transpose("regressor", *view.series_dims).data),
+            1,
+        )
+        signal = signal + xr.Variable((view.dim, *view.series_dims), product)
+    return signal.transpose(view.dim, *view.series_dims)
+
+
+def _elapsed(view: View, steps: xr.Variable) -> xr.Variable:
+    return view.result["elapsed"].variable.chunk(steps.chunksizes)
+
+
+def _own_lines(view: View, steps: xr.Variable) -> xr.Variable:
+    result, elapsed = view.result, _elapsed(view, steps)
+    slope = result["initial_slope"].variable
+    signal = elapsed * slope + result["initial_level"].variable
+    for k in range(result.sizes["ordinal"]):
+        position, jump, after = (
+            result[name].variable[{"ordinal": k}] for name in ("position", "jump", "slope_after")
+        )
+        start = _look_up(result["elapsed"].values, position)
+        change = (elapsed - start) * (after - slope) + jump
+        signal, slope = signal + change.where((steps >= position) & (position >= 0), 0), after
+    return signal
+
+
+def _look_up(table: np.ndarray, index: xr.Variable) -> xr.Variable:
+    indices = da.asarray(index.data)
+    meta = np.empty((0,) * indices.ndim, table.dtype)
+    return xr.Variable(index.dims, indices.map_blocks(table.__getitem__, meta=meta))
+
+
+def _shared_segments(view: View, steps: xr.Variable) -> xr.Variable:
+    result = view.result
+    signal = _at_steps(view, result["segment_mean"].variable, steps)
+    if "segment_slope" not in result:
+        return signal
+    slopes = result["segment_slope"].variable
+    totals = np.append(0, np.cumsum(result["elapsed"].values))
+    inner = view.positions_by_region()
+    edges = np.pad(inner, ((0, 0), (1, 1)), constant_values=(0, len(view.labels)))
+    middles = np.diff(totals[edges]) / np.maximum(np.diff(edges), 1)
+    region = view.series_region().variable
+    middle = xr.Variable.concat([_look_up(column, region) for column in middles.T], "segment")
+    offsets = _at_steps(view, slopes * middle, steps)
+    return signal - offsets + _at_steps(view, slopes, steps) * _elapsed(view, steps)
+
+
+def _at_steps(view: View, by_segment: xr.Variable, steps: xr.Variable) -> xr.Variable:
+    values = da.asarray(by_segment.transpose("segment", *view.series_dims).data).rechunk({0: -1})
+    axes = tuple(range(1, values.ndim))
+    region = da.asarray(view.series_region().data)
+    spread = da.blockwise(
+        _block_at_steps,
+        (0, *axes),
+        *(steps.data, (0,)),
+        *(values, (values.ndim, *axes)),
+        *(region, axes[: region.ndim]),
+        *(da.from_array(view.positions_by_region(), chunks=-1), (-1, -2)),
+        concatenate=True,
+        meta=np.empty((0,) * values.ndim),
+    )
+    return xr.Variable((view.dim, *view.series_dims), spread)
+
+
+def _block_at_steps(
+    steps: np.ndarray, means: np.ndarray, region: np.ndarray, positions: np.ndarray
+) -> np.ndarray:
+    present, inverse = np.unique(region, return_inverse=True)
+    segments = np.stack([np.searchsorted(positions[r], steps, side="right") for r in present], 1)
+    if len(present) == 1:
+        return means[segments[:, 0]]
+    return np.take_along_axis(means, segments[:, inverse.reshape(means.shape[1:])], axis=0)
