@@ -137,9 +137,9 @@ ONE_CYCLE = 0.9
 
 # Each series' own changes
 
-# The prior standard deviation of a change in slope, in noise scales a step (19). It is wide beside
-# any regrowth, and keeps a segment of two values from being fitted exactly.
-BEND_SPREAD = 0.5
+# The prior standard deviation of a change in slope, in noise scales over the whole panel (19). It
+# is wide beside any regrowth, and keeps a short segment from being fitted exactly.
+BEND_SPREAD = 20.0
 
 # The panel's scale counts for at most this many values of a series' own (20), so that an odd series
 # which the sample missed still keeps its scale.

@@ -1,5 +1,6 @@
 """Cleaning a tile of raw series: which are used, their design, their scale and their spikes."""
 
+import functools
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from .._jit import kernel
 from .._tuning import CLIP
 from . import regression, scales, spikes, tiles
+from .overlap import own_share_between
 from .raw import Raw
 
 _LONGEST_FLOAT32 = 2048  # steps, beyond which prefix sums would round away part of the noise
@@ -41,6 +43,11 @@ class Recipe:
 
     def edges(self, n_steps: int) -> np.ndarray:
         return np.array([0, *self.changes, n_steps])
+
+    @functools.cached_property
+    def own_shares(self) -> np.ndarray:
+        assert self.design is not None
+        return own_share_between(self.design, self.edges(len(self.design)))
 
 
 class Series(NamedTuple):
@@ -122,7 +129,7 @@ def clean(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> Cleaned:
         # The design has taken part of any step that it was not fitted beside, and would give it
         # back as a false season. Undo that for the steps that are plain in the series itself.
         edges = recipe.edges(target.shape[1])
-        steps = spikes.plain_steps(tile, cleaned.values, cleaned.median, edges)
+        steps = spikes.plain_steps(tile, cleaned.values, cleaned.median, edges, recipe.own_shares)
         if steps is not None:
             coefficients += _subtract_design(tile, steps, -cleaned.series.unit, recipe, True)
             cleaned = _scaled(tile, raw, recipe, status, floor)

@@ -7,6 +7,7 @@ import numpy as np
 from .._jit import helper, kernel
 from .._tuning import CLIP_SPREAD, NEARBY, PLAIN_STEP
 from .lanes import count, get, put, single, where
+from .overlap import DISTINCT
 from .tiles import Tile, greater, lesser, of_strip, present
 
 MAX_REACH = 3
@@ -120,11 +121,48 @@ def scale_and_clip(
 
 
 def plain_steps(
-    tile: Tile, clean: np.ndarray, median: np.ndarray, edges: np.ndarray
+    tile: Tile, clean: np.ndarray, median: np.ndarray, edges: np.ndarray, shares: np.ndarray
 ) -> np.ndarray | None:
-    """The staircase of each series' unmistakable steps off the `edges`; None if there is none."""
+    """The staircase of each series' unmistakable steps off the `edges`; None if there is none.
+
+    `shares` is how much of a step after each time the design has left in `clean`.
+    """
     steps = tile.buffers.get("steps", clean.shape, np.float32)
-    return steps if _plain_steps(clean, median, edges, steps) else None
+    found = _plain_steps(clean, median, edges, steps)
+    found += _add_strongest_step(clean, edges, np.where(shares > DISTINCT, shares, np.inf), steps)
+    return steps if found else None
+
+
+@kernel
+def _add_strongest_step(
+    clean: np.ndarray, edges: np.ndarray, shares: np.ndarray, steps: np.ndarray
+) -> int:
+    """In each segment without a plain step, the largest CUSUM's, if that is twice `PLAIN_STEP`."""
+    found = 0
+    for s in range(len(clean)):
+        for segment in range(len(edges) - 1):
+            start, stop = edges[segment], edges[segment + 1]
+            size = whole = left = below = best = jump = at = single(0)
+            lowest, highest = single(np.inf), single(-np.inf)
+            for t in range(start, stop):
+                x, height = get(clean, (s, t)), get(steps, (s, t))
+                size, whole = where(x == x, size + 1, size), where(x == x, whole + x, whole)
+                lowest = where(height < lowest, height, lowest)
+                highest = where(height > highest, height, highest)
+            mean = whole / size
+            for t in range(start, stop - 1):
+                x = get(clean, (s, t))
+                left, below = where(x == x, left + 1, left), where(x == x, below + mean - x, below)
+                step = below * size / (left * (size - left) * shares[t])
+                is_best = (step * below > best) & (left < size)
+                best, jump = where(is_best, step * below, best), where(is_best, step, jump)
+                at = where(is_best, single(t), at)
+            is_clear = (best > (2 * PLAIN_STEP) ** 2) & (lowest == highest)
+            if count(is_clear):
+                found += 1
+                for t in range(start, stop):
+                    put(steps, (s, t), get(steps, (s, t)) + where(is_clear & (at < t), jump, 0))
+    return found
 
 
 @kernel

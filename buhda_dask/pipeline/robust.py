@@ -20,6 +20,7 @@ from .._tuning import (
 )
 from ..kernels.cleaning import Recipe
 from ..kernels.maps import Model, Weighed
+from ..kernels.overlap import DISTINCT, own_share_at_edges
 from ..kernels.raw import Raw
 from ..kernels.sample import Survey
 from ..kernels.weights import Weighting
@@ -121,7 +122,11 @@ class _Analysis:
         size = search.noise.standardise(triples, search.panel.norms(triples))[:, 0] ** 2
         large = edges[1:-1][size >= least * search.noise.n_series]
         edges = np.intersect1d(strongest(edges, lambda _: size, most, self.fixed), large)
-        return tuple(self.fitter.steps[np.setdiff1d(edges, self.fixed)].tolist())
+        steps = self.fitter.steps[np.union1d(np.setdiff1d(edges, self.fixed), self.fixed[[0, -1]])]
+        # Beside a step that it repeats, a regressor could not be fitted, and would pass for it.
+        while len(steps) > 2 and (shares := own_share_at_edges(design, steps)).min() < DISTINCT**2:
+            steps = np.delete(steps, shares.argmin() + 1)
+        return tuple(steps[1:-1].tolist())
 
     def model(self, search: Search, weighting: Weighting, edges: np.ndarray) -> Model:
         """The design is fitted again, beside the changes that are reported."""

@@ -99,7 +99,7 @@ def _dates(view: View, ax: Axes | None, direction: str | None) -> Axes:
         [Patch(facecolor=colour, edgecolor="0.4") for colour in (_UNCHANGED, "white")],
         ["unchanged", "no data"],
         loc="upper right",
-        bbox_to_anchor=(1, -0.09),
+        bbox_to_anchor=(1, -0.12),
         ncols=2,
         frameon=False,
         fontsize="small",

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._tuning import DATE_EFFECT_SERIES, MOST_BORROWED, SCALE_ERROR, SIGNIFICANT
+from .._tuning import DATE_EFFECT_SERIES, MOST_BORROWED, SAMPLE_SERIES, SCALE_ERROR, SIGNIFICANT
 from ..kernels.each.evidence import MODELS
 from ..kernels.each.segment import PanelModel, segment_each
 from ..kernels.sample import Survey
@@ -21,7 +21,7 @@ def fit_panel(survey: Survey, settings: Settings) -> PanelModel:
     model = PanelModel(
         design,
         design.shape[1],
-        settings.clock,
+        settings.clock / (n_steps - 1),
         np.ones(n_steps),
         (0.0, 1.0),
         np.full(len(MODELS), -math.log(len(MODELS))),
@@ -32,11 +32,15 @@ def fit_panel(survey: Survey, settings: Settings) -> PanelModel:
     )
     if not survey.used:
         return model
+    # Only the plain changes need be known to describe the noise.
+    strict = model._replace(critical=-math.log10(settings.alpha / sample.values.shape[1]))
     if sample.values.shape[1] >= DATE_EFFECT_SERIES:
-        model = _with_dates(model, segment_each(sample, model, True)["residual"])
-    described = segment_each(sample, model, True)
-    counts = np.isfinite(sample.values).sum(axis=0)
-    model = model._replace(
+        strict = _with_dates(strict, segment_each(sample, strict, "residual")["residual"])
+    some = sample.take(np.arange(min(sample.values.shape[1], SAMPLE_SERIES // 4)))
+    described = segment_each(some, strict, "log_likelihood")
+    counts = np.isfinite(some.values).sum(axis=0)
+    model = strict._replace(
+        critical=model.critical,
         variance_prior=_variance_prior(described["scale"], counts),
         log_shares=_log_shares(described["log_likelihood"]),
     )

@@ -56,7 +56,9 @@ def whiten(
             state[c] = 0.0
         for i in range(m):
             gap = series.steps[i] - series.steps[max(i - 1, 0)]
-            decay = memory if gap == 1 else memory**gap
+            decay = memory
+            for _ in range(min(gap, 1000) - 1):
+                decay *= memory
             variance = decay * decay * (variance - ratio * white) + ratio * white
             total = variance + white + (1 / series.weight[i] ** 2 - 1)
             gain, inverse = variance / total, 1 / math.sqrt(total)

@@ -1,7 +1,7 @@
 """Each series of a block: propose changes greedily, move them, and keep the significant ones."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri_exp
@@ -35,7 +35,7 @@ class PanelModel(NamedTuple):
 
     design: np.ndarray  # (time, regressor): the user's, and then perhaps the dates' common effect
     n_reported: int  # of those regressors
-    clock: np.ndarray  # in mean steps
+    clock: np.ndarray  # from -1/2 to 1/2
     weights: np.ndarray  # each date's
     variance_prior: tuple[float, float]  # its weight in values, and its value
     log_shares: np.ndarray  # of the noise models
@@ -72,13 +72,15 @@ def blank_maps(model: PanelModel, n_series: int) -> Maps:
     }
 
 
-def segment_each(raw: Raw, model: PanelModel, describes: bool = False) -> Maps:
-    """With `describes`, also each series' residuals and the likelihoods of the noise models."""
+def segment_each(
+    raw: Raw, model: PanelModel, also: Literal["residual", "log_likelihood", None] = None
+) -> Maps:
+    """`also` each series' residuals, or the likelihoods of the noise models. Slopes are a step."""
     n_steps, width = raw.values.shape
     out = blank_maps(model, width)
     more = {
-        "residual": np.full((n_steps * describes, width), np.nan),
-        "log_likelihood": np.zeros((len(MODELS) * describes, width)),
+        "residual": np.full((n_steps * (also == "residual"), width), np.nan),
+        "log_likelihood": np.zeros((len(MODELS) * (also == "log_likelihood"), width)),
     }
     found = _Found(**{name: (out | more)[name] for name in _Found._fields})
     # No jump can pass whose gain is below its own critical square under white noise.
@@ -89,7 +91,7 @@ def segment_each(raw: Raw, model: PanelModel, describes: bool = False) -> Maps:
         out["status"][tile.columns] = status = status_of(tile, raw, recipe)
         _segment_tile(tile.values, status, given, tile.columns.start, model, least_gain, found)
         out["initial_level"][tile.columns] += tile.centre
-    return out | more if describes else out
+    return out | more if also else out
 
 
 @routine
@@ -221,7 +223,7 @@ def _segment_tile(
         for i in range(m):
             series.values[i] /= scale
         count = proposed = _propose(fit, first, series, m, model.min_size, least_gain, changes)
-        if count or len(found.residual):
+        if count or len(found.log_likelihood):
             prior = (borrowed, usual / scale**2)
             count = _confirm(work, series, m, model, prior, changes[:count], strengths)
         if proposed:
@@ -230,17 +232,20 @@ def _segment_tile(
 
         slope = solved[1] * scale
         found.initial_level[j] = solved[0] * scale + slope * model.clock[0]
-        found.initial_slope[j] = slope
+        found.initial_slope[j] = slope / (n - 1)
         for c in range(model.n_reported):
             found.coefficient[c, j] = solved[LINE + c] * scale
         for k in range(count):
             slope += solved[first + 2 * k + 1] * scale
             found.position[k, j] = series.steps[changes[k]]
             found.before[k, j] = series.steps[changes[k] - 1]
-            found.jump[k, j], found.slope_after[k, j] = solved[first + 2 * k] * scale, slope
+            found.jump[k, j], found.slope_after[k, j] = (
+                solved[first + 2 * k] * scale,
+                slope / (n - 1),
+            )
             found.strength[k, j] = strengths[k]
         if len(found.residual):
             for i in range(m):
                 found.residual[series.steps[i], j] = fit.residual[i] / series.weight[i]
-            for k in range(n_models):
-                found.log_likelihood[k, j] = work.log_likelihoods[k]
+        for k in range(len(found.log_likelihood)):
+            found.log_likelihood[k, j] = work.log_likelihoods[k]
