@@ -99,10 +99,15 @@ def buhda() -> None:
 @_option("--group", "NAME", "The group of a store, or the sheet of a workbook.")
 @_option("--transform", "log|diff|log-return", "Applied to each series first.")
 @_option("--mask", "FILE", "Use only the series where this is not 0.")
+@_option("--nodata", "VALUE,...", "Further values that are gaps.", multiple=True)
+@_option("--qa", "NAME|GLOB", "A quality layer: what it rejects is a gap.")
+@_option("--qa-keep", "VALUE,...", "Its values to keep.")
+@_option("--qa-drop-bits", "BIT,...", "Its bits that reject, counted from 0.")
+@_option("--normalized-difference", "A B", "Segment (A - B) / (A + B).", nargs=2)
 @_option("--sep", "CHAR", "A table's separator, if it is ambiguous.")
 @_option("--decimal", ".|,", "A table's decimal mark, likewise.")
 @_option("--encoding", "NAME", "A table's encoding, likewise.")
-@_option("--date-format", "FORMAT", "A table's dates, likewise: as %d/%m/%Y.")
+@_option("--date-format", "FORMAT", "Of dates in a table, or in names: as %d/%m/%Y.")
 @_storage
 @_option("-o --output", "OUTPUT", f"Write {_FORMATS}.", "Output")
 @_direction
@@ -118,8 +123,12 @@ def buhda() -> None:
 @_option("--alpha", "P", "Chance of any false change; in each group, if any.  [0.05]", type=float)
 @_option("--season", "PERIOD", "Fit a season: year, a span such as 7D, or steps.", callback=_period)
 @_option("--trend", "DEGREE", "Fit a polynomial drift to each series.", type=int)
-@_option("--confounds", "FILE", "Fit the columns of this table to each series.")
-@_option("--confound", "NAME,...", "Only these columns of it.", multiple=True)
+@_option(
+    "--confounds", "FILE", "Fit this table's columns. Repeat for more, or one a run.", multiple=True
+)
+@_option(
+    "--confound", "NAME,...", "Only these columns, or patterns such as trans_*.", multiple=True
+)
 @_option("--min-size", "STEPS", "The shortest segment.  [4; for paper, 1]", type=int)
 @_option("--max-changes", "N", "Keep at most this many, the strongest.", type=int)
 @_option("--n-changes", "K", "Give the best K changes, significant or not.", type=int)
@@ -144,7 +153,7 @@ def buhda() -> None:
 @_option("--scratch", "FOLDER", "Where large temporary data may go.")
 @_flag("--dry-run", "Print the memory plan, and stop.")
 def detect(**given: Any) -> None:
-    """Segment zarr, NetCDF, GeoTIFF, NIfTI, CSV, TSV or xlsx files, and print the changes.
+    """Segment zarr, NetCDF, rasters, NIfTI, CIFTI or tables, and print the changes.
 
     INPUT is a path, a URL or a glob. Several are joined along time.
     """

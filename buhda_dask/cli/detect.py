@@ -7,6 +7,8 @@ from functools import partial
 from typing import Any
 
 import dask
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
@@ -14,7 +16,7 @@ from ..inputs.options import Options
 from ..inputs.request import Request, make_request
 from ..inputs.times import choose_dim
 from ..io import companions
-from ..io.opening import find_files, open_panel
+from ..io.opening import find_files, is_path, open_panel
 from ..io.places import Place, StorageOptions
 from ..io.writers import check_direction_suits
 from ..jobs.connect import Connection
@@ -24,7 +26,10 @@ from ..pipeline.run import is_lazy, open_runner, plan_for
 from . import console
 from .arguments import picture_place, storage_options
 
-_OPENING = ("var", "group", "transform", "sep", "decimal", "encoding", "date_format")
+_OPENING = (
+    *("var", "group", "transform", "sep", "decimal", "encoding", "date_format"),
+    *("qa", "qa_keep", "qa_drop_bits", "normalized_difference"),
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,6 +41,7 @@ class _Files:
     opening: dict[str, Any]
     options: dict[str, Any]
     companions: dict[str, str]
+    confounds: list[str]
     confound_names: tuple[str, ...]
     tile: tuple[str, ...]
     storage: StorageOptions
@@ -54,14 +60,33 @@ class _Files:
             read["mask"] = companions.read_mask(files["mask"], panel, self.storage)
         if "labels" in files:
             read["by"] = companions.read_labels(files["labels"], panel, self.storage)
-        if "confounds" in files:
-            table = companions.read_confounds(files["confounds"], self.confound_names, self.storage)
-            drops_first = self.opening["transform"] in ("diff", "log-return")
-            n_steps = panel.sizes[choose_dim(panel, self.dim)]
-            read["confounds"] = table[1:] if drops_first and len(table) == n_steps + 1 else table
+        if options.runs and "run" not in panel.coords:
+            if len(find_files(self.inputs, self.storage)) > 1:
+                raise InputError(
+                    "--runs needs files that each hold a run of several steps, one after another"
+                )
+            options = replace(options, runs=None)
+        if self.confounds:
+            read["confounds"] = self._confounds(panel, options.runs is not None)
         if self.tile:
             read["by"] = _tiles(self.tile, panel, self.dim)
         return make_request(panel, self.dim, replace(options, **read))
+
+    def _confounds(self, panel: xr.DataArray, by_run: bool) -> np.ndarray | list[np.ndarray]:
+        """Files as long as the panel lie side by side. Otherwise each belongs to one input file."""
+        tables = companions.read_confounds(self.confounds, self.confound_names, self.storage)
+        dropped = int(self.opening["transform"] in ("diff", "log-return"))
+        n_steps, lengths = panel.sizes[choose_dim(panel, self.dim)], set(map(len, tables))
+        if len(tables) == 1 or lengths in ({n_steps}, {n_steps + dropped}):
+            return np.hstack(tables)[dropped * (lengths == {n_steps + 1}) :]
+        runs = pd.unique(panel["run"].values) if by_run else ()
+        if len(runs) != len(tables):
+            raise InputError(
+                f"the confounds files have {listed(map(len, tables))} rows, for {n_steps} steps: "
+                "give files of that length, or --runs and one file for each run"
+            )
+        tables = [tables[run] for run in runs]
+        return [tables[0][dropped:], *tables[1:]]
 
 
 def _tiles(given: tuple[str, ...], panel: xr.DataArray, dim: str | None) -> dict[Any, int]:
@@ -85,9 +110,9 @@ def _job(given: dict[str, Any]) -> Job:
         raise InputError("give only one of --tile, --labels and --by")
     if given["confound"] and not given["confounds"]:
         raise InputError("--confound names a column of --confounds FILE: give that too")
-    files = ("mask", "labels", "confounds")
+    files = ("mask", "labels")
     extra = {name: Place.of(given[name], storage) for name in files if given[name]}
-    names = {option.name for option in fields(Options)} - set(files)
+    names = {option.name for option in fields(Options)} - {*files, "confounds"}
     options = {name: given[name] for name in names if given[name] is not None}
     for name in options.keys() & {"checkpoint", "scratch"}:
         options[name] = Place.of(options[name]).url
@@ -95,18 +120,25 @@ def _job(given: dict[str, Any]) -> Job:
     if given["quiet"] or given["detach"]:
         options["progress"] = False
     inputs = [Place.of(path, storage) for path in given["inputs"]]
+    confounds = [Place.of(path, storage) for path in given["confounds"]]
+    opening = {name: given[name] for name in _OPENING} | {
+        "nodata": ",".join(given["nodata"]) or None
+    }
+    quality = [Place.of(given["qa"], storage)] if is_path(given["qa"]) else []
+    opening["qa"] = quality[0].url if quality else given["qa"]
     opener = _Files(
         [place.url for place in inputs],
         given["dim"],
-        {name: given[name] for name in _OPENING},
+        opening,
         options,
         {name: place.url for name, place in extra.items()},
+        [place.url for place in confounds],
         tuple(name for text in given["confound"] for name in text.split(",")),
         given["tile"],
         storage,
     )
     protected = [*extra.values(), *(Place(options[n]) for n in options.keys() & {"checkpoint"})]
-    for place in inputs:
+    for place in (*inputs, *confounds, *quality):
         try:
             protected += find_files(place.url, storage)
         except InputError:  # reported once the job is on record

@@ -91,6 +91,10 @@ class Progress:
         if self._show and self._bar is None and not logger.isEnabledFor(logging.INFO):
             print(line, file=sys.stderr, flush=True)
 
+    def say(self, text: str) -> None:
+        """A line that stays."""
+        self._log(text)
+
     def note(self, text: str) -> None:
         self._note = f" ({text})"
         self._log(text)

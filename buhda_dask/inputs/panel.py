@@ -1,5 +1,6 @@
 """From anything that `detect` accepts to one (time, series…) DataArray."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, listed, redact
+from .._errors import InputError, listed, redact, warn
 from ..engine.source import Array, without_mask
 from ..stats.settings import FEWEST_STEPS
 from . import times
 from .decoding import chunked, decoded
+from .frames import from_frame
+from .images import from_image, is_image
+
+QUALITY_NAME = re.compile(
+    r"(?:.*[_ ])?(?:scl|qa\d*|qc|fmask|quality|reliability|cloud_?mask|(?:summary|detailed)qa)"
+    r"(?:[_ ].*)?",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ def as_panel(data: Any, dim: Hashable | None) -> Panel:
     for name, index in array.indexes.items():
         if isinstance(index, pd.MultiIndex) and name in array.dims:  # which no file can store
             array = array.reset_index(name)
-    array = decoded(_numeric(chunked(array, dim)))
+    array = decoded(_numeric(chunked(_without_quality(array), dim)))
     _check_size(array, dim)
     name = times.choose_labels(array, dim, asked)
     labels, zone = times.plain_labels(array[name])
@@ -62,14 +71,42 @@ def as_panel(data: Any, dim: Hashable | None) -> Panel:
     return Panel(array.transpose(dim, ...), name, zone, array.dims)
 
 
+def _quality_left_out(names: list[Any], is_quality: list[bool]) -> bool:
+    if not any(is_quality) or all(is_quality):
+        return False
+    warn(
+        f"left out {listed(n for n, q in zip(names, is_quality, strict=True) if q)}: a quality "
+        "layer is no series. Mask with it, by qa (--qa) or where"
+    )
+    return True
+
+
+def _without_quality(array: xr.DataArray) -> xr.DataArray:
+    for dim in {"band", "variable"} & set(array.indexes) & set(array.dims):
+        names = list(array[dim].values)
+        is_quality = [bool(QUALITY_NAME.fullmatch(str(name))) for name in names]
+        if _quality_left_out(names, is_quality):
+            array = array.isel({dim: ~np.array(is_quality)})
+    return array
+
+
+def is_quality_layer(variable: xr.DataArray) -> bool:
+    flags = {"flag_values", "flag_masks"} & variable.attrs.keys()
+    # Measurements may list flags too, for the codes outside their valid range.
+    is_measured = {"scale_factor", "valid_range"} & {*variable.attrs, *variable.encoding}
+    return bool(QUALITY_NAME.fullmatch(str(variable.name)) or (flags and not is_measured))
+
+
 def _labelled(data: Any, dim: Hashable | None) -> tuple[xr.DataArray, Hashable | None]:
     if isinstance(data, xr.DataArray):
         return data, dim
     if isinstance(data, xr.Dataset):
         return pooled(data, times.choose_dim(data, dim)), dim
-    if isinstance(data, pd.Series | pd.DataFrame):
-        array = _from_pandas(data, dim)
+    if isinstance(data, pd.Series | pd.DataFrame) or hasattr(data, "get_columns"):
+        array = from_frame(data, dim)
         return array, array.dims[0]
+    if is_image(data):
+        return from_image(data), dim
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise InputError(f"open the file first: detect(buhda_dask.open_panel({redact(data)!r}))")
     if dim not in (None, "time", 0):
@@ -117,6 +154,9 @@ def pooled(data: xr.Dataset, dim: Hashable) -> xr.DataArray:
     names, data = series_variables(data, dim), with_crs(data)
     if not names:
         raise InputError(f"there are no series: no numeric variable has the dimension {dim!r}")
+    is_quality = [is_quality_layer(data[name]) for name in names]
+    if _quality_left_out(names, is_quality):
+        names = [name for name, drop in zip(names, is_quality, strict=True) if not drop]
     if len({frozenset(data[name].dims) for name in names}) > 1:
         shapes = listed(f"{name} ({listed(data[name].dims)})" for name in names)
         raise InputError(
@@ -135,45 +175,6 @@ def pooled(data: xr.Dataset, dim: Hashable) -> xr.DataArray:
 
 def _same(a: xr.DataArray, b: xr.DataArray, attribute: Hashable) -> bool:
     return np.array_equal(a.attrs.get(attribute, ()), b.attrs[attribute])
-
-
-def _from_pandas(data: pd.Series | pd.DataFrame, dim: Hashable | None) -> xr.DataArray:
-    frame = data.to_frame() if isinstance(data, pd.Series) else data
-    dated = [name for name, dtype in frame.dtypes.items() if dtype.kind == "M"]
-    if dim is not None and dim in frame.columns:
-        frame = frame.set_index(dim)
-    elif dim not in (None, frame.index.name, "time", 0):
-        raise InputError(
-            f"there is no column or index {dim!r}: choose from {listed(frame.columns)}"
-        )
-    elif len(dated) == 1 and frame.index.dtype.kind in "iu":
-        frame = frame.set_index(dated[0])
-    if isinstance(frame.index, pd.MultiIndex):
-        raise InputError("the index has several levels: unstack() all but time into columns")
-    frame = frame.infer_objects()
-    for name, dtype in frame.dtypes.items():
-        if dtype.kind not in "biufc" and len(frame):
-            raise InputError(
-                f"column {name!r} holds text or other values that are not numbers ({dtype}): "
-                "drop it, convert it, or name it as dim if it is the time"
-            )
-    plain = all(isinstance(dtype, np.dtype) and dtype.kind != "b" for dtype in frame.dtypes)
-    values = frame.to_numpy() if plain else frame.to_numpy(np.float64, na_value=np.nan)
-    time = "time" if frame.index.name is None else str(frame.index.name)
-    index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
-    if isinstance(data, pd.Series):
-        return xr.DataArray(values[:, 0], {time: index.rename(time)}, [time], name=data.name)
-    series = "series" if frame.columns.name in (None, time) else str(frame.columns.name)
-    coords = {time: index.rename(time), series: column_names(frame.columns)}
-    return xr.DataArray(values, coords, [time, series])
-
-
-def column_names(columns: pd.Index) -> np.ndarray:
-    if isinstance(columns, pd.MultiIndex):
-        return np.array([" ".join(map(str, name)) for name in columns], object)
-    if columns.dtype.kind in "biufMm":
-        return np.asarray(columns)
-    return np.array([str(name) for name in columns], object)
 
 
 def _numeric(array: xr.DataArray) -> xr.DataArray:

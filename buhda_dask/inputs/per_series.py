@@ -13,8 +13,15 @@ import xarray as xr
 from .._errors import InputError, listed
 from ..engine.grid import Cut, Grid
 from ..engine.source import Array, without_mask
+from .frames import column_names
+from .images import is_image, on_grid_of
 from .options import is_number, whole_number
-from .panel import Panel, column_names
+from .panel import Panel
+
+_VARIES_IN_TIME = (
+    "mask chooses whole series, but this one varies in time: turn the bad values into gaps with "
+    "data.where(mask), or with --qa (qa= of open_panel)"
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,8 @@ def _laid_out(value: Any, panel: Panel, option: str) -> Array:
     dims = panel.series_dims
     if isinstance(value, str) and value in panel.array.coords:
         value = panel.array[value]
+    if is_image(value) and {"nifti_affine", "cifti_header"} & panel.array.attrs.keys():
+        value = on_grid_of(value, panel.array, option)
     if isinstance(value, pd.Series) and len(dims) == 1:
         named = dims[0] in panel.array.coords and not _is_unlabelled(value, panel)
         coords = {dims[0]: column_names(value.index)} if named else None
@@ -38,6 +47,8 @@ def _laid_out(value: Any, panel: Panel, option: str) -> Array:
         value = _named(value, panel, option)
     value = value.squeeze([d for d, size in value.sizes.items() if size == 1 and d not in dims])
     for dim in value.dims:
+        if dim == panel.dim and option == "mask":
+            raise InputError(_VARIES_IN_TIME)
         if dim not in dims:
             raise InputError(
                 f"{option} has the dimension {dim!r}, but must vary only over the series "
@@ -68,6 +79,8 @@ def _named(value: Any, panel: Panel, option: str) -> xr.DataArray:
     for dims in choices:
         if values.shape == tuple(panel.array.sizes[d] for d in dims):
             return xr.DataArray(values, dims=dims)
+    if option == "mask" and values.size == panel.array.size:
+        raise InputError(_VARIES_IN_TIME)
     raise InputError(
         f"{option} has the shape {values.shape}, but the series ({listed(panel.series_dims)}) have "
         f"{panel.array.shape[1:]}: match that, or pass a DataArray with named dimensions"

@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,9 @@ _STRONGLY_SEASONAL = 0.35  # of a usual series' variance
 _INSPECTED_SERIES = 64
 
 
-def design_of(panel: Panel, options: Options, joins: tuple[int, ...] = ()) -> np.ndarray | None:
+def design_of(
+    panel: Panel, options: Options, joins: tuple[int, ...], confounds: np.ndarray
+) -> np.ndarray | None:
     """Orthogonal columns with a mean square of 1, or None if nothing is to be fitted."""
     n_steps, parts = len(panel.labels), []
     if options.trend + 4 > n_steps:
@@ -38,15 +41,14 @@ def design_of(panel: Panel, options: Options, joins: tuple[int, ...] = ()) -> np
         columns = np.zeros((n_steps, options.trend + 1))
         columns[start:stop] = np.polynomial.legendre.legvander(unit, options.trend)
         parts.append(_centred(columns[:, lowest:]))
-    if options.confounds is not None:
-        parts.append(_centred(_confounds(options.confounds, panel)))
-    if not sum(part.shape[1] for part in parts):
+    parts.append(_centred(confounds))
+    if not (n_columns := sum(part.shape[1] for part in parts)):
         return None
     basis, weights, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
     design = basis[:, weights > 1e-7 * weights[0]] * np.sqrt(n_steps)
     if 2 * design.shape[1] + 4 > n_steps:
         raise InputError(
-            f"season, trend and confounds make {design.shape[1]} regressors, too many for "
+            f"season, trend and confounds make {n_columns} regressors, too many for "
             f"{n_steps} steps: use at most {n_steps // 2 - 2}"
         )
     return np.ascontiguousarray(design)
@@ -55,6 +57,11 @@ def design_of(panel: Panel, options: Options, joins: tuple[int, ...] = ()) -> np
 def joins_of(panel: Panel, runs: Any) -> tuple[int, ...]:
     """The first step of each run but the first."""
     if runs is None:
+        is_scan = {"nifti_affine", "cifti_header"} & panel.array.attrs.keys()
+        if is_scan and "run" in panel.array.coords and len(set(panel.array["run"].values.flat)) > 1:
+            warn(
+                'several scans were joined, and each join will pass for a change: use --runs (runs="run")'
+            )
         return ()
     if isinstance(runs, str):
         if runs not in panel.array.coords:
@@ -166,6 +173,30 @@ def _harmonics(cycles: np.ndarray, season: Any) -> np.ndarray:
     # With all of the cycle observed, means are annual means. Otherwise they would be
     # extrapolations, and the mean over the observed part of the cycle serves instead.
     return waves if weights[-1] > 0.3 else basis[:, weights > 0.01] * np.sqrt(len(cycles))
+
+
+def confounds_of(given: Any, panel: Panel, joins: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The columns to fit, and the steps that have a 0/1 column to themselves.
+
+    A list with a table for each run is fitted run by run.
+    """
+    n_steps, edges = len(panel.labels), (0, *joins, len(panel.labels))
+    if given is None:
+        return np.empty((n_steps, 0)), np.empty(0, int)
+    if not (joins and isinstance(given, list | tuple) and len(given) == len(edges) - 1):
+        given, edges = [given], (0, n_steps)
+    blocks, single_steps = [], []
+    for table, (start, stop) in zip(given, itertools.pairwise(edges), strict=True):
+        values = _confounds(table, replace(panel, array=panel.array[start:stop]))
+        is_single = ((values == 1).sum(axis=0) == 1) & ((values != 0).sum(axis=0) == 1)
+        single_steps.append(start + values[:, is_single].argmax(axis=0))
+        blocks.append(_centred(values[:, ~is_single]))
+    columns = np.zeros((n_steps, sum(block.shape[1] for block in blocks)))
+    first = 0
+    for start, block in zip(edges, blocks, strict=False):
+        columns[start : start + len(block), first : first + block.shape[1]] = block
+        first += block.shape[1]
+    return columns, np.concatenate(single_steps)
 
 
 def _confounds(confounds: Any, panel: Panel) -> np.ndarray:

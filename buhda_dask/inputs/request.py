@@ -12,7 +12,8 @@ from ..stats.tree import Shape
 from .options import Options
 from .panel import Panel, as_panel
 from .per_series import Groups, groups_of, mask_of, scale_of
-from .regressors import clock_of, design_of, joins_of
+from .regressors import clock_of, confounds_of, design_of, joins_of
+from .steps import one_step_a_date
 
 MAX_GROUPS = 1_000_000
 LONGEST_LINEAR = 50_000  # a short window's moments are differences of sums of cubes
@@ -44,6 +45,8 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
             "panel in time, or segment it in parts"
         )
     joins = joins_of(panel, options.runs)
+    confounds, left_out = confounds_of(options.confounds, panel, joins)
+    panel = one_step_a_date(panel, left_out)
     settings = Settings(
         options.robust,
         Shape(float(options.rho), float(options.c_pm), options.norm),
@@ -52,7 +55,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         int(options.postprocess),
         min(options.shortest, n_steps // 2),
         options.max_changes,
-        design_of(panel, options, joins),
+        design_of(panel, options, joins, confounds),
         options.scale is not None,
         options.seed,
         options.pca,

@@ -1,5 +1,7 @@
 """The files that go with a panel: a mask, labels, and confounds."""
 
+import fnmatch
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,7 +19,9 @@ from .tables.numbers import parse_numbers
 def _one_file(path: str, storage_options: StorageOptions) -> Place:
     places = find_files(path, storage_options)
     if len(places) > 1:
-        raise InputError(f"{path} matches {len(places)} files: give one")
+        raise InputError(
+            f"{path} matches {len(places)} files: give one, or use --qa for a mask a date"
+        )
     return places[0]
 
 
@@ -28,16 +32,19 @@ def _per_series(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
 
         return open_volume(place, panel)
     if kind == "geotiff":
-        from .geotiff import open_raster
+        from .rasters import bands_of, stacked
 
-        raster, bands = open_raster(place)
-        if len(bands) > 1:
-            raise InputError(f"{place} has {len(bands)} bands: a mask or labels need one")
+        if len(bands := bands_of(place) or []) != 1:
+            raise InputError(
+                f"{place} has {len(bands)} bands: a mask or labels need one. For a mask that varies "
+                "in time, use --qa"
+            )
+        raster = stacked(bands, [])
         if raster.rio.crs and panel.rio.crs and raster.rio.crs != panel.rio.crs:
             raise InputError(
                 f"{place} is on another grid than the data, in another CRS: reproject it"
             )
-        return raster.isel(band=0, drop=True)
+        return raster[0]
     if kind == "table":
         return _by_name(place, panel)
     data = with_crs(open_dataset(place, kind, chunks={}))
@@ -77,17 +84,29 @@ def read_labels(
     return labels.where(labels != 0) if kind_of(place) == "nifti" else labels
 
 
-def read_confounds(path: str, names: tuple[str, ...], options: StorageOptions) -> np.ndarray:
-    """Every column of a table of numbers, or those named. `n/a` is missing."""
-    place = _one_file(path, options)
+def read_confounds(
+    paths: list[str], names: tuple[str, ...], options: StorageOptions
+) -> list[np.ndarray]:
+    """Of each file, every column or those that match `names`. `n/a` is missing."""
+    places = [place for path in paths for place in find_files(path, options)]
+    tables, headers = zip(*(_confounds(place, names) for place in places), strict=True)
+    known = list(dict.fromkeys(title for header in headers for title in header))
+    if missing := [name for name in names if not any(_matches(title, name) for title in known)]:
+        raise InputError(f"{places[0]} has no column {listed(missing)}: it has {listed(known, 40)}")
+    return list(tables)
+
+
+def _matches(title: str, name: str) -> bool:
+    return title == name or fnmatch.fnmatchcase(title, name)
+
+
+def _confounds(place: Place, names: tuple[str, ...]) -> tuple[np.ndarray, list[str]]:
     cells = read_cells(place, None, None, None)
     if not len(cells.text):
         raise InputError(f"{place} is empty")
     titled = pd.to_numeric(pd.Series(cells.text[0]), errors="coerce").isna().all()
     header = list(cells.text[0]) if titled else [str(i + 1) for i in range(cells.text.shape[1])]
-    if missing := [name for name in names if name not in header]:
-        raise InputError(f"{place} has no column {listed(missing)}: it has {listed(header, 40)}")
-    chosen = [header.index(name) for name in names] or [i for i, h in enumerate(header) if h]
+    chosen = [i for i, h in enumerate(header) if h and any(_matches(h, n) for n in names or "*")]
     body = cells.part(slice(int(titled), None), chosen)
     for i, kind in zip(chosen, column_kinds(body.text), strict=True):
         if kind in ("text", "date"):
@@ -95,4 +114,6 @@ def read_confounds(path: str, names: tuple[str, ...], options: StorageOptions) -
                 f"column {header[i]!r} of {place} is not numbers: choose others with --confound, "
                 "or give each category a column of 0 and 1"
             )
-    return parse_numbers(body, [header[i] for i in chosen], None)
+    if not chosen:
+        return np.empty((len(body.text), 0)), header
+    return parse_numbers(body, [header[i] for i in chosen], None), header

@@ -1,7 +1,5 @@
-"""GeoTIFF: one file a date, or one band a date; and maps."""
+"""Maps as GeoTIFF."""
 
-import datetime
-import re
 import warnings
 from collections.abc import Hashable
 from typing import Any
@@ -9,145 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, describe, listed, require
-from ..inputs.decoding import chunked, decoded
+from .._errors import InputError, listed, require
 from ..results.view import View
-from .places import Place
-from .stores import joined
 
 rioxarray = require("rioxarray", "geotiff")
 rasterio = require("rasterio", "geotiff")
 
-_YEAR = r"(?<!\d)((?:19|20)\d\d)"
-_DATE_PATTERNS = (
-    (_YEAR + r"[-_./]?(\d\d)[-_./]?(\d\d)[T _]?(\d\d)[-:]?(\d\d)[-:]?(\d\d)(?!\d)", "%Y%m%d%H%M%S"),
-    (_YEAR + r"[-_./](\d\d)[-_./](\d\d)(?!\d)", "%Y%m%d"),
-    (_YEAR + r"(\d\d)(\d\d)(?!\d)", "%Y%m%d"),
-    (_YEAR + r"[-_.]?(\d{3})(?!\d)", "%Y%j"),
-    (_YEAR + r"[-_.]?(\d\d)(?![\dm])", "%Y%m"),
-    (r"(?<!\d\d[-_.])" + _YEAR + r"(?!\d)", "%Y"),
-)
-_PLANES = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"))
-
-
-def dates_in(names: list[str]) -> list[datetime.datetime | None]:
-    """By the one pattern that fits most names, the finest such."""
-    found = [[_date(name, *pattern) for name in names] for pattern in _DATE_PATTERNS]
-    return next((dates for dates in found[:-2] if any(dates)), None) or max(
-        found[-2:], key=lambda dates: sum(map(bool, dates))
-    )
-
-
-def _date(name: str, pattern: str, layout: str) -> datetime.datetime | None:
-    for match in re.finditer(pattern, name):
-        try:
-            date = datetime.datetime.strptime("".join(match.groups()), layout)
-        except ValueError:
-            continue
-        if date.strftime(layout) == "".join(match.groups()):
-            return date
-    return None
-
-
-def open_raster(place: Place) -> tuple[xr.DataArray, list[str]]:
-    """(band, y, x), and the bands' descriptions."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(place.url) as file:
-                descriptions, block = [d or "" for d in file.descriptions], file.block_shapes[0]
-                by_pixel = file.count > 1 and file.interleaving == rasterio.enums.Interleaving.pixel
-                scales, offsets = np.array(file.scales), np.array(file.offsets)
-            array = rioxarray.open_rasterio(place.url, lock=False, cache=False)
-    except rasterio.errors.RasterioError as error:
-        raise InputError(f"cannot open {place} as GeoTIFF: {describe(error)}") from error
-    stored = (len(descriptions) if by_pixel else 1, *block)
-    array.encoding["preferred_chunks"] = dict(zip(array.dims, stored, strict=True))
-    array.attrs = {
-        key: array.attrs[key]
-        for key in ("_FillValue", "units", "buhda_format")
-        if key in array.attrs
-    }
-    array = decoded(chunked(array, "band"))
-    if (scales != 1).any() or offsets.any():
-        array = array.copy(data=array.data * scales[:, None, None] + offsets[:, None, None])
-    array.attrs["grid_mapping"], array.encoding, array.name = "spatial_ref", {}, None
-    return array, descriptions
-
-
-def open_geotiffs(places: list[Place], names: list[str]) -> xr.DataArray:
-    opened = [open_raster(place) for place in places]
-    # A folder of inputs may also hold the maps of an earlier run.
-    inputs = [i for i, (array, _) in enumerate(opened) if "buhda_format" not in array.attrs]
-    if not inputs:
-        raise InputError(f"{places[0]} is a result, not a panel")
-    opened, places = [opened[i] for i in inputs], [places[i] for i in inputs]
-    for (array, _), place in zip(opened[1:], places[1:], strict=True):
-        if array.rio.crs != opened[0][0].rio.crs:
-            raise InputError(
-                f"{place} does not match {places[0]}: it is on another grid, in another CRS"
-            )
-    if len(places) == 1 or all(len(set(dates_in(bands)) - {None}) > 1 for _, bands in opened):
-        if names:
-            raise InputError(f"the bands of {places[0]} are its dates: drop var")
-        arrays = [_band_a_date(*pair, place) for pair, place in zip(opened, places, strict=True)]
-    else:
-        dates = dates_in([place.name for place in places])
-        if None in dates:
-            raise InputError(
-                f"the name of {places[dates.index(None)]} holds no date that begins with the year: "
-                "name each file as in ndvi_2020-06-30.tif, ndvi_20200630.tif or A2020182.tif"
-            )
-        arrays = [
-            _chosen_bands(*pair, names, place).expand_dims(time=[np.datetime64(date, "s")])
-            for pair, place, date in zip(opened, places, dates, strict=True)
-        ]
-        if len(set(dates)) < len(dates):
-            same = [p.name for p, d in zip(places, dates, strict=True) if dates.count(d) > 1]
-            if len(same) == len(dates):
-                raise InputError(
-                    f"every date has several files ({listed(same, 3)}): if they are bands or "
-                    "neighbouring tiles, choose one kind with a narrower glob"
-                )
-    return arrays[0] if len(arrays) == 1 else joined(arrays, places, "time")
-
-
-def _band_a_date(array: xr.DataArray, bands: list[str], place: Place) -> xr.DataArray:
-    array, dates = array.rename(band="time"), dates_in(bands)
-    if len(set(dates)) == 1:
-        return array
-    if None in dates:
-        band = dates.index(None)
-        raise InputError(
-            f"band {band + 1} of {place} has no date like the others': {bands[band]!r}"
-        )
-    array = array.assign_coords(time=np.array(dates, "datetime64[s]"))
-    return array if array.indexes["time"].is_monotonic_increasing else array.sortby("time")
-
-
-def _chosen_bands(
-    array: xr.DataArray, bands: list[str], names: list[str], place: Place
-) -> xr.DataArray:
-    known = (
-        bands if len(set(bands) - {""}) == len(bands) else [str(i + 1) for i in range(len(bands))]
-    )
-    if not names and len(bands) > 1:
-        raise InputError(
-            f"{place} has several bands: choose with --var (var=) from {listed(known)}"
-        )
-    for name in names:
-        if name not in known:
-            raise InputError(f"{place} has no band {name!r}: it has {listed(known)}")
-    if len(names) <= 1:
-        return array.isel(band=known.index(names[0]) if names else 0, drop=True)
-    chosen = array.isel(band=[known.index(name) for name in names])
-    return chosen.rename(band="variable").assign_coords(variable=names)
+_PLANES = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("northing", "easting"))
 
 
 def plane_of(dims: tuple[Hashable, ...]) -> tuple[str, str]:
-    for plane in _PLANES:
-        if set(plane) <= set(dims):
-            return plane
+    names = {str(dim).lower(): str(dim) for dim in dims}
+    for y, x in _PLANES:
+        if y in names and x in names:
+            return names[y], names[x]
     raise InputError(
         f"a GeoTIFF needs the dimensions y and x, or lat and lon, not {listed(dims) or 'none'}: "
         "write zarr or NetCDF"
@@ -159,13 +32,19 @@ def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
     y, x = plane_of(view.series_dims)
     jump = planes.transpose("plane", ..., y, x)
     places = list(np.ndindex(*jump.shape[:-2]))
-    grid = view.result["status"].rio.set_spatial_dims(x, y)
-    crs = grid.rio.crs or view.result.attrs.get("crs") or ("EPSG:4326" if y != "y" else None)
+    status = view.result["status"].transpose(..., y, x)
+    grid = status.rio.set_spatial_dims(x, y)
+    crs = grid.rio.crs or view.result.attrs.get("crs")
+    if not crs and "epsg" in status.coords:
+        crs = f"EPSG:{int(status['epsg'])}"
+    crs = crs or ("EPSG:4326" if y.lower().startswith("lat") else None)
     profile: dict[str, Any] = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "crs": crs}
     profile |= {"height": jump.sizes[y], "width": jump.sizes[x], "count": max(len(places), 1)}
     profile |= {"tiled": True, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
     if x in jump.coords and y in jump.coords:
-        profile["transform"] = grid.rio.transform(recalc=True)
+        profile["transform"] = _of_centres(grid.rio.transform(recalc=True), view)
+    elif "spatial_ref" in status.coords:
+        profile["transform"] = grid.rio.transform()
     rows = max(2**22 // jump.sizes[x] // 256, 1) * 256
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -177,6 +56,15 @@ def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
                 for top in range(0, jump.sizes[y], rows):
                     values = jump[at][top : top + rows].values.astype(np.float32)
                     file.write(values, band, window=((top, top + len(values)), (0, jump.sizes[x])))
+
+
+def _of_centres(transform: Any, view: View) -> Any:
+    """stackstac labels pixels by their corners, which the input's own transform gives away."""
+    a, b, c, d, e, f = transform[:6]
+    if (known := view.result.attrs.get("geotransform")) is not None:
+        c += a / 2 * bool(np.isclose((c - known[0]) / a % 1, 0.5))
+        f += e / 2 * bool(np.isclose((f - known[3]) / e % 1, 0.5))
+    return rasterio.Affine(a, b, c, d, e, f)
 
 
 def _band_name(jump: xr.DataArray, at: tuple[int, ...]) -> str:

@@ -81,6 +81,11 @@ class LockedBackend(BackendEntrypoint):
         return xr.decode_cf(xr.Dataset(variables, attrs=attrs), **decoding)
 
 
+def default_fill(dtype: np.dtype) -> list[float]:
+    """What the library leaves where nothing was written."""
+    return [netCDF4.default_fillvals[dtype.str[1:]]] if dtype.kind in "iuf" else []
+
+
 def groups_with_variables(path: str) -> list[str]:
     def below(group: Any) -> Iterator[str]:
         for child in group.groups.values():

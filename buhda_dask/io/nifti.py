@@ -1,4 +1,4 @@
-"""NIfTI: 4-D scans, 3-D masks and atlases, and maps."""
+"""NIfTI and CIFTI: scans, masks and atlases, and maps."""
 
 import contextlib
 import gzip
@@ -19,13 +19,20 @@ import xarray as xr
 
 from .._errors import InputError, describe, require
 from ..engine.source import lazy_view, task_name
+from ..inputs.images import (
+    DIMS,
+    check_is_series,
+    is_cifti,
+    labelled_like,
+    on_grid_of,
+    repetition_time,
+    time_first,
+)
 from ..results.view import View
 from .places import Place
 
 nibabel = require("nibabel", "nifti")
 
-_DIMS = ("x", "y", "z")
-_SECONDS = {"msec": 1e-3, "usec": 1e-6}
 _SMALL_BYTES = 2**23  # travels with the tasks, so the workers need no shared folder
 _CHUNK_BYTES = 2**24
 
@@ -80,9 +87,12 @@ def _values(image: Any, place: Place, scratch: str | os.PathLike[str] | None) ->
         dtype = np.result_type(image.get_data_dtype(), np.float32)  # each has its own scaling
         read = dask.delayed(partial(_one_step, place, dtype), task_name("nifti"))()
         return da.from_delayed(read, (1, *image.shape), dtype)
+    if is_cifti(image):
+        values = time_first(image)
+        columns = _CHUNK_BYTES // values[:, 0].nbytes + 1
+        return lazy_view(values, da.core.normalize_chunks((-1, columns), values.shape))
     if not place.is_local or _bytes(image) <= _SMALL_BYTES:
-        values = np.moveaxis(np.asanyarray(image.dataobj), -1, 0)
-        values = np.array(values, values.dtype.newbyteorder("="), order="C")
+        values = time_first(image)
         return lazy_view(values, _chunks(values))
     path = place.url
     if place.suffix == ".nii.gz":
@@ -113,63 +123,67 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
     images = [_load(place) for place in places]
     first, parts = images[0], []
     for image, place in zip(images, places, strict=True):
-        if image.ndim != 4 and not (image.ndim == 3 and len(images) > 1):
-            raise InputError(f"{place} has {image.ndim} dimensions: a scan over time needs 4")
-        check_grid(image, place, first.shape[:3], first.affine, str(places[0]))
-        if _repetition_time(image) != _repetition_time(first):
+        if not (image.ndim == 3 and len(images) > 1):
+            check_is_series(image, place)
+        _check_grid(image, place, first, places[0])
+        if repetition_time(image) != repetition_time(first):
             raise InputError(f"{place} does not match {places[0]}: it has another TR")
     for image, place in zip(images, places, strict=True):
         try:
             parts.append(_values(image, place, scratch))
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"cannot read {place}: {describe(error)}") from error
-    values, step = da.concatenate(parts), _repetition_time(first)
-    time = ("time", np.arange(len(values)) * (step or 1), {"units": "s"} if step else {})
-    attrs = {
-        "nifti_affine": first.affine.ravel().tolist(),
-        "nifti_qform": first.header.get_qform().ravel().tolist(),
-        "nifti_codes": [int(first.header[name]) for name in ("sform_code", "qform_code")],
-        "nifti_units": first.header.get_xyzt_units()[0],
-    }
-    name = places[0].name[: -len(places[0].suffix)]
-    return xr.DataArray(values, {"time": time}, ("time", *_DIMS), name, attrs)
+    array = labelled_like(first, da.concatenate(parts), places[0].name[: -len(places[0].suffix)])
+    if len(parts) == 1 or first.ndim == 3:
+        return array
+    return array.assign_coords(run=("time", np.repeat(range(len(parts)), list(map(len, parts)))))
 
 
-def _repetition_time(image: Any) -> float:
-    if image.ndim == 3:
-        return 0.0
-    step = float(str(image.header.get_zooms()[3]))  # 0.72, not float32's 0.72000003
-    return step * _SECONDS.get(image.header.get_xyzt_units()[1], 1) if step > 0 else 0.0
-
-
-def check_grid(image: Any, place: Place, shape: tuple[int, ...], affine: Any, other: str) -> None:
-    if image.shape[:3] != shape:
-        reason = f"{image.shape[:3]} voxels against {shape}"
-    elif affine is not None and not np.allclose(image.affine.ravel(), np.ravel(affine), atol=1e-2):
-        reason = "its affine differs"
+def _check_grid(image: Any, place: Place, first: Any, other: Place) -> None:
+    if is_cifti(image) or is_cifti(first):
+        axes = [one.header.get_axis(1) if is_cifti(one) else None for one in (image, first)]
+        reason = "" if axes[0] == axes[1] else "other grayordinates"
+    elif image.shape[:3] != first.shape[:3]:
+        reason = f"{image.shape[:3]} voxels against {first.shape[:3]}"
     else:
-        return
-    raise InputError(f"{place} is on another grid than {other} ({reason}): resample it")
+        reason = "" if np.allclose(image.affine, first.affine, atol=1e-2) else "its affine differs"
+    if reason:
+        raise InputError(f"{place} is on another grid than {other} ({reason}): resample it")
 
 
 def open_volume(place: Place, panel: xr.DataArray) -> xr.DataArray:
-    image = _load(place)
-    if math.prod(image.shape[3:]) != 1:
-        raise InputError(f"{place} has the shape {image.shape}: a mask or an atlas is one volume")
-    shape = tuple(panel.sizes.get(dim, 0) for dim in _DIMS)
-    check_grid(image, place, shape, panel.attrs.get("nifti_affine"), "the data")
-    values = np.asanyarray(image.dataobj).reshape(shape)
-    return xr.DataArray(values.astype(values.dtype.newbyteorder("=")), dims=_DIMS)
+    return on_grid_of(_load(place), panel, place)
 
 
 def check_writable(dims: tuple[Hashable, ...], attrs: Mapping[Any, Any]) -> None:
-    if "nifti_affine" not in attrs or set(dims) != set(_DIMS):
+    if "cifti_header" in attrs and dims == ("grayordinate",):
+        return
+    if "nifti_affine" not in attrs or set(dims) != set(DIMS):
         raise InputError("NIfTI output needs the affine of a NIfTI input: write zarr or NetCDF")
+
+
+def _write_cifti(view: View, planes: xr.DataArray, path: str) -> None:
+    if not path.endswith(".nii"):
+        raise InputError("CIFTI cannot be compressed: end the output's name in .dscalar.nii")
+    parser = nibabel.cifti2.parse_cifti2.Cifti2Parser()
+    parser.parse(string=view.result.attrs["cifti_header"].encode())
+    places = parser.header.get_axis(1)
+    names = [str(name) for name in planes["plane"].values] or ["no change"]
+    values = planes.values if len(planes) else np.full((1, len(places)), np.nan)
+    axes = nibabel.cifti2.ScalarAxis(names), places
+    image = nibabel.Cifti2Image(values.astype(np.float32), axes)
+    is_dense = isinstance(places, nibabel.cifti2.BrainModelAxis)
+    image.nifti_header.set_intent("ConnDenseScalar" if is_dense else "ConnParcelScalr")
+    image.nifti_header["descrip"] = b"buhda"
+    image.to_filename(path)
 
 
 def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
     """One volume a plane, written a volume at a time."""
-    attrs, jump = view.result.attrs, planes.transpose("plane", *_DIMS)
+    if "cifti_header" in view.result.attrs:
+        _write_cifti(view, planes, path)
+        return
+    attrs, jump = view.result.attrs, planes.transpose("plane", *DIMS)
     affine, header = np.reshape(attrs["nifti_affine"], (4, 4)), nibabel.Nifti1Header()
     header.set_data_shape((*jump.shape[1:], max(len(jump), 1)))
     header.set_data_dtype(np.float32)

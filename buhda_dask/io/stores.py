@@ -1,23 +1,61 @@
 """Zarr stores and NetCDF files."""
 
 import contextlib
+import re
 import tempfile
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+import zipfile
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
+import zarr
 
 from .._errors import InputError, describe, listed
 from ..inputs import times
 from ..inputs.decoding import chunked, decoded
-from ..inputs.panel import pooled, series_variables, with_crs
+from ..inputs.panel import is_quality_layer, pooled, series_variables, with_crs
+from .joining import joined
+from .names import dates_in
 from .places import Place
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 _LARGEST_DOWNLOAD = 2**30
+
+
+@dataclass(frozen=True)
+class GivenStore(Place):
+    """One of zarr's own store objects."""
+
+    store: Any = None
+
+
+class Choice(NamedTuple):
+    """What to take from each store."""
+
+    names: list[str]
+    dim: Hashable | None
+    group: str | None
+    nodata: list[float] | None  # None keeps the values as they are stored
+    date_format: str | None
+
+
+def _store(place: Place) -> Any:
+    if isinstance(place, GivenStore):
+        return place.store
+    if place.suffix == ".zip" and place.is_local:
+        with zipfile.ZipFile(place.url) as archive:
+            marks = [name for name in archive.namelist() if name.endswith(ZARR_MARKS)]
+        if not marks:
+            raise InputError(f"{place} holds no zarr store: unpack it, and name the files inside")
+        root = min(marks, key=lambda name: name.count("/")).rpartition("/")[0]
+        return zarr.storage.StorePath(zarr.storage.ZipStore(place.url, mode="r"), root)
+    return f"zip::{place.url}" if place.suffix == ".zip" else place.url
 
 
 def open_dataset(place: Place, kind: str, group: str | None = None, **options: Any) -> xr.Dataset:
@@ -33,7 +71,7 @@ def open_dataset(place: Place, kind: str, group: str | None = None, **options: A
                 return xr.load_dataset(path, group=group, **options)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(?s).*consolidated metadata")
-            return xr.open_dataset(place.url, group=group, **options)
+            return xr.open_dataset(_store(place), group=group, **options)
     except InputError:
         raise
     except Exception as error:  # the back ends raise almost anything
@@ -62,38 +100,84 @@ def _groups(place: Place, kind: str) -> list[str]:
 
             return groups_with_variables(place.url)
         options = {"decode_cf": False, "consolidated": False, **place.zarr_options}
-        found = xr.open_groups(place.url, engine="zarr", **options)
+        found = xr.open_groups(_store(place), engine="zarr", **options)
     except Exception:  # only a hint is lost
         return []
     return [name.strip("/") for name, data in found.items() if data.data_vars and name != "/"]
 
 
-def open_stores(
-    places: list[Place], kind: str, names: list[str], dim: Hashable | None, group: str | None
-) -> xr.DataArray:
-    arrays = [_open_store(place, kind, names, dim, group, len(places) > 1) for place in places]
-    if len(arrays) == 1:
-        return arrays[0]
-    return joined(arrays, places, times.choose_dim(arrays[0], dim))
+def open_stores(places: list[Place], kind: str, choice: Choice) -> xr.DataArray:
+    several = len(places) > 1
+    dates = dates_in([place.name for place in places], choice.date_format) if several else [None]
+    dates = dates if len(set(dates)) > 1 else [None] * len(places)
+    arrays = [
+        _open_store(place, kind, choice, several, date)
+        for place, date in zip(places, dates, strict=True)
+    ]
+    return joined(arrays, places, times.choose_dim(arrays[0], choice.dim)) if several else arrays[0]
 
 
-def _open_store(
-    place: Place,
-    kind: str,
-    names: list[str],
-    dim: Hashable | None,
-    group: str | None,
-    several: bool,
-) -> xr.DataArray:
+def _open_group(place: Place, kind: str, group: str | None) -> xr.Dataset:
+    """`decoded` unpacks the data variables, with more care for precision than xarray takes."""
+    with open_dataset(place, kind, group, decode_times=False) as data:
+        packed = dict.fromkeys(data.data_vars, False)
+        monthly = {n: v.load() for n, v in data.variables.items() if _counts_months(v)}
+    options = {"decode_times": dict.fromkeys(monthly, False)} if monthly else {}
+    data = open_dataset(place, kind, group, mask_and_scale=packed, **options)
+    data = data.assign_coords({n: _from_months(v) for n, v in monthly.items() if v.ndim <= 1})
+    if parent := (group or "").strip("/"):
+        above = _open_group(place, kind, parent.rpartition("/")[0] or None)
+        inherited = {
+            name: coordinate.variable
+            for name, coordinate in with_crs(above).coords.items()
+            if name not in data.variables and coordinate.sizes.items() <= data.sizes.items()
+        }
+        data = data.assign_coords(inherited)
+    return data
+
+
+def _counts_months(variable: xr.Variable) -> bool:
+    return bool(re.match(r"(month|year)s? since ", str(variable.attrs.get("units")), re.I))
+
+
+def _from_months(variable: xr.Variable) -> xr.Variable:
+    """Calendar months or years since a date. A fraction is one of its own month."""
+    unit, _, origin = variable.attrs["units"].split()[:3]
+    year, month, day = [*map(int, re.findall(r"\d+", origin)), 1, 1][:3]
+    months = np.round(variable.values * (1.0 if unit.lower().startswith("m") else 12.0), 4)
+    whole = np.datetime64(f"{year:04}-{month:02}") + np.floor(months).astype("m8[M]")
+    start, end = whole.astype("M8[s]"), (whole + np.timedelta64(1, "M")).astype("M8[s]")
+    offset = np.minimum(np.timedelta64(day - 1, "D"), end - start - np.timedelta64(1, "D"))
+    return xr.Variable(variable.dims, start + offset + (end - start) * (months % 1))
+
+
+def _marked(variable: xr.DataArray, kind: str, nodata: list[float] | None) -> xr.DataArray:
+    """With every further mark of a gap in the attribute `nodata`."""
+    if nodata is None:
+        return variable.drop_attrs(deep=False)
+    marks = [*nodata, *np.ravel(variable.attrs.get("nodata", ()))]
+    if kind == "netcdf" and "_FillValue" not in variable.attrs and variable.dtype.itemsize > 1:
+        from .netcdf import default_fill
+
+        marks += default_fill(variable.dtype)
+    return variable.assign_attrs(nodata=marks) if marks else variable
+
+
+def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: Any) -> xr.DataArray:
+    names, dim, group = choice[:3]
     if kind == "zarr" and group is None and (bare := _bare_array(place, names)) is not None:
-        return bare
-    data = open_dataset(place, kind, group, mask_and_scale=_only_coordinates(place, kind, group))
+        parent = replace(place, url=place.url.rstrip("/\\")[: -len(place.name) - 1])
+        is_member = bare.attrs.pop("has_dimensions") and not isinstance(place, GivenStore)
+        if is_member and any((parent / mark).exists() for mark in ZARR_MARKS[:2]):
+            return _open_store(parent, kind, choice._replace(names=[place.name]), several, date)
+        return decoded(_marked(bare, kind, choice.nodata))
+    data = _open_group(place, kind, group)
     if not data.data_vars and group is None and (known := _groups(place, kind)):
         if len(known) > 1:
             raise InputError(
                 f"{place} has several groups: choose with --group from {listed(known)}"
             )
-        return _open_store(place, kind, names, dim, known[0], several)
+        return _open_store(place, kind, choice._replace(group=known[0]), several, date)
     if "buhda_format" in data.attrs:
         raise InputError(
             f"{place} is a result, not a panel: open it with open_result or buhda show"
@@ -104,8 +188,16 @@ def _open_store(
             raise InputError(f"{place} has no variable {name!r}: it has {listed(data.data_vars)}")
     if several and (time := dim or "time") in data.variables and time not in data.dims:
         data = data.set_coords(time).expand_dims(time) if data[time].ndim == 0 else data
+    elif (
+        several
+        and (dim or "time") not in data.dims
+        and not any(map(times.has_dates, data.coords.values()))
+    ):
+        data = _dated(data, place, date, dim)
     dim = times.choose_dim(data[names] if names else data, dim)
     usable = series_variables(data, dim)
+    if not names:
+        usable = [name for name in usable if not is_quality_layer(data[name])] or usable
     for name in names:
         if dim not in data[name].dims:
             raise InputError(f"{name!r} has no dimension {dim!r}: choose from {listed(usable)}")
@@ -118,24 +210,29 @@ def _open_store(
             else f"{place} has no series: no variable of numbers has the dimension {dim!r}"
         )
     names = names or [str(usable[0])]
+    data = data.assign({name: _marked(data[name], kind, choice.nodata) for name in names})
     array = pooled(data[names], dim) if len(names) > 1 else decoded(chunked(data[names[0]], dim))
     if array.chunks is None:
         array = array.chunk()
     return array.assign_attrs({"crs": data.attrs["crs"]} if "crs" in data.attrs else {})
 
 
-def _only_coordinates(place: Place, kind: str, group: str | None) -> dict[Hashable, bool]:
-    """`decoded` unpacks the data variables, with more care for precision than xarray takes."""
-    with open_dataset(place, kind, group, decode_times=False) as data:
-        return dict.fromkeys(data.data_vars, False)
+def _dated(data: xr.Dataset, place: Place, date: Any, dim: Hashable | None) -> xr.Dataset:
+    """One step, at the date of the file's name, or else of its attributes."""
+    if date is None:
+        date = pd.to_datetime(data.attrs.get("time_coverage_start"), errors="coerce", utc=True)
+        if pd.isna(date):
+            raise InputError(
+                f"{place} has no dimension {dim or 'time'!r}, and its name no date: name the "
+                f"dimension with --dim, of {listed(data.dims)}, or the date with --date-format"
+            )
+        date = date.tz_convert(None)
+    return data.expand_dims({dim or "time": [np.datetime64(date, "s")]})
 
 
 def _bare_array(place: Place, names: list[str]) -> xr.DataArray | None:
-    import dask.array as da
-    import zarr
-
     try:
-        node = zarr.open(place.url, mode="r", **place.zarr_options)
+        node = zarr.open(_store(place), mode="r", **place.zarr_options)
     except Exception as error:
         raise InputError(f"cannot open {place} as zarr: {describe(error)}") from error
     if not isinstance(node, zarr.Array):
@@ -144,46 +241,7 @@ def _bare_array(place: Place, names: list[str]) -> xr.DataArray | None:
         raise InputError(f"{place} is a single array, with no variables to choose among")
     attrs = dict(node.attrs)
     dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(node.metadata, "dimension_names", None)
-    if not dims or not all(dims):  # type: ignore[arg-type]
+    attrs["has_dimensions"] = bool(dims and all(dims))  # type: ignore[arg-type]
+    if not attrs["has_dimensions"]:
         dims = ["time", *(f"dim_{i}" for i in range(1, node.ndim))]
-    return decoded(xr.DataArray(da.from_array(node, node.chunks), None, dims, "values", attrs))  # type: ignore[arg-type]
-
-
-def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashable) -> xr.DataArray:
-    """Along `dim`, in the order of their first labels. Anything else about them must agree."""
-    first = arrays[0]
-    for array, place in zip(arrays[1:], places[1:], strict=True):
-        if reason := _mismatch(first, array, dim):
-            raise InputError(f"{place} does not match {places[0]}: {reason}")
-    if all(dim in array.coords and array.sizes[dim] for array in arrays):
-        counted = (
-            all(
-                np.array_equal(a[dim], first[dim].values[0] + np.arange(a.sizes[dim]))
-                for a in arrays
-            )
-            if first[dim].dtype.kind in "iu"
-            else False
-        )
-        if counted:  # each file counts its steps afresh
-            arrays = [array.drop_vars([dim]) for array in arrays]
-        else:
-            arrays = sorted(arrays, key=lambda array: array[dim].values[0])
-    return xr.concat(arrays, dim, coords="minimal", compat="override", join="override")
-
-
-def _mismatch(first: xr.DataArray, other: xr.DataArray, dim: Hashable) -> str | None:
-    sizes = [{d: n for d, n in a.sizes.items() if d != dim} for a in (first, other)]
-    if first.name != other.name:
-        return f"it holds {other.name!r} and not {first.name!r}"
-    if sizes[0] != sizes[1] or dim not in other.dims:
-        return f"it is on another grid, {sizes[1]} against {sizes[0]}"
-    for name in sizes[0]:
-        a, b = first[name].values, other[name].values
-        step = np.abs(np.diff(a)).min(initial=np.inf) if a.dtype.kind == "f" else np.inf
-        if not (np.abs(a - b).max() <= step / 100 if step < np.inf else np.array_equal(a, b)):
-            return f"it is on another grid, with other values of {name!r}"
-    if (dim in first.coords) != (dim in other.coords) or times.has_dates(
-        first[dim]
-    ) != times.has_dates(other[dim]):
-        return f"its {dim!r} is of another kind"
-    return None
+    return xr.DataArray(da.from_array(node, node.chunks), None, dims, "values", attrs)  # type: ignore[arg-type]

@@ -33,7 +33,7 @@ def prepare_sample(raw: Raw, recipe: Recipe) -> PreparedSample:
         median = cleaned.median
         if recipe.reach < spikes.MAX_REACH:  # a shorter median follows the noise
             median = _long_median(tile, cleaned.series.unit)
-        steps = spikes.plain_steps(tile, cleaned.values, median, ends)
+        steps = spikes.plain_steps(tile, cleaned.values, median, ends, None)
         if steps is not None:
             np.subtract(cleaned.values, steps, out=cleaned.values)
         noise.add(tile, cleaned)

@@ -121,15 +121,17 @@ def scale_and_clip(
 
 
 def plain_steps(
-    tile: Tile, clean: np.ndarray, median: np.ndarray, edges: np.ndarray, shares: np.ndarray
+    tile: Tile, clean: np.ndarray, median: np.ndarray, edges: np.ndarray, shares: np.ndarray | None
 ) -> np.ndarray | None:
     """The staircase of each series' unmistakable steps off the `edges`; None if there is none.
 
-    `shares` is how much of a step after each time the design has left in `clean`.
+    Given `shares`, how much of a step after each time a design has left, it has faint steps too.
     """
     steps = tile.buffers.get("steps", clean.shape, np.float32)
     found = _plain_steps(clean, median, edges, steps)
-    found += _add_strongest_step(clean, edges, np.where(shares > DISTINCT, shares, np.inf), steps)
+    if shares is not None:
+        distinct = np.where(shares > DISTINCT, shares, np.inf)
+        found += _add_strongest_step(clean, edges, distinct, steps)
     return steps if found else None
 
 

@@ -23,6 +23,7 @@ from ..engine.progress import Progress, logger
 from ..engine.reading import Reader
 from ..engine.source import Source
 from ..engine.threads import Threads
+from ..inputs.inspection import description, warn_if_sentinel
 from ..inputs.regressors import warn_if_seasonal
 from ..inputs.request import Request
 from ..kernels.prepare import bytes_a_value
@@ -114,6 +115,10 @@ def _analyse(
     request: Request, source: Source, session: Session, plan: Plan, stack: contextlib.ExitStack
 ) -> tuple[Findings | dict[int, Findings] | EachFindings, tuple[Any, Layers]]:
     def inspect(survey: Survey) -> None:
+        # With groups, the survey is of one of them.
+        whole = survey if request.groups is None else None
+        session.runner.progress.say(description(request.panel, whole))
+        warn_if_sentinel(survey)
         if request.options.season is None and request.options.confounds is None:
             warn_if_seasonal(request.panel, survey)
 

@@ -12,6 +12,7 @@ from ..engine.source import Array
 from ..inputs.options import is_number
 from ..inputs.regressors import slope_time
 from ..inputs.request import Request
+from ..inputs.steps import date_starts
 from ..inputs.times import decimal_years, is_cftime
 from ..kernels.cleaning import Status
 from ..stats.findings import KINDS, EachFindings, Findings, no_changes
@@ -52,6 +53,7 @@ OF_A_CHANGE = ("position", "time_before", "time_after", "jump", "strength", "slo
 _SLOPES = ("segment_slope", "slope_after", "initial_slope")
 _IN_DATA_UNITS = ("jump", "segment_mean", "scale", "initial_level", "coefficient")
 _KEPT_ATTRIBUTES = (
+    "cifti_header",
     "nifti_affine",
     "nifti_qform",
     "nifti_codes",
@@ -120,11 +122,21 @@ def assemble(
         "buhda_version": __version__,
         **{key: str(value) for key, value in layout.items() if value is not None},
         **{key: array.attrs[key] for key in _KEPT_ATTRIBUTES if _storable(array.attrs.get(key))},
+        **_grid_attributes(array),
         **_option_attributes(request),
         "series_used": used,
         **attrs,
     }
     return xr.Dataset(variables, coords, attrs)
+
+
+def _grid_attributes(array: xr.DataArray) -> dict[str, Any]:
+    """stackstac and Xee keep the CRS and the transform as objects, which no file can hold."""
+    crs, transform = array.attrs.get("crs"), array.attrs.get("transform")
+    attrs: dict[str, Any] = {} if crs is None or _storable(crs) else {"crs": str(crs)}
+    if hasattr(transform, "to_gdal"):
+        attrs["geotransform"] = list(transform.to_gdal())  # type: ignore[union-attr]
+    return attrs
 
 
 def _each_maps(request: Request, maps: dict[str, Array]) -> dict[str, Array]:
@@ -151,11 +163,17 @@ def labels_at(labels: np.ndarray, positions: Array) -> Array:
 
 
 def _storable(value: Any) -> bool:
-    return isinstance(value, str) or np.asarray(value).dtype.kind in "iuf"
+    items = value if isinstance(value, list | tuple | np.ndarray) and np.size(value) else [value]
+    return isinstance(value, str) or all(map(is_number, np.ravel(np.array(items, object))))
 
 
 def _change_variables(request: Request, changes: dict[str, np.ndarray]) -> dict[str, xr.Variable]:
     labels = _storable_text(request.panel.labels)
+    if "position_low" in changes:  # no change lies among the steps of one date
+        starts = date_starts(request.panel.labels)
+        changes = changes | {
+            "position_low": starts[np.searchsorted(starts, changes["position_low"])]
+        }
     columns = {
         **changes,
         "time_before": labels[changes["before"]],
@@ -169,10 +187,12 @@ def _storable_text(values: np.ndarray) -> np.ndarray:
     """Objects that no file can hold, such as intervals, become their text."""
     if values.dtype.kind not in "OUT" or is_cftime(values):
         return values
-    if values.dtype == object and values.size and not isinstance(values.flat[0], str):
-        if all(map(is_number, values.flat)):
-            return np.array(values.tolist())
-        values = values.astype(str)
+    if values.dtype == object and not all(isinstance(value, str) for value in values.flat):
+        given = [np.nan if value is None else value for value in values.flat]
+        if all(map(is_number, given)):
+            return np.array(given).reshape(values.shape)
+        texts = ["" if value is None else str(value) for value in values.flat]
+        values = np.array(texts, object).reshape(values.shape)
     return values.astype(TEXT)
 
 
@@ -236,9 +256,11 @@ def _coordinates(array: xr.DataArray, status: xr.Variable) -> dict[Hashable, xr.
             variable = variable.chunk({d: status.chunksizes[d] for d in variable.dims})
         elif name not in array.indexes:
             variable = variable.compute()
-        attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+        attrs = {k: v for k, v in variable.attrs.items() if k != "bounds" and _storable(v)}
         values = variable.data if variable.chunks else _storable_text(variable.values)
-        coords[name] = xr.Variable(variable.dims, values, attrs)
+        coords[name.replace("/", "_") if isinstance(name, str) else name] = xr.Variable(
+            variable.dims, values, attrs
+        )
     return coords
 
 

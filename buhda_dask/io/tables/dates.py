@@ -35,7 +35,7 @@ _PIVOT = 69  # a two-digit year below this is of the 2000s
 Date = tuple[int, int, int]
 
 
-def _month(word: str) -> int | None:
+def month_number(word: str) -> int | None:
     if len(word) > 10:
         return None
     return next((i for i, names in enumerate(_MONTHS, 1) if re.match(names, word)), None)
@@ -53,7 +53,7 @@ def _readings(text: str) -> dict[str, Date]:
         return {}
     sizes, numbers = [len(p) for p in digits], [int(p) for p in digits]
     if words:
-        if len(words) > 1 or (month := _month(words[0])) is None or sizes[-1] + sizes[0] < 3:
+        if len(words) > 1 or (month := month_number(words[0])) is None or sizes[-1] + sizes[0] < 3:
             return {}
         if len(numbers) == 1:
             return {"any": (numbers[0], month, 1)}

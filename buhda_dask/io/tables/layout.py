@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
+from ...inputs.frames import TIME_NAME, years_in
 from .cells import Cells
 from .dates import is_date
 from .numbers import is_missing, is_numeric
@@ -40,16 +41,14 @@ def column_kinds(text: np.ndarray) -> list[str]:
     return kinds
 
 
-def find_table(cells: Cells) -> Table:
+def find_table(cells: Cells, turns: bool = True) -> Table:
+    """`turns` allows the time to run across the top."""
     if not cells.text.size:
         raise InputError(f"{cells.origin} is empty")
     if len(cells.text) == 1:
         raise InputError(f"{cells.origin} has only one row: it needs a row for each step")
-    if _dates_run_across(cells.text):
-        top = next(i for i, row in enumerate(cells.text) if is_date(row[-1]))
-        cells = cells._replace(
-            text=cells.text[top:].T, lines=np.full(cells.text.shape[1], cells.lines[top])
-        )
+    if turns and (turned := _turned(cells)) is not None:
+        return turned
     probed = cells.text[:, :_PROBED_COLUMNS]
     kinds = np.array(column_kinds(probed))
     if not np.isin(kinds, ("number", "date")).any():
@@ -85,10 +84,55 @@ def _all_missing(row: np.ndarray) -> bool:
     return all(map(is_missing, row)) and any(re.search(r"\w", cell) for cell in row)
 
 
-def _dates_run_across(text: np.ndarray) -> bool:
-    if text.shape[1] < 5 or any(is_date(cell) for cell in text[-2:, 0]):
-        return False
-    return any(all(map(is_date, row[1:_PROBED_COLUMNS])) and is_date(row[-1]) for row in text[:10])
+def _times_in(row: np.ndarray) -> tuple[int, int, np.ndarray] | None:
+    """The columns of a header that are years or dates, and those as text. Names come before."""
+    is_time = np.array([bool(re.search(r"\d{4}", c) and len(c) < 30) or is_date(c) for c in row])
+    if is_time.sum() < 4:
+        return None
+    first = int(is_time.argmax())
+    last = first + int(np.append(is_time[first:], False).argmin())
+    if last - first < 4 or len(row) - last > 2:
+        return None
+    titles = [
+        re.sub(r"^(\d\.\d{17}e\+03)$", lambda m: f"{float(m[1]):g}", c) for c in row[first:last]
+    ]
+    if (years := years_in(titles)) is not None:
+        return first, last, years.astype(str).astype(object)
+    return (first, last, row[first:last]) if all(map(is_date, titles[:_PROBED_COLUMNS])) else None
+
+
+def _turned(cells: Cells) -> Table | None:
+    """A table with its time across the top, and a row for each series."""
+    text = cells.text
+    found = ((i, times) for i, row in enumerate(text[:12]) if (times := _times_in(row)))
+    top, (first, last, times) = next(found, (0, (0, 0, text[0, :0])))
+    if not len(times) or top + 1 == len(text) or any(map(is_date, text[top + 1 :][-2:, 0])):
+        return None
+    rows = text[top + 1 :]
+    # Notes at the foot fill only their first cells.
+    rows = rows[
+        (rows[:, first:last] != "").any(axis=1) | (first > 1) & (rows[:, :first] != "").all(axis=1)
+    ]
+    kinds = column_kinds(rows[:, :first])
+    if not is_date(times[0]) and "text" not in kinds:
+        if (
+            first
+            and (not text[top, 0] or not is_numeric(text[top, 0]))
+            and not TIME_NAME.fullmatch(text[top, 0])
+        ):
+            raise InputError(
+                f"in {cells.origin} the time could run across, as the header holds years, or down: "
+                "name each row with text for the first, or name the time column with --dim"
+            )
+        return None
+    labels = [rows[:, k] for k in range(first) if kinds[k] == "text"] or list(rows[:, :first].T)
+    varying = [column for column in labels if len(set(column)) > 1] or labels[:1]
+    unique = [column for column in varying if len(set(column)) == len(rows)]
+    names = [" ".join(parts) for parts in zip(*(unique[:1] or varying), strict=True)]
+    body = np.column_stack([times, rows[:, first:last].T])
+    lines = np.full(len(body), cells.lines[top])
+    title = "date" if is_date(times[0]) else "year"
+    return Table([title, *(names or [""] * len(rows))], cells._replace(text=body, lines=lines))
 
 
 def _below_header(text: np.ndarray, kinds: np.ndarray, start: int) -> int:

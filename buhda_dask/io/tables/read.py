@@ -1,5 +1,6 @@
 """From a table's columns to a panel: which one is the time, and which are series."""
 
+import io
 import re
 from collections import Counter
 from collections.abc import Hashable
@@ -9,11 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._errors import InputError, listed, warn
+from ..._errors import InputError, describe, listed, require, warn
+from ...inputs.frames import TIME_NAME, calendar_parts, dates_from_parts, from_frame, pivoted
+from ..joining import joined
 from ..places import Place
-from ..stores import joined
 from .cells import Cells, read_cells
-from .dates import is_clock, parse_dates
+from .dates import is_clock, month_number, parse_dates
 from .layout import Table, column_kinds, find_table
 from .numbers import parse_numbers
 
@@ -49,13 +51,55 @@ def read_tables(
 ) -> xr.DataArray:
     arrays = []
     for place in places:
-        table = find_table(read_cells(place, spelling.sep, spelling.encoding, sheet))
-        arrays.append(_as_array(table, names, dim, spelling))
+        if place.suffix in (".parquet", ".pq"):
+            arrays.append(_read_parquet(place, names, dim))
+            continue
+        cells = read_cells(place, spelling.sep, spelling.encoding, sheet)
+        table = find_table(cells, turns=dim in (None, "time") or dim not in cells.text[:12])
+        arrays.append(_as_array(_with_months_down(table), names, dim, spelling))
     if len(arrays) == 1:
         return arrays[0]
     first = arrays[0]["series"].values
     arrays = [a.sel(series=first) if set(a["series"].values) == set(first) else a for a in arrays]
     return joined(arrays, places, arrays[0].dims[0])
+
+
+def _read_parquet(place: Place, wanted: list[str], dim: Hashable | None) -> xr.DataArray:
+    require("pyarrow", "parquet")
+    try:
+        frame = pd.read_parquet(io.BytesIO(place.read()))
+    except ValueError as error:
+        raise InputError(f"cannot open {place} as Parquet: {describe(error)}") from error
+    if isinstance(frame.index, pd.MultiIndex):
+        frame = frame.reset_index()
+    if missing := [name for name in wanted if name not in frame]:
+        raise InputError(
+            f"{place} has no column {missing[0]!r}: it has {listed(frame.columns, 40)}"
+        )
+    if wanted:
+        telling = {*wanted, dim, *calendar_parts(frame.columns).values()}
+        numbers = [n for n in frame.select_dtypes("number") if not TIME_NAME.fullmatch(str(n))]
+        frame = frame.drop(columns=[name for name in numbers if name not in telling])
+    array = from_frame(frame, dim)
+    return array.rename({array.dims[1]: "series"})
+
+
+def _with_months_down(table: Table) -> Table:
+    """A row a year and a column a month is one series."""
+    months = [month_number(name.lower()) if name.isalpha() else None for name in table.names]
+    if (
+        1 not in months
+        or months[months.index(1) :][:12] != list(range(1, 13))
+        or not months.index(1)
+    ):
+        return table
+    first, text = months.index(1), table.body.text
+    if not all(re.fullmatch(r"[12]\d{3}|[12]\.\d+e\+03", cell) for cell in text[:, first - 1]):
+        return table
+    columns = [text[:, :first].repeat(12, axis=0), np.tile(np.arange(1, 13).astype(str), len(text))]
+    body = np.column_stack([*columns, text[:, first : first + 12].ravel()]).astype(object)
+    names = [*table.names[: first - 1], "year", "month", "value"]
+    return Table(names, table.body._replace(text=body, lines=table.body.lines.repeat(12)))
 
 
 def _as_array(
@@ -72,7 +116,8 @@ def _as_array(
     series = asked or [i for i in others if kinds[i] in ("number", "missing")]
     if not series:
         raise InputError(f"{body.origin} has no series: beside the time, its columns are text")
-    _check_wide(table, names, time.labels, [*time.indexes, *others])
+    if (long := _from_long(table, names, kinds, time, series, spelling)) is not None:
+        return long.rename({"time": dim or "time"})
     unused = [*time.indexes, *(i for i in others if kinds[i] == "text")]
     left_out = [table.names[i] for i in unused if table.names[i]]
     if left_out and not asked:
@@ -107,20 +152,19 @@ def _find_time(
     free = [i for i in range(len(names)) if i not in series]
     suspects = [i for i in free if i == 0 or _INDEX_NAME.fullmatch(names[i])]
     counters = [i for i in suspects if kinds[i] == "number" and _is_counter(table, i, spelling)]
-    lowered = {names[i].lower(): i for i in free if kinds[i] == "number"}
-    calendar = [lowered[part] for part in _CALENDAR if part in lowered]
+    parts = {part: names.index(n) for part, n in calendar_parts(names[i] for i in free).items()}
+    calendar = [i for i in free if names[i].lower() in _CALENDAR and kinds[i] == "number"]
     dated = [i for i in free if kinds[i] == "date"]
     if chosen is None and dated:
         chosen = next((i for i in dated if not is_clock(body.text[0, i])), dated[0])
-    if chosen is None and "year" in lowered and "month" in lowered:
-        return _Time(
-            calendar,
-            _from_parts(body.part(slice(None), calendar), calendar, names),
-            [i for i in counters if i not in calendar],
-        )
+    if parts and (chosen is None or chosen == parts["year"]):
+        columns = list(parts.values())
+        dates = _from_parts(body.part(slice(None), columns), list(parts))
+        return _Time(columns, dates, [i for i in counters if i not in columns])
     if chosen is None:
         named = [i for i in free if _INDEX_NAME.fullmatch(names[i]) and i in (*counters, 0)]
-        named += [i for i in free if names[i].lower() in ("time", "date", "timestamp")]
+        named += [i for i in free if TIME_NAME.fullmatch(names[i]) and i not in named]
+        named.sort(key=lambda i: bool(TIME_NAME.fullmatch(names[i])))
         unique_text = kinds[0] == "text" and len(set(body.text[:, 0])) == len(body.text)
         found = named or counters or [0] * (unique_text and 0 in free)
         chosen = found[-1] if found else None
@@ -132,8 +176,14 @@ def _find_time(
         if clocks and spelling.date_format is None:
             column = column._replace(text=column.text + " " + body.text[:, clocks[:1]])
         dates = parse_dates(column, spelling.date_format)
-        parts = [i for i in calendar if _repeats(table, i, dates)]
-        return _Time([chosen, *parts], dates, [i for i in indexes if i not in parts])
+        said = [i for i in calendar if _repeats(table, i, dates)]
+        hours = [i for i in calendar if names[i].lower() == "hour" and i not in said]
+        if hours and len(set(dates)) < len(dates):
+            hour = parse_numbers(body.part(slice(None), hours[:1]), ["hour"], spelling.decimal)[
+                :, 0
+            ]
+            dates, said = dates + (hour * 3600).astype("timedelta64[s]"), [*said, hours[0]]
+        return _Time([chosen, *said], dates, [i for i in indexes if i not in said])
     if kinds[chosen] == "number":
         return _Time([chosen], _numbers_or_dates(column, names[chosen], spelling), indexes)
     return _Time([chosen], column.text[:, 0], indexes)
@@ -147,20 +197,54 @@ def _repeats(table: Table, column: int, dates: np.ndarray) -> bool:
     return bool((pd.to_numeric(table.body.text[:, column], errors="coerce") == part).all())
 
 
-def _check_wide(
-    table: Table, names: list[str], labels: np.ndarray | None, columns: list[int]
-) -> None:
-    """A long table has each time over again, once for each value of some column."""
-    if labels is None or (times := len(pd.unique(labels))) > len(labels) / 2:
-        return
-    for i in columns:
-        keys = table.body.text[:, i]
-        is_key = not pd.MultiIndex.from_arrays([labels, keys]).has_duplicates
-        if is_key and len(set(keys)) * times <= 2 * len(labels):
-            raise InputError(
-                f"{table.body.origin} seems to have a row for each time and {names[i]!r}: pivot "
-                "it, so that each series has its own column"
-            )
+def _from_long(
+    table: Table,
+    names: list[str],
+    kinds: list[str],
+    time: _Time,
+    series: list[int],
+    spelling: TableFormat,
+) -> xr.DataArray | None:
+    """None unless the table has a row for each time and series."""
+    labels, body = time.labels, table.body
+    free = [i for i in range(len(names)) if i not in time.columns]
+    if labels is None:
+        for i in (i for i in free if kinds[i] == "text"):
+            keys = body.text[:, i]
+            if 1 < len(set(keys)) == 1 + np.sum(keys[1:] != keys[:-1]) <= len(keys) / 4 and i == 0:
+                raise InputError(
+                    f"{body.origin} seems to hold one {names[i] or 'series'} after another, but no "
+                    "column is plainly the time: name it with --dim"
+                )
+        return None
+    if len(pd.unique(labels)) == len(labels):
+        return None
+    numeric = [i for i in free if kinds[i] in ("number", "missing")]
+    values = parse_numbers(
+        body.part(slice(None), numeric), [names[i] for i in numeric], spelling.decimal
+    )
+    columns = {names[i]: body.text[:, i] for i in free if kinds[i] == "text"}
+    for i, column in zip(numeric, values.T, strict=True):
+        columns[names[i]] = column.astype(np.int64) if (column % 1 == 0).all() else column
+    frame = pd.DataFrame(columns, pd.Index(labels, name="time"))
+    others = tuple(names[i] for i in numeric if i not in series)
+    floats = [name for name in others if frame[name].dtype.kind == "f"]
+    frame = frame.drop(columns=floats)
+    wide = pivoted(frame, others)
+    if wide is not frame:
+        if labels.dtype == object:  # text has no order but the file's
+            wide = wide.reindex(pd.unique(labels))
+        coords = {"time": wide.index.to_numpy(), "series": np.asarray(wide.columns, object)}
+        return xr.DataArray(wide.to_numpy(np.float64), coords, ("time", "series"))
+    keys = [
+        name for name, column in frame.items() if column.dtype.kind == "O" and column.nunique() > 1
+    ]
+    if keys and len(pd.unique(labels)) <= len(labels) / 2:
+        raise InputError(
+            f"{body.origin} seems to have a row for each time and {keys[0]!r}, but some pairs come "
+            "twice: remove those, or pivot it so that each series has its own column"
+        )
+    return None
 
 
 def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
@@ -180,10 +264,12 @@ def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
     return bool(column == 0 and steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
 
 
-def _from_parts(cells: Cells, columns: list[int], names: list[str]) -> np.ndarray:
-    titles = [names[i].lower() for i in columns]
-    parts = pd.DataFrame(parse_numbers(cells, titles, None), columns=titles)
-    dates = pd.to_datetime(pd.DataFrame({"day": 1, **parts}), errors="coerce")
+def _from_parts(cells: Cells, titles: list[str]) -> np.ndarray:
+    def as_number(cell: str) -> str:
+        return str(month_number(cell.lower()) or "") if cell.isalpha() else cell.lstrip("QMWqmw")
+
+    cells = cells._replace(text=np.vectorize(as_number, [object])(cells.text))
+    dates = dates_from_parts(pd.DataFrame(parse_numbers(cells, titles, None), columns=titles))
     if dates.hasnans:
         raise InputError(f"{cells.at(dates.isna().argmax())}: {listed(titles)} make no date")
     return np.asarray(dates.values)

@@ -1,0 +1,318 @@
+"""Whatever GDAL reads, a file or a band a date, as one lazy stack on one lattice.
+
+A file is open only while it is read, so any number of them will do.
+"""
+
+import contextlib
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from .._errors import InputError, describe, listed, require
+from ..engine.source import task_name
+from ..inputs.panel import QUALITY_NAME
+from .joining import check_units
+from .names import dates_in, layer_words, names_layer
+from .places import Place
+
+rasterio = require("rasterio", "geotiff")
+require("rioxarray", "geotiff")
+
+_CHUNK_BYTES = 2**22
+_LARGEST_SPREAD = 64  # the stack's area over the largest scene's
+
+
+class Band(NamedTuple):
+    place: Place
+    source: str  # as GDAL opens it
+    number: int
+    name: str
+    dtype: np.dtype
+    scale: float
+    offset: float
+    units: str | None
+    crs: Any
+    transform: Any
+    shape: tuple[int, int]
+    block: tuple[int, int, int]  # bands, rows and columns that are stored together
+
+    @property
+    def label(self) -> str:
+        return self.name or str(self.number)
+
+
+@contextlib.contextmanager
+def _opened(source: str) -> Iterator[Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        file = rasterio.open(source)
+    with file:
+        yield file
+
+
+def is_raster(place: Place) -> bool:
+    with contextlib.suppress(rasterio.errors.RasterioError), _opened(place.url):
+        return True
+    return False
+
+
+def bands_of(place: Place, source: str | None = None) -> list[Band] | None:
+    """None for a result of ours: a folder of inputs may also hold the maps of an earlier run."""
+    try:
+        with _opened(source or place.url) as file:
+            if "buhda_format" in (tags := file.tags()):
+                return None
+            parts = [] if file.count else file.subdatasets
+            by_pixel = file.interleaving == rasterio.enums.Interleaving.pixel
+            fields = (file.descriptions, file.dtypes, file.scales, file.offsets, file.units)
+            grid = (file.crs, file.transform, file.shape)
+            bands = [
+                Band(
+                    *(place, source or place.url, i + 1, name or (source or "").rpartition(":")[2]),
+                    *(np.dtype(dtype), scale, offset, units or tags.get("units"), *grid),
+                    (file.count if by_pixel else 1, *block),
+                )
+                for i, (name, dtype, scale, offset, units, block, colour) in enumerate(
+                    zip(*fields, file.block_shapes, file.colorinterp, strict=True)
+                )
+                if colour != rasterio.enums.ColorInterp.alpha or name
+            ]
+    except (rasterio.errors.RasterioError, TypeError) as error:
+        raise InputError(
+            f"cannot open {place} as a raster, such as GeoTIFF: {describe(error)}"
+        ) from error
+    return bands + [band for part in parts for band in bands_of(place, part) or ()]
+
+
+class _Layer(NamedTuple):
+    source: str
+    number: int
+    scale: float
+    offset: float
+    top: int
+    left: int
+
+
+class _Stack:
+    """(step, y, x), with NaN for gaps and outside each scene. `nodata` None keeps values raw."""
+
+    ndim = 3
+
+    def __init__(
+        self, layers: list[_Layer], shape: tuple[int, int], dtype: Any, nodata: list[float] | None
+    ) -> None:
+        self.layers, self.shape, self.dtype = layers, (len(layers), *shape), np.dtype(dtype)
+        self.nodata = nodata
+
+    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
+        steps, rows, columns = (range(n)[part] for n, part in zip(self.shape, key, strict=True))
+        out = np.empty((len(steps), len(rows), len(columns)), self.dtype)
+        by_file: dict[str, list[int]] = defaultdict(list)
+        for i, step in enumerate(steps if out.size else ()):
+            by_file[self.layers[step].source].append(i)
+        for source, places in by_file.items():
+            layers = [self.layers[steps[i]] for i in places]
+            with _opened(source) as file:
+                for i, image in zip(places, self._read(file, layers, rows, columns), strict=True):
+                    out[i] = image
+        return out
+
+    def _read(self, file: Any, layers: list[_Layer], rows: range, columns: range) -> Iterator[Any]:
+        top, left = rows[0] - layers[0].top, columns[0] - layers[0].left
+        height, width = rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1
+        window = np.clip(
+            [[top, top + height], [left, left + width]], 0, [[file.height], [file.width]]
+        )
+        if not np.diff(window).all():
+            yield from [np.nan] * len(layers)
+            return
+        inside = tuple(slice(*ends) for ends in window - [[top], [left]])
+        bounds, flags = tuple(map(tuple, window.tolist())), file.mask_flag_enums
+        stored = file.read([layer.number for layer in layers], window=bounds)
+        for layer, values in zip(layers, stored, strict=True):
+            image = np.full((height, width), np.nan, self.dtype)
+            part = image[inside]
+            part[...] = values
+            if self.nodata is not None:
+                for mark in {file.nodatavals[layer.number - 1], *self.nodata} - {None}:
+                    with np.errstate(over="ignore"):
+                        part[values == mark] = np.nan
+                if {flag.name for flag in flags[layer.number - 1]} - {"all_valid", "nodata"}:
+                    part[file.read_masks(layer.number, window=bounds) == 0] = np.nan
+                if (layer.scale, layer.offset) != (1, 0):
+                    part[...] = part * layer.scale + layer.offset
+            yield image[:: rows.step, :: columns.step]
+
+
+def _corner(band: Band, first: Band) -> tuple[int, int]:
+    """Its first pixel, as a row and a column of the first band."""
+    mapping = rasterio.Affine(
+        *np.linalg.solve(*(np.reshape(tuple(b.transform), (3, 3)) for b in (first, band))).ravel()[
+            :6
+        ]
+    )
+    corner, slack = np.array([mapping.f, mapping.c]), 0.01 / max(band.shape)
+    if band.crs != first.crs:
+        reason = "in another CRS"
+    elif not np.allclose([mapping.a, mapping.b, mapping.d, mapping.e], [1, 0, 0, 1], 0, slack):
+        reason = "with pixels of another size"
+    elif np.abs(corner - corner.round()).max() > 0.01:
+        reason = "shifted by part of a pixel"
+    elif first.crs is None and first.transform.is_identity and band.shape != first.shape:
+        reason = f"{band.shape} pixels against {first.shape}"
+    else:
+        return round(corner[0]), round(corner[1])
+    raise InputError(
+        f"{band.place} does not match {first.place}: it is on another grid, {reason}; "
+        "warp them to one grid, as with gdalwarp"
+    )
+
+
+def stacked(bands: list[Band], nodata: list[float] | None) -> xr.DataArray:
+    """(time, y, x), without a coordinate for the time."""
+    first = bands[0]
+    check_units([band.units for band in bands], [band.place for band in bands])
+    corners = np.array([_corner(band, first) for band in bands])
+    origin = corners.min(axis=0)
+    height, width = ((corners + [band.shape for band in bands]).max(axis=0) - origin).tolist()
+    if height * width > _LARGEST_SPREAD * max(np.prod(band.shape) for band in bands):
+        far = bands[np.abs(corners).sum(axis=1).argmax()].place
+        raise InputError(f"{far} lies far from {first.place}: segment each site on its own")
+    dtype = np.result_type(np.float32, *{band.dtype for band in bands})
+    dtype = np.result_type(dtype, np.float64) if any(band.offset for band in bands) else dtype
+    layers = [
+        _Layer(band.source, band.number, band.scale, band.offset, *(corner - origin).tolist())
+        for band, corner in zip(bands, corners, strict=True)
+    ]
+    stack = _Stack(layers, (height, width), dtype, nodata)
+    together = first.block[0] if len({band.source for band in bands}) == 1 else 1
+    chunks = [
+        min(n, size) for n, size in zip((together, *first.block[1:]), stack.shape, strict=True)
+    ]
+    for axis in (2, 1, 0):
+        room = max(_CHUNK_BYTES // (int(np.prod(chunks)) * dtype.itemsize), 1)
+        chunks[axis] = min(chunks[axis] * room, stack.shape[axis])
+    meta = np.empty((0, 0, 0), dtype)
+    values = da.from_array(stack, tuple(chunks), task_name("raster"), fancy=False, meta=meta)
+
+    a, b, c, d, e, f = first.transform[:6]
+    c, f = c + a * origin[1] + b * origin[0], f + d * origin[1] + e * origin[0]
+    centres = {"y": f + e * (np.arange(height) + 0.5), "x": c + a * (np.arange(width) + 0.5)}
+    array = xr.DataArray(values, {} if b or d else centres, ("time", "y", "x"))
+    array = array.rio.write_crs(first.crs) if first.crs else array
+    array = array.rio.write_transform(rasterio.Affine(a, b, c, d, e, f))
+    array.attrs = {"grid_mapping": "spatial_ref"} | ({"units": first.units} if first.units else {})
+    array.encoding, array.name = {}, None
+    return array
+
+
+class Rasters:
+    """The bands of some files, from which each layer can be picked."""
+
+    def __init__(self, places: list[Place], date_format: str | None) -> None:
+        self._files = [bands for place in places if (bands := bands_of(place))]
+        self._format = date_format
+        if not self._files:
+            raise InputError(f"{places[0]} is a result or has no bands, and is not a panel")
+        self._bands_are_dates = len(self._files) == 1 or all(
+            len(bands) > 1 and len(set(dates_in([b.name for b in bands], date_format)) - {None}) > 1
+            for bands in self._files
+        )
+
+    def _name(self, band: Band) -> str:
+        return band.name if self._bands_are_dates else band.place.name.rpartition(".")[0]
+
+    def _picked(self, layer: str | None) -> list[Band]:
+        every = [band for bands in self._files for band in bands]
+        if self._bands_are_dates or len(every) == len(self._files):
+            if layer is None:
+                return every
+            named = [band for band in every if names_layer(self._name(band), layer)]
+            return named or [b for b in every if b.label == layer and not self._bands_are_dates]
+        if layer is None:
+            bands = max(self._files, key=len)
+            raise InputError(
+                f"{bands[0].place} has several bands: choose with --var (var=) from "
+                f"{listed(band.label for band in bands)}"
+            )
+        picked = [
+            next((b for b in bands if layer in (b.name, str(b.number))), None)
+            for bands in self._files
+        ]
+        if any(picked) and None in picked:
+            raise InputError(f"{self._files[picked.index(None)][0].place} has no band {layer!r}")
+        return [band for band in picked if band]
+
+    def has(self, layer: str) -> bool:
+        return bool(self._picked(layer))
+
+    def _layers(self, bands: list[Band]) -> str:
+        names = (
+            layer_words(self._name(b))
+            if self._bands_are_dates or len(self._files[0]) == 1
+            else b.label
+            for b in bands
+        )
+        return listed(dict.fromkeys(filter(None, names))) or "none that is named"
+
+    def open(
+        self, layer: str | None, nodata: list[float] | None, without: str | None
+    ) -> xr.DataArray:
+        """`without` is the quality layer's name."""
+        bands = self._picked(layer)
+        if layer is None and without is not None:
+            quality = {(band.source, band.number) for band in self._picked(without)}
+            bands = [band for band in bands if (band.source, band.number) not in quality]
+        if not bands:
+            known = self._layers([band for bands in self._files for band in bands])
+            raise InputError(f"{self._files[0][0].place} has no band {layer!r}: it has {known}")
+        dates = self._dates(bands)
+        self._check_one_layer(bands, dates)
+        if dates is None:
+            return stacked(bands, nodata).assign_coords(time=np.arange(1, len(bands) + 1))
+        order = np.argsort(dates, kind="stable")
+        return stacked([bands[i] for i in order], nodata).assign_coords(time=dates[order])
+
+    def _dates(self, bands: list[Band]) -> np.ndarray | None:
+        dates = dates_in([self._name(band) for band in bands], self._format)
+        if not self._bands_are_dates and len(set(dates)) == 1:  # a folder a scene
+            folders = [band.place.url.replace("\\", "/").split("/")[-2:][0] for band in bands]
+            dates = found if len(set(found := dates_in(folders, self._format))) > 1 else dates
+        if self._bands_are_dates and len(set(dates)) == 1 and self._format is None:
+            return None
+        if None in dates:
+            band = bands[dates.index(None)]
+            raise InputError(
+                f"band {band.number} of {band.place} has no date like the others': {band.name!r}; "
+                "choose a layer with --var, or give --date-format"
+                if self._bands_are_dates
+                else f"the name of {band.place} holds no date that begins with the year: name each "
+                "file as in ndvi_2020-06-30.tif or A2020182.tif, or give --date-format"
+            )
+        return np.array(dates, "datetime64[s]")
+
+    def _check_one_layer(self, bands: list[Band], dates: np.ndarray | None) -> None:
+        """Scenes may repeat a date, but two variables must never become alternate steps."""
+        words = [layer_words(self._name(band)) for band in bands]
+        on_date = defaultdict(set)
+        for date, word in zip([0] * len(bands) if dates is None else dates, words, strict=True):
+            on_date[date].add(word)
+        is_mixed = any(len(kinds) > 1 for kinds in on_date.values())
+        is_mixed &= dates is not None or max(Counter(words).values()) > 1
+        is_mixed |= len({bool(QUALITY_NAME.fullmatch(word)) for word in words}) > 1
+        if dates is not None and not is_mixed:  # layers that only a number tells apart
+            scenes = Counter(
+                (date, band.transform) for date, band in zip(dates, bands, strict=True)
+            )
+            is_mixed = min(scenes.values()) > 1
+        if is_mixed:
+            what = "bands" if self._bands_are_dates else "files"
+            raise InputError(
+                f"dates have several {what}, of several layers ({self._layers(bands)}): choose one "
+                "with --var (var=) or a narrower glob, and name a quality layer with --qa"
+            )
