@@ -4,7 +4,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 # Only the modules that are imported get compiled, and only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest test-cluster bench bench-accuracy clean
+.PHONY: demo test lint pytest test-lowest test-cluster bench bench-accuracy clean
 
 demo: .venv/installed
 	$(BIN)/buhda demo
@@ -20,6 +20,12 @@ lint: .venv/installed-dev
 pytest: .venv/installed-dev
 	$(BIN)/pytest -n 3 --dist worksteal
 
+# The lowest versions that pyproject.toml allows, in an environment of their own.
+test-lowest: .venv/installed-dev
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --resolution lowest-direct --editable ".[dev]"
+	.venv/lowest/bin/pytest -n 3 --dist worksteal
+
 test-cluster: .venv/installed-cluster-tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/cluster/with-slurm.sh $(BIN)/pytest tests/cluster
 
@@ -29,7 +35,9 @@ bench: .venv/installed-bench
 
 bench-accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.ablation
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.real_data
+	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.each
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

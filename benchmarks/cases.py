@@ -1,4 +1,4 @@
-"""Panels of unlike series, drift and crowded changes. Each case maps a generator to (time, series)."""
+"""Unlike series, drift and crowded changes. Each case maps a generator to (time, series)."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -3,6 +3,7 @@
 `tests/test_borrowed.py` fails if any of them changes its meaning.
 """
 
+import pickle
 from typing import Any
 
 import xarray as xr
@@ -12,9 +13,17 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 NETCDF_LOCK: Any = NETCDF4_PYTHON_LOCK
 
 # Compiles a numba function without reference counts.
-NO_REFERENCE_COUNTS = {"_nrt": False}
+NO_REFERENCE_COUNTS: Any = {"_nrt": False}
 
 
 def is_in_memory(array: xr.DataArray) -> bool:
     """False for an array that xarray would still have to load from its file."""
     return bool(array.variable._in_memory)
+
+
+async def run_on_peer(worker: Any, address: str, function: Any, args: tuple[Any, ...]) -> Any:
+    """From one Dask worker, call the handler that serves `Client.run` on another."""
+    reply = await worker.rpc(address).run(function=pickle.dumps(function), args=pickle.dumps(args))
+    if reply["status"] != "OK":
+        raise OSError(reply.get("exception_text"))
+    return reply["result"]

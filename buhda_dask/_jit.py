@@ -22,7 +22,7 @@ from ._borrowed import NO_REFERENCE_COUNTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LAYOUT_FLAGS = 0x503  # contiguous in either order, aligned, writeable
 _PACKAGE = Path(__file__).parent
 
@@ -39,38 +39,32 @@ def _probe() -> None:
     """Never compiled: numba is only asked where it would be cached."""
 
 
+def _inner(function: Function, **flags: Any) -> Function:
+    flags |= _FLAGS | {"no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**flags)(function))
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call, and that makes no array.
 
     It counts no references to those it is given, which can take most of an inner loop's time.
     """
-    flags: dict[str, Any] = _FLAGS | NO_REFERENCE_COUNTS | {"forceinline": True}
-    return cast(
-        Function, numba.njit(**flags, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
-    )
+    return _inner(function, **NO_REFERENCE_COUNTS, forceinline=True)
 
 
 def summing(function: Function) -> Function:
     """A `helper` whose sums may be reordered. The order depends on the length alone."""
-    flags: dict[str, Any] = _FLAGS | NO_REFERENCE_COUNTS | {"fastmath": {"reassoc", "contract"}}
-    return cast(
-        Function, numba.njit(**flags, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
-    )
+    return _inner(function, **NO_REFERENCE_COUNTS, fastmath={"reassoc", "contract"})
 
 
 def routine(function: Function) -> Function:
     """A `helper` that is too long to be inlined."""
-    flags: dict[str, Any] = _FLAGS | NO_REFERENCE_COUNTS
-    return cast(
-        Function, numba.njit(**flags, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
-    )
+    return _inner(function, **NO_REFERENCE_COUNTS)
 
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call, and that may make arrays."""
-    return cast(
-        Function, numba.njit(**_FLAGS, no_cfunc_wrapper=True, no_cpython_wrapper=True)(function)
-    )
+    return _inner(function)
 
 
 def kernel(function: Function) -> Function:
@@ -115,9 +109,9 @@ def _variant(function: Any, kinds: tuple[Any, ...]) -> Callable[..., Any]:
     copy = types.FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_FLAGS)(copy)
+        return numba.njit(cache=True, **_FLAGS)(copy)
     except RuntimeError:  # a read-only install and no home folder
-        return numba.njit(no_cfunc_wrapper=True, **_FLAGS)(copy)
+        return numba.njit(**_FLAGS)(copy)
 
 
 @functools.cache

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from ._errors import InputError, listed
 from ._jit import kernel
 from ._scenarios import SCENARIOS
+from ._scenes import SCENES
 from .engine.source import flat_indices, regions, task_name
 from .inputs.options import whole_number
 
@@ -42,7 +43,9 @@ def simulate(
     Parameters
     ----------
     scenario : str, optional
-        One of the paper's 17, such as ``"HD-mixed"``, in place of the next four.
+        One of the paper's 17, such as ``"HD-mixed"``, in place of the next four. Or a scene, which
+        takes ``shape``: ``"forest"``, with each pixel's ``true_position`` (-1 for none), or
+        ``"blocks"``, an fMRI scan with its ``active`` voxels.
     shape : (time, series…)
         By default (200, 64, 64). The steps are days from 1 January 2020.
     changes : positions
@@ -58,6 +61,13 @@ def simulate(
     seed : int
     """
     rng = np.random.default_rng(whole_number("seed", seed, 0))
+    if isinstance(scenario, str) and scenario in SCENES:
+        scene, usual = SCENES[scenario]
+        if any(x is not None for x in (changes, size, share)) or len(shape or usual) != len(usual):
+            raise InputError(f"{scenario!r} takes only a shape, such as {usual}")
+        sizes = tuple(whole_number("each size in shape", n, 2) for n in shape or usual)
+        panel = scene(rng, sizes).astype(dtype or np.float32)
+        return panel if chunks is None else panel.chunk(chunks)
     if scenario is None:
         shape = tuple(whole_number("each size in shape", n, 1) for n in shape or (200, 64, 64))
         steps = _boxes(rng, shape, changes, size, share)
@@ -92,7 +102,7 @@ def simulate(
 def _scenario(rng: np.random.Generator, name: str) -> tuple[tuple[int, int], list[_Step]]:
     if not isinstance(name, str) or name not in SCENARIOS:
         raise InputError(
-            f"there is no scenario {name!r}: give shape=, or one of {listed(SCENARIOS, 17)}"
+            f"there is no scenario {name!r}: give shape=, or one of {listed([*SCENES, *SCENARIOS], 19)}"
         )
     known = SCENARIOS[name]
     steps = [

@@ -14,7 +14,10 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("input")
     parser.add_argument("output")
-    parser.add_argument("--jobs", type=int, default=4, help="Slurm jobs, of one worker each")
+    parser.add_argument(
+        "--jobs", type=int, default=4, help="the most Slurm jobs, of one worker each"
+    )
+    parser.add_argument("--adapt", action="store_true", help="ask for jobs only as tasks need them")
     parser.add_argument("--cores", type=int, default=2)
     parser.add_argument("--memory", default="8GB")
     parser.add_argument("--walltime", default="01:00:00")
@@ -23,7 +26,6 @@ def main() -> int:
     parser.add_argument("--wait", default="3600", help="seconds for which jobs may be queued")
     given, options = parser.parse_known_args()
     with SLURMCluster(
-        n_workers=given.jobs,
         cores=given.cores,
         processes=1,
         memory=given.memory,
@@ -33,6 +35,10 @@ def main() -> int:
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
     ) as cluster:
+        if given.adapt:
+            cluster.adapt(minimum=0, maximum=given.jobs)
+        else:
+            cluster.scale(given.jobs)
         command = [sys.executable, "-m", "buhda_dask", "detect", given.input, "-o", given.output]
         command += ["--scheduler", cluster.scheduler_address, "--wait", given.wait, *options]
         return subprocess.run(command).returncode

@@ -1,4 +1,4 @@
-"""Forest clearings in a Sentinel-2 stack: python sentinel2_clearings.py STACK.nc
+"""The date of forest loss in a Sentinel-2 stack: python sentinel2_clearings.py STACK.nc
 
 The file has `ndvi` (time, y, x), with clouds as NaN. The Copernicus Data Space publishes the
 images, and the Python package nrt has a small stack of a Romanian forest.
@@ -6,17 +6,15 @@ images, and the Python package nrt has a small stack of a Romanian forest.
 
 import sys
 
-from matplotlib import pyplot
+import rioxarray  # noqa: F401  (adds .rio)
 
 import buhda_dask
 
 ndvi = buhda_dask.open_panel(sys.argv[1], var="ndvi")
-result = ndvi.buhda.detect(season="year").compute()
-cleared = (result.changed & (result.jump < -0.1)).sum(["y", "x"])
-print(result.buhda.table()[["time_before", "time_after", "kind"]].assign(pixels_cleared=cleared))
+each = ndvi.buhda.detect_each(season="year").compute()
+loss = each.buhda.largest(direction="down")
+print(loss.time_after.dt.year.to_series().value_counts().sort_index().rename("pixels_cleared"))
 
-count = result.sizes["change"]
-figure = pyplot.figure(figsize=(15, 4 * (count // 3 + 1)), layout="constrained")
-for i, change in enumerate([*range(count), None], 1):
-    result.buhda.plot_map(change, ax=figure.add_subplot(count // 3 + 1, 3, i))
-figure.savefig("sentinel2_clearings.png")
+year = loss.time_after.dt.year + (loss.time_after.dt.dayofyear - 1) / 365.25
+year.rename("date of loss").rio.write_nodata(float("nan")).rio.to_raster("date_of_loss.tif")
+each.buhda.plot_map(direction="down").figure.savefig("sentinel2_clearings.png")

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from buhda_dask.kernels import contrasts, counts, memory, regression, spikes, tiles
 from buhda_dask.kernels.cleaning import Raw, Recipe
 from buhda_dask.kernels.prepare import prepare
+from buhda_dask.kernels.summaries import summarise
 
 from .helpers import wait_until
 
@@ -66,12 +67,10 @@ def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
     recipe = Recipe(robust, 4, design=np.sin(np.arange(n))[:, None] if with_design else None)
 
     def squares(part):
-        sums, seen, series, *_ = prepare(Raw(part), recipe)
-        weights, triples = (
-            (1 / series.variance).astype(sums.dtype),
-            np.array([[0, 9, 16], [3, 17, n]]),
-        )
-        return contrasts.squared_cusums(sums, seen, weights, triples)
+        prepared = prepare(Raw(part), recipe)
+        triples = np.array([[0, 9, 16, 0], [3, 17, n, 0]])
+        weights = 1 / prepared.series.variance[None]
+        return contrasts.cusums(summarise(prepared, None), weights, triples)[:, 0]
 
     alone = np.hstack([squares(values[:, j : j + 1]) for j in range(width)])
     assert_array_equal(squares(values), alone)

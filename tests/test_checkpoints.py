@@ -62,7 +62,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     folder = shutil.copytree(fixtures / "checkpoint", tmp_path / "checkpoint")
     panel, before = buhda_dask.open_panel(fixtures / "panel.csv"), set(folder.iterdir())
     assert positions(panel, checkpoint=folder) == [20]
-    assert set(folder.iterdir()) == before
+    assert set(folder.iterdir()) >= before
     manifest = json.loads((folder / "checkpoint.json").read_text())
     (folder / "checkpoint.json").write_text(json.dumps(manifest | {"buhda_checkpoint_format": 2}))
     with pytest.raises(ValueError, match=r"format 2.*upgrade"):

@@ -1,5 +1,7 @@
 """The code of the README, the docs and the examples runs; and the layers keep apart."""
 
+import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -65,8 +67,26 @@ def test_the_example_of_a_large_cube(tmp_path):
     ]
 
 
-@pytest.mark.parametrize("layer", ["method", "blocks"])
-def test_the_inner_layers_import_no_other(layer):
-    sources = "".join(path.read_text() for path in (ROOT / "buhda_dask" / layer).glob("*.py"))
-    assert set(re.findall(r"^from \.\.(\w+)", sources, re.M)) == {"_jit"}
-    assert not re.findall(r"^\s*(?:from|import) (?:dask|distributed|xarray)", sources, re.M)
+def _imports():
+    """Each module of the package, with those of the package that it imports."""
+    graph = {}
+    for path in (ROOT / "buhda_dask").rglob("[!_]*.py"):
+        parts = path.relative_to(ROOT / "buhda_dask").with_suffix("").parts
+        graph[parts] = {
+            (*parts[: -node.level], *(node.module or "").split("."))
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom) and node.level
+        }
+    return graph
+
+
+def test_the_layers_keep_apart():
+    needs = {}
+    for module, imported in _imports().items():
+        needs.setdefault(module[0], set()).update(m[0] for m in imported if m[0][:1] not in "_")
+    needs = {layer: others - {layer} for layer, others in needs.items()}
+    graphlib.TopologicalSorter(needs).prepare()  # raises on a cycle
+    assert (needs["kernels"], needs["stats"], needs["engine"]) == (set(), {"kernels"}, {"kernels"})
+    for layer in ("kernels", "stats"):
+        sources = "".join(p.read_text() for p in (ROOT / "buhda_dask" / layer).rglob("*.py"))
+        assert not re.findall(r"^\s*(?:from|import) (?:dask|distributed|xarray)", sources, re.M)

@@ -2,14 +2,15 @@
 
 import numpy as np
 import pytest
-from buhda_dask.engine.held import Held, Reading, Tuning
 from distributed.protocol import deserialize_bytes, serialize_bytes
 
 from buhda_dask.engine.scratch import Stored
 from buhda_dask.engine.source import Block
 from buhda_dask.engine.stash import Stash, Storage
-from buhda_dask.kernels import contrasts, memory
+from buhda_dask.kernels import memory
 from buhda_dask.kernels.cleaning import Raw, Recipe
+from buhda_dask.pipeline.held import Held, Reading, answer
+from buhda_dask.stats.contrast import NORMS
 
 from .helpers import noise
 
@@ -33,7 +34,7 @@ def test_scratch_is_written_over_only_once_nothing_looks_at_it(tmp_path):
 @pytest.mark.parametrize("keep", ["values", "sums"])
 def test_a_block_that_dask_spilled_lets_go_of_its_buffer(keep, was_asked, allowance, tmp_path):
     def ask(held):
-        return held.ask(contrasts.norms, Tuning((), None), None, np.array([[0, 20, 50]]))
+        return answer(held.weighed(recipe, None), None, NORMS, np.array([[0, 20, 50]]))
 
     recipe = Recipe(True, 4, design=noise(1, 50, 2) if keep == "values" else None)
     block = Block(Raw(noise(0, 50, 300)), np.arange(300))

@@ -74,13 +74,11 @@ def test_maps_computed_at_once_share_their_scratch_and_then_free_it(cube, client
 
 
 def test_transposing_where_no_folder_is_shared(cube, client, monkeypatch, caplog):
-    monkeypatch.setattr("buhda_dask.engine.cluster.Cluster._shared_folder", lambda *_: None)
+    monkeypatch.setattr("buhda_dask.engine.workers.Workers._shared_folder", lambda *_: None)
     with small_blocks(), caplog.at_level(logging.INFO, "buhda_dask"):
         result = cube.chunk(time=1).buhda.detect().compute()
-    assert "transposed (p2p)" in caplog.text
+    assert "transposed (scratch)" in caplog.text
     xr.testing.assert_allclose(result, cube.buhda.detect())
-    with pytest.raises(ValueError, match="a folder that all workers"):
-        buhda_dask.detect(da.zeros((300, 2048, 2048), chunks=(1, -1, -1), dtype="f4"))
 
 
 def test_scratch_is_freed_after_an_error(cube, tmp_path):
@@ -153,7 +151,7 @@ def test_progress(cube, capsys, monkeypatch):
     cube.buhda.detect()
     assert capsys.readouterr().err == ""
     cube.buhda.detect(progress=True)
-    assert "pass 2: tree" in capsys.readouterr().err
+    assert "pass 3: tree" in capsys.readouterr().err
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     cube.buhda.detect(progress=True)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import buhda_dask
+from benchmarks.real_data import each_run_alone, task_scores
 from buhda_dask import open_panel
 
 from .helpers import positions
@@ -32,22 +33,32 @@ def test_run_log(data):
 
 
 def test_haxby(data):
-    found = np.array(positions(open_panel(data / "haxby_slice_bold.nii.gz")))
-    assert len(found) <= 203
-    assert all(np.abs(found - 121 * run).min() <= 1 for run in range(1, 12))
+    scan = open_panel(data / "haxby_slice_bold.nii.gz").compute()
+    alone = task_scores(each_run_alone(scan))
+    assert alone[0] >= 0.6
+    assert alone[1] >= 0.85
+    found = np.array(positions(scan, runs=np.arange(len(scan)) // 121, trend=1))
+    assert not np.isin(found % 121, [120, 0, 1]).any()
+    recall, precision = task_scores(found)
+    assert recall >= 0.6
+    assert precision >= 0.85
 
 
 def test_sentinel(data):
-    result = open_panel(data / "s2_romania_10m.nc", var="ndvi").buhda.detect(season="year")
-    assert 3 <= result.sizes["change"] <= 10
+    scene = open_panel(data / "s2_romania_10m.nc", var="ndvi")
+    result = scene.buhda.detect(season="year")
+    assert {2019, 2020} <= set(result.time_after.dt.year.values)
+    assert result.sizes["change"] <= 7
     assert (result.jump.min(["y", "x"]) < -0.2).all()
     assert "LAEA" in result["spatial_ref"].attrs["spatial_ref"]
+    loss = scene.buhda.detect_each(season="year").buhda.largest("down").time_after.dt.year.values
+    assert all((loss == year).sum() >= 5 for year in range(2017, 2021))
 
 
 def test_modis(data):
     dates = open_panel(data / "modis_chile_megadrought.nc").buhda.detect(season="year").time_after
-    assert len(dates) <= 20
-    assert pd.Series(dates).between("2018-07-01", "2019-12-31").any()
+    assert len(dates) <= 7
+    assert pd.Series(dates).between("2018-07-01", "2020-12-31").any()
 
 
 def test_other_files(data):

@@ -66,6 +66,7 @@ def test_an_unset_season_is_warned_of(recwarn):
         uneven().buhda.detect()
     with pytest.warns(UserWarning, match="season=12 "):
         buhda_dask.detect(seasonal(np.arange(240), np.arange(240) / 12))
+    recwarn.clear()
     uneven().copy(data=noise(0, 160, 30) + 9 * (np.arange(160) > 50)[:, None]).buhda.detect()
     assert not recwarn.list
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import buhda_dask
-from benchmarks import noises
+from benchmarks import accuracy, cases, noises
 from buhda_dask._scenarios import SCENARIOS
 
 from .helpers import noise, positions, small_blocks, stepped
@@ -31,8 +31,45 @@ def test_scenarios():
 @pytest.mark.parametrize("name", noises.NOISES)
 def test_false_alarms(name):
     rng = np.random.default_rng(list(name.encode()))
-    sizes = [1] * 12 + [50] * 12 + [2500] * 3
-    assert sum(bool(positions(noises.NOISES[name](rng, 200, p))) for p in sizes) <= 3
+    for p, runs, most in ((1, 12, 2), (50, 12, 2), (2500, 4, 1)):
+        assert sum(bool(positions(noises.NOISES[name](rng, 200, p))) for _ in range(runs)) <= most
+
+
+@pytest.mark.parametrize("name", cases.QUIET)
+def test_drift_and_unlike_series_raise_no_alarm(name):
+    assert sum(accuracy.case_run(name, seed) for seed in range(4)) <= 1
+
+
+@pytest.mark.parametrize("name", cases.CHANGING)
+def test_crowded_and_masked_changes(name):
+    assert np.mean([accuracy.case_run(name, seed) for seed in range(3)]) >= 0.8
+
+
+def test_n_changes_gives_the_best_and_tells_which_are_significant():
+    values = stepped()
+    values[70:] += 1
+    assert positions(values, n_changes=1) == [40]
+    result = buhda_dask.detect(values, n_changes=5)
+    assert result.sizes["change"] == 5
+    assert result.position[result.strength > 3].values.tolist() == [40, 70]
+
+
+def test_drift_and_crowding_are_warned_of():
+    with pytest.warns(UserWarning, match='trend=1.*segments="linear"'):
+        assert positions(noise(0, 200, 100) + np.linspace(0, 9, 200)[:, None]) == []
+    with pytest.warns(UserWarning, match="min_size=10"):
+        positions(noise(0, 200, 100) + 5 * (np.arange(200) // 6 % 2)[:, None], min_size=10)
+
+
+def test_changed_holds_its_rate_among_unlike_series():
+    false = []
+    for seed in range(4):
+        values = noise(seed, 200, 3000)
+        values[:, 2700:] = noises.ar1(values[:, 2700:], 0.9)
+        values[100:, :300] += 1.5
+        changed = buhda_dask.detect(values, n_changes=1).changed.values[0]
+        false.append(changed[300:].sum() / changed.sum())
+    assert np.mean(false) <= 0.07
 
 
 def test_power():
@@ -172,7 +209,7 @@ def test_the_attributes_describe_the_noise():
 def test_short_panels(n, method):
     values = stepped(n=n, p=40, at=n // 2, size=50)
     found = positions(values, method=method, scale=1, min_size=2)
-    assert n // 2 in found or method == "paper"
+    assert found == [n // 2]
     assert all(0 < k < n for k in found + positions(values, method=method))
 
 

@@ -1,9 +1,5 @@
 """Running passes on a `distributed` cluster, without ever waiting for what cannot come."""
 
-import importlib.metadata
-import os
-import socket
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -13,41 +9,19 @@ from itertools import pairwise
 from typing import Any
 
 import dask.array as da
+from dask.utils import key_split
 from distributed import Client, Future, KilledWorker
-from distributed.system import MEMORY_LIMIT
 
 from .._errors import InputError, RunError
-from .._version import __version__
-from .config import seconds
 from .plan import Resources
 from .progress import Progress, logger
 from .source import Work, task_name
-from .threads import FAN_IN, own_memory, scratch_space
+from .threads import FAN_IN
+from .workers import TICK, Workers, patience
 
-_TICK = 0.25  # seconds between looks at a pass that is not done
 _RETRIES = 1
 BUNDLE = 32  # blocks a task
 FETCHED = 4  # partial results that the driver adds up itself
-
-
-def patience() -> float:
-    """Seconds to wait for a worker, at the start or after losing them all."""
-    return seconds("worker-timeout")
-
-
-def _installed_version() -> Callable[[], str]:
-    # A nested function travels by value, so it also runs where this package is missing.
-    def version() -> str:
-        try:
-            return str(importlib.import_module("buhda_dask._version").__version__)
-        except ImportError as error:
-            return f"none ({error})"
-
-    return version
-
-
-def _scratch_space(scratch: str | None, dask_worker: Any) -> tuple[str, str, int, int]:
-    return socket.gethostname(), *scratch_space(scratch or dask_worker.local_directory)
 
 
 def _of_bundle(function: Callable[[Any], Any], combine: Callable[[list], Any], held: list) -> Any:
@@ -64,80 +38,19 @@ class _WorkerLostError(Exception):
 class Cluster:
     def __init__(self, progress: Progress, client: Client) -> None:
         self.progress, self._client = progress, client
-        self._idle_since: float | None = None
+        self.workers = Workers(client)
         self._futures: list[list[Future]] = []
-        self._threads: dict[str, int] = {}
-
-    def _workers(self) -> dict[str, dict[str, Any]]:
-        """The running workers. Raises once there has been none for too long."""
-        if self._client.status != "running":
-            raise RunError("the connection to the scheduler was lost")
-        known = self._client.scheduler_info(n_workers=-1)["workers"]
-        running = {name: w for name, w in known.items() if w.get("status", "running") == "running"}
-        self._threads = {name: worker["nthreads"] for name, worker in known.items()}
-        if running:
-            self._idle_since = None
-        elif self._idle_since is None:
-            self._idle_since = time.monotonic()
-            logger.info("waiting up to %g s for a worker", patience())
-        elif time.monotonic() - self._idle_since > patience():
-            cause = "every worker has been short of memory" if known else "there were no workers"
-            raise RunError(
-                f"{cause} for {patience():g} s: start workers or give them more memory, or wait "
-                "longer with --wait (buhda.worker-timeout in Dask's configuration)"
-            )
-        return running
+        self._paused: set[str] = set()  # or about to close
+        self._done = 0
 
     def wait_for_workers(self) -> dict[str, dict[str, Any]]:
-        while not (workers := self._workers()):
-            time.sleep(_TICK)
-        for address, version in self._client.run(_installed_version(), on_error="ignore").items():
-            if version != __version__:
-                raise RunError(
-                    f"worker {address} has buhda-dask version {version}, but this is "
-                    f"{__version__}: install the same version on every worker"
-                )
-        return workers
+        return self.workers.wait()
 
     def resources(self, scratch: str | None) -> Resources:
-        workers = list(self.wait_for_workers().values())
-        spaces = self._client.run(_scratch_space, scratch, on_error="return").values()
-        for space in spaces:
-            if isinstance(space, ValueError):
-                raise space
-        found = [space for space in spaces if isinstance(space, tuple)]
-        disks = {(host, device): free for host, _, device, free in found}
-        return Resources(
-            len(workers),
-            sum(w["nthreads"] for w in workers),
-            max(w["nthreads"] for w in workers),
-            min(w["memory_limit"] or MEMORY_LIMIT // len(workers) for w in workers),
-            scratch or "the workers' local directories",
-            sum(disks.values()) if disks else 2**62,
-            own_memory(),
-            partial(self._shared_folder, scratch or os.path.dirname(workers[0]["local_directory"])),
-        )
-
-    def all_see(self, folder: str) -> bool:
-        """Whether a file made here in `folder` appears on every worker."""
-        try:
-            with tempfile.NamedTemporaryFile(prefix="buhda-", dir=folder) as probe:
-                seen = self._client.run(os.path.exists, probe.name, on_error="ignore")
-        except OSError:
-            return False
-        return all(seen.values())
-
-    def _shared_folder(self, folder: str) -> str | None:
-        try:
-            with tempfile.NamedTemporaryFile(prefix="buhda-", dir=folder) as probe:
-                os.link(probe.name, f"{probe.name}.link")  # not every file system can
-                os.remove(f"{probe.name}.link")
-        except OSError:
-            return None
-        return folder if self.all_see(folder) else None
+        return self.workers.resources(scratch)
 
     def on_every_worker(self, function: Callable[[], None]) -> None:
-        for address, error in self._client.run(function, on_error="return").items():
+        for address, error in self.workers.run(function, on_error="return").items():
             if isinstance(error, InputError):
                 raise InputError(f"worker {address} {error}") from error
 
@@ -171,12 +84,12 @@ class Cluster:
         """A task takes several blocks of one worker, as a late pass costs less than a task does.
 
         It is pinned there, or idle workers would steal it and drag the blocks along. So a round
-        that loses a worker is submitted afresh.
+        that loses a worker, or whose worker pauses, is submitted afresh.
         """
         while True:
             futures: list[Future] = []
             try:
-                holders, threads = self._locate(held), self._threads
+                holders, threads = self._locate(held), self.workers.threads
                 name = task_name(self.progress.stage.split()[0])
                 for worker, blocks in holders.items():
                     tasks = min(max(threads.get(worker, 1), -(-len(blocks) // BUNDLE)), len(blocks))
@@ -186,7 +99,7 @@ class Cluster:
                         partial(_of_bundle, function, combine),
                         [[held[i] for i in bundle] for bundle in bundles],
                         key=[(name, bundle[0]) for bundle in bundles],
-                        workers=[worker],
+                        workers=None if worker in self._paused else [worker],
                     )
                 level, name = futures[:], task_name("reduce")
                 while len(level) > FETCHED:
@@ -198,9 +111,9 @@ class Cluster:
                 # Holding the partial results would keep them all in memory at once.
                 watched = futures if self.progress.stage != "sampling" else []
                 futures = [*watched, *level]
-                return combine(self._fetch(level, watched, set(holders)))
+                return combine(self._fetch(level, watched, set(holders) - self._paused))
             except _WorkerLostError:
-                logger.info("a worker has left: repeating the pass")
+                logger.info("a worker has left or paused: repeating the pass")
             finally:
                 for future in futures:
                     future.release()
@@ -208,11 +121,11 @@ class Cluster:
     def _locate(self, held: list[Future]) -> dict[str, list[int]]:
         while True:
             self._wait(held, [])
-            who_has = self._client.who_has(held)
+            who_has = self.workers.ask(self._client.who_has, held)
             if all(who_has.get(future.key) for future in held):
                 break
-            self._workers()
-            time.sleep(_TICK)
+            self.workers.running()
+            time.sleep(TICK)
         holders = defaultdict(list)
         for i, future in enumerate(held):
             holders[who_has[future.key][0]].append(i)
@@ -234,6 +147,7 @@ class Cluster:
         self, futures: list[Future], watched: list[Future], pinned: set[str] | None = None
     ) -> None:
         for future in futures:
+            held_up_since = time.monotonic()
             while future.status != "finished":
                 if _has_succeeded(future):
                     continue
@@ -241,9 +155,23 @@ class Cluster:
                 self.progress.update(done / max(len(watched), 1))
                 for failed in (f for f in futures if f.status == "error"):
                     _has_succeeded(failed)
-                self._workers()
-                if pinned and not pinned <= self._client.nthreads().keys():
+                running = self.workers.running()
+                self._paused = self.workers.threads.keys() - running.keys()
+                if pinned and not pinned <= running.keys():
                     raise _WorkerLostError
+                if not (self._paused and running) or done != self._done:
+                    held_up_since, self._done = time.monotonic(), done
+                elif time.monotonic() - held_up_since > patience() and self._is_stuck(running):
+                    raise RunError(
+                        f"worker {min(self._paused)} has been short of memory for {patience():g} s, "
+                        "and holds up the run: give it more memory, or restart it"
+                    )
+
+    def _is_stuck(self, running: dict[str, Any]) -> bool:
+        """Whether only paused workers have tasks."""
+        client = self._client
+        tasks = self.workers.ask(client.sync, client.scheduler.processing, workers=list(running))
+        return all(key_split(key) == "buhda-driver" for keys in tasks.values() for key in keys)
 
     def release(self, held: list[Future]) -> None:
         for future in held:
@@ -258,7 +186,7 @@ class Cluster:
 def _has_succeeded(future: Future) -> bool:
     """Waits one tick at most. Raises the task's error, if it has failed."""
     try:
-        error = future.exception(timeout=_TICK)
+        error = future.exception(timeout=TICK)
     except TimeoutError:
         return False
     except CancelledError as cancelled:

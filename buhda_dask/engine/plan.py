@@ -21,7 +21,6 @@ _BLOCK_BYTES = 2**26
 _SMALLEST_BLOCK = 2**21  # less is not worth a task, even to keep a thread busy
 _PROCESS_BYTES = 300 * 10**6  # Python with the libraries and kernels loaded
 _MOST_PIECES = 2000  # tasks that transposing in memory may take
-_P2P_BYTES = 3 * 2**30  # its buffers alone take over 1 GiB
 _LEAST_JOINED = 4  # chunks
 _COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
 _TILE_BYTES_A_STEP = 512  # a thread's buffers, for the narrowest tile
@@ -55,8 +54,8 @@ class Needs(NamedTuple):
 class Plan:
     reads: Chunks  # the input's chunks, merged
     chunks: Chunks  # of the series dimensions, in blocks
-    transpose: str | None  # "tasks", "p2p" or "scratch", where chunks hold too few steps
-    shared_folder: str | None  # for "scratch"
+    transpose: str | None  # "tasks" or "scratch", where chunks hold too few steps
+    shared_folder: str | None  # for "scratch"; None for each worker's own
     storage: Storage
     largest_block: int  # bytes that one task can work on
     lines: tuple[str, ...]
@@ -138,18 +137,11 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     ):
         transpose = "tasks"
     elif transposed:
-        shared = have.find_shared_folder()
-        transpose = "p2p" if shared is None else "scratch"
-        if shared is None and have.memory < min(_P2P_BYTES, 8 * values.nbytes // have.workers):
-            raise InputError(
-                "a chunk holds too few steps of too many series, and transposing over the network "
-                f"needs workers of {format_bytes(_P2P_BYTES)}, not {format_bytes(have.memory)}: "
-                "set scratch to a folder that all workers and the driver share"
-            )
+        transpose, shared = "scratch", have.find_shared_folder()
     sampled = min(4 * have.threads * needs.sampled, n_series) * n_steps * values.dtype.itemsize
     kept = needs.keeps * (n_series * ((n_steps + 1) * needs.sum_bytes + _SERIES_BYTES) + sampled)
     spilled = max(kept - room, 0)
-    staged = int(values.nbytes) * (transpose in ("p2p", "scratch"))
+    staged = int(values.nbytes) * (transpose == "scratch")
     if spilled + staged > have.free_scratch:
         raise InputError(
             f"the run needs {format_bytes(spilled + staged)} of scratch space beyond "

@@ -32,6 +32,9 @@ class _TerminalBar:
         self._bar.update(self._task, description=text, completed=min(100 * share, 99.9))
         self._bar.start()
 
+    def say(self, text: str) -> None:
+        self._bar.console.print(text, markup=False, highlight=False)
+
     def close(self) -> None:
         self._bar.stop()
 
@@ -49,6 +52,9 @@ class _NotebookBar:
             bar = f'<progress value="{share:.3f}"></progress> {html.escape(text)}'
             self._handle.update({"text/html": bar, "text/plain": text}, raw=True)
             self._shown = time.monotonic()
+
+    def say(self, text: str) -> None:
+        self.show(text, 0.0)
 
     def close(self) -> None:
         self._handle.update({"text/plain": ""}, raw=True)
@@ -93,7 +99,10 @@ class Progress:
 
     def say(self, text: str) -> None:
         """A line that stays."""
-        self._log(text)
+        if self._bar is None:
+            self._log(text)
+        else:
+            self._bar.say(text)
 
     def note(self, text: str) -> None:
         self._note = f" ({text})"

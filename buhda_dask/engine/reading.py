@@ -34,7 +34,9 @@ class Reader:
 
     def __init__(self, values: Array, plan: Plan, origin: str, dims: tuple[str, ...]) -> None:
         self._chunks, self._plan = ((len(values),), *plan.chunks), plan
-        self._files = None if plan.shared_folder is None else Files(plan.shared_folder)
+        self._files = (
+            Files(plan.shared_folder, plan.storage) if plan.transpose == "scratch" else None
+        )
         if isinstance(values, np.ndarray):
             self._reads = lazy_view(values, self._chunks)
         else:
@@ -43,8 +45,7 @@ class Reader:
     def blocks(self) -> da.Array:
         if self._files is not None:
             return transposed(self._reads, self._chunks, self._files)
-        method = "p2p" if self._plan.transpose == "p2p" else "tasks"
-        return self._reads.rechunk(self._chunks, method=method)
+        return self._reads.rechunk(self._chunks, method="tasks")
 
     def close(self) -> None:
         if self._files is not None:

@@ -1,7 +1,8 @@
-"""From slabs of a few steps to blocks of whole series, through a folder that all workers see.
+"""From slabs of a few steps to blocks of whole series, through scratch files.
 
 Each slab is written once and each block reads its strip of every slab, so this takes one task a
-slab and one a block, and no more memory than they do.
+slab and one a block, and no more memory than they do. A strip whose file cannot be seen, as
+where workers share no folder, is fetched from the worker that wrote it.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import os
 import re
 import uuid
 import weakref
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -21,7 +23,10 @@ from dask.task_spec import Task, TaskRef
 
 from .._errors import RunError
 from .._machine import machine_name
+from . import peers
+from .config import seconds
 from .source import Chunks, Work, owners, regions, task_name, within
+from .stash import Storage, scratch_folder
 
 
 def _remove(pattern: str) -> None:
@@ -30,17 +35,32 @@ def _remove(pattern: str) -> None:
             os.remove(path)
 
 
+class SlabLostError(RunError):
+    """Dask cannot know that a file has gone with its worker, and so does not make it again."""
+
+
 class Files:
     """Names a run's files. They remove themselves, but for those of a worker that is killed."""
 
-    def __init__(self, folder: str) -> None:
-        _remove_abandoned(folder)
-        name = f"buhda-{machine_name()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
-        self.prefix = os.path.join(folder, name)
-        weakref.finalize(self, _remove, f"{glob.escape(self.prefix)}.*")  # not in a pickled copy
+    def __init__(self, shared: str | None, storage: Storage) -> None:
+        self._name = f"buhda-{machine_name()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+        self._shared, self._storage = shared, storage
+        if shared is not None:
+            _remove_abandoned(shared)
+            weakref.finalize(self, _remove, self._pattern(shared))  # not in a pickled copy
+
+    def _pattern(self, folder: str) -> str:
+        return f"{glob.escape(os.path.join(folder, self._name))}.*"
+
+    def new_path(self) -> str:
+        folder = self._shared or scratch_folder(self._storage)
+        with contextlib.suppress(OSError):  # writing the file will tell
+            os.makedirs(folder, exist_ok=True)
+        return os.path.join(folder, f"{self._name}.{uuid.uuid4().hex}")
 
     def close(self) -> None:
-        _remove(f"{glob.escape(self.prefix)}.*")
+        if self._shared is not None:
+            _remove(self._pattern(self._shared))
 
 
 def _remove_abandoned(folder: str) -> None:
@@ -55,14 +75,28 @@ def _remove_abandoned(folder: str) -> None:
 class _Slab:
     """A file that lasts as long as Dask holds this anywhere: each copy has its own hard link."""
 
-    def __init__(self, path: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self.path, self.shape, self.dtype = path, shape, dtype
-        weakref.finalize(self, _remove, glob.escape(path))
+    def __init__(
+        self, path: str, shape: tuple[int, ...], dtype: np.dtype, writer: str | None
+    ) -> None:
+        self.path, self.shape, self.dtype, self.writer = path, shape, dtype, writer
+        self.removal = weakref.finalize(self, _discard, path, writer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         link = f"{self.path.rpartition('.')[0]}.{uuid.uuid4().hex}"
-        os.link(self.path, link)
-        return _Slab, (link, self.shape, self.dtype)
+        try:
+            os.link(self.path, link)
+        except OSError:  # it lies on another node: the copy takes over its removal
+            link = self.path
+            self.removal.detach()
+        return _Slab, (link, self.shape, self.dtype, self.writer)
+
+
+def _discard(path: str, writer: str | None) -> None:
+    if os.path.exists(path) or writer is None or (worker := peers.own_worker()) is None:
+        _remove(glob.escape(path))
+        return
+    with contextlib.suppress(RuntimeError):  # the worker is closing
+        peers.call(worker, writer, _remove, glob.escape(path))
 
 
 class _Staged:
@@ -89,7 +123,8 @@ def transposed(slabs: da.Array, chunks: Chunks, files: Files) -> da.Array:
 
 
 def _stage(files: Files, dtype: np.dtype, values: np.ndarray) -> _Slab:
-    slab = _Slab(f"{files.prefix}.{uuid.uuid4().hex}", values.shape, dtype)
+    worker = peers.own_worker()
+    slab = _Slab(files.new_path(), values.shape, dtype, worker and worker.address)
     try:
         with open(slab.path, "wb") as file:
             file.write(np.ascontiguousarray(values, dtype).ravel().data)
@@ -111,8 +146,38 @@ class _Cut:
         slabs = [staged.slabs[(t, *self.column)] for t in range(self.n_slabs)]
         shape = sum(slab.shape[0] for slab in slabs), *(s.stop - s.start for s in self.strip)
         out, step = np.empty(shape, slabs[0].dtype), 0
+        elsewhere: dict[str | None, list[tuple[int, _File]]] = defaultdict(list)
         for slab in (slab for slab in slabs if slab.shape[0] and out.size):
-            values = np.memmap(slab.path, slab.dtype, "r", 0, slab.shape)
-            out[step : step + len(values)] = values[(slice(None), *self.strip)]
-            step += len(values)
+            file = (slab.path, slab.dtype, slab.shape)
+            try:
+                out[step : step + slab.shape[0]] = _strip(file, self.strip)
+            except FileNotFoundError:
+                elsewhere[slab.writer].append((step, file))
+            step += slab.shape[0]
+        for writer, wanted in elsewhere.items():
+            steps = [start + k for start, file in wanted for k in range(file[2][0])]
+            out[steps] = _fetched(writer, [file for _, file in wanted], self.strip)
         return out
+
+
+_File = tuple[str, np.dtype, tuple[int, ...]]
+
+
+def _strip(file: _File, strip: tuple[slice, ...]) -> np.ndarray:
+    return np.asarray(np.memmap(file[0], file[1], "r", 0, file[2])[(slice(None), *strip)])
+
+
+def _strips(files: list[_File], strip: tuple[slice, ...]) -> np.ndarray:
+    return np.concatenate([_strip(file, strip).copy() for file in files])
+
+
+def _fetched(writer: str | None, files: list[_File], strip: tuple[slice, ...]) -> Any:
+    try:
+        if writer is None or (worker := peers.own_worker()) is None:
+            raise FileNotFoundError(files[0][0])
+        return peers.call(worker, writer, _strips, files, strip).result(seconds("worker-timeout"))
+    except OSError as error:
+        raise SlabLostError(
+            f"scratch data was lost with worker {writer}: run again, or set scratch to a folder "
+            "that all workers share, which outlives any of them"
+        ) from error

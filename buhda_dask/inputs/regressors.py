@@ -59,9 +59,7 @@ def joins_of(panel: Panel, runs: Any) -> tuple[int, ...]:
     if runs is None:
         is_scan = {"nifti_affine", "cifti_header"} & panel.array.attrs.keys()
         if is_scan and "run" in panel.array.coords and len(set(panel.array["run"].values.flat)) > 1:
-            warn(
-                'several scans were joined, and each join will pass for a change: use --runs (runs="run")'
-            )
+            warn('several scans were joined, and joins pass for changes: use --runs (runs="run")')
         return ()
     if isinstance(runs, str):
         if runs not in panel.array.coords:

@@ -36,8 +36,8 @@ def _per_series(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
 
         if len(bands := bands_of(place) or []) != 1:
             raise InputError(
-                f"{place} has {len(bands)} bands: a mask or labels need one. For a mask that varies "
-                "in time, use --qa"
+                f"{place} has {len(bands)} bands: a mask or labels need one. For a mask that "
+                "varies in time, use --qa"
             )
         raster = stacked(bands, [])
         if raster.rio.crs and panel.rio.crs and raster.rio.crs != panel.rio.crs:

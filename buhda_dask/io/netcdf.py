@@ -7,7 +7,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -126,4 +126,4 @@ def _append(array: xr.DataArray, path: str) -> None:
         slab = array[:, top : top + rows].values
         with _opened(path, "a") as file:
             stored = slab.astype("M8[us]") if kind == "M" else slab
-            file[array.name][:, top : top + rows] = stored.astype(dtype)
+            file[array.name][:, top : top + rows] = stored.astype(cast(Any, dtype))

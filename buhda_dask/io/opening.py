@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-import zarr
+from zarr.abc.store import Store
 
 from .._errors import InputError, MissingFileError, describe, listed
 from ..inputs.decoding import is_among, with_gaps
@@ -93,8 +93,10 @@ def open_panel(
         raise InputError(
             'normalized_difference takes two names, as ("B08", "B04"), in place of var'
         )
-    is_store = isinstance(path, zarr.abc.store.Store)
-    places = [GivenStore(str(path), store=path)] if is_store else find_files(path, storage_options)
+    is_store = isinstance(path, Store)
+    places: list[Place] = (
+        [GivenStore(str(path), store=path)] if is_store else find_files(path, storage_options)
+    )
     quality_files = _quality_files(qa, storage_options)
     places = [
         place for place in places if place.url not in {q.url for q in quality_files}
@@ -188,7 +190,9 @@ class _Files:
         if self._rasters is None:
             choice = Choice(names, self._dim, self._group, nodata, self._layout.date_format)
             return open_stores(self._places, self.kind, choice)
-        first, *rest = (self._rasters.open(name, nodata, quality) for name in names or [None])
+        if not names:
+            return self._rasters.open(None, nodata, quality)
+        first, *rest = (self._rasters.open(name, nodata, quality) for name in names)
         if not rest:
             return first
         layers = [

@@ -39,7 +39,7 @@ class Band(NamedTuple):
     crs: Any
     transform: Any
     shape: tuple[int, int]
-    block: tuple[int, int, int]  # bands, rows and columns that are stored together
+    block: tuple[int, ...]  # bands, rows and columns that are stored together
 
     @property
     def label(self) -> str:

@@ -79,10 +79,11 @@ def state_of(output: Place) -> State:
             return State("done", str(output))
         try:
             with open_result(output.url, storage_options=output.options) as result:
-                count = result.sizes["change"]
+                count = result.sizes.get("change")
         except InputError as error:
             return State("failed", describe(error))
-        return State("done", f"{counted(count, 'change')} in {output}")
+        what = "each series' changes" if count is None else counted(count, "change")
+        return State("done", f"{what} in {output}")
     earlier = "; the output holds an earlier result" * output.exists()
     if not record:
         return State("failed", f"the driver died as it began{earlier}")

@@ -15,9 +15,10 @@ from distributed import Client, Event, Future, fire_and_forget, futures_of, work
 
 from .._errors import ExistingOutputError, InputError, RunError, listed
 from ..engine import config
-from ..engine.cluster import Cluster, patience
+from ..engine.cluster import Cluster
 from ..engine.interrupts import stop_if_asked
 from ..engine.progress import Progress
+from ..engine.workers import patience
 from ..inputs.options import Options
 from ..inputs.request import Request, make_request
 from ..io.opening import find_files, open_panel
@@ -139,7 +140,7 @@ def detach(job: Job, request: Request, claim: Claim | None, client: Client, keep
 def _check_shared(target: Place, cluster: Cluster) -> None:
     folder = os.path.dirname(target.url)
     os.makedirs(folder, exist_ok=True)
-    if not cluster.all_see(folder):
+    if not cluster.workers.all_see(folder):
         raise InputError(
             f"cannot write {target} from the cluster: put it on a file system that the workers "
             "share, or on object storage"

@@ -220,7 +220,7 @@ def _by_kind(of_levels: Any, of_lines: Any) -> Any:
 
 
 contrasts_at = _by_kind(_level_contrasts, _line_contrasts)
-"""(block, u, v, w, j): the contrasts of the series from `j` on, each an estimate and a precision."""
+"""(block, u, v, w, j): the contrasts of the series from `j` on: estimates and precisions."""
 
 midway = _by_kind(_level_between, _line_between)
 """(block, u, v, w, j), with gaps: the level at time 0 and the slope, midway between the sides."""

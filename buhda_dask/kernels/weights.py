@@ -99,7 +99,7 @@ def _all_probes(
 
 
 def energies(block: Summaries, series: Series, weighting: Weighting, n_lengths: int) -> np.ndarray:
-    """(2, length, series): the trimmed sums of squared probes of 2, 4, 8… a side, and their numbers."""
+    """(2, length, series): trimmed sums of squared probes of 2, 4, 8… a side, and their numbers."""
     plain = weighting._replace(variances=(), shares=())
     probes, starts = _all_probes(plain, n_lengths, len(block.sums) - 1)
     out = empty((2, n_lengths, len(series.status)), np.float32)

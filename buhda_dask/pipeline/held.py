@@ -114,9 +114,8 @@ class Held(Kept):
             )
             self.stash = Stash(arrays, self._reading.storage)
         kind: Any = Lines if "moments" in arrays else Levels
-        summaries, series = (
-            fields(*(arrays[name] for name in fields._fields)) for fields in (kind, Series)
-        )
+        summaries = kind(*(arrays[name] for name in kind._fields))
+        series = Series(*(arrays[name] for name in Series._fields))
         if (cached := self._weights) is None or cached[0] != weighting:
             self._weights = cached = None  # so that the new table can take the old one's memory
             self._weights = cached = weighting, weights(summaries, series, weighting)

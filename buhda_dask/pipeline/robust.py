@@ -155,7 +155,8 @@ def with_date_effects(survey: Survey, recipe: Recipe, settings: Settings) -> Rec
 
 def _beside_changes(survey: Survey, recipe: Recipe, settings: Settings) -> Recipe:
     """With the sample's changes, so that the design neither absorbs a step nor echoes it."""
-    settings, tried = replace(settings, n_changes=None), set()
+    settings = replace(settings, n_changes=None)
+    tried: set[tuple[int, ...]] = set()
     while recipe.design is not None and recipe.changes not in tried and len(tried) < MOST_ROUNDS:
         tried.add(recipe.changes)
         analysis = _Analysis(None, survey, recipe, settings)

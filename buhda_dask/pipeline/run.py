@@ -23,6 +23,7 @@ from ..engine.progress import Progress, logger
 from ..engine.reading import Reader
 from ..engine.source import Source
 from ..engine.threads import Threads
+from ..engine.transposing import SlabLostError
 from ..inputs.inspection import description, warn_if_sentinel
 from ..inputs.regressors import warn_if_seasonal
 from ..inputs.request import Request
@@ -37,6 +38,8 @@ from .each import analyse_each, each_mappers
 from .grouped import analyse_groups
 from .maps import Layers, group_mappers, series_maps, whole_mappers
 from .whole import analyse
+
+_ATTEMPTS = 3
 
 
 def current_client() -> Client | None:
@@ -102,9 +105,16 @@ def run(
         caller.callback(reader.close)
     with contextlib.ExitStack() as stack:
         stack.callback(reader.close)
-        findings, mappers = _analyse(
-            request, source, Session(runner, plan.storage, journal), plan, stack
-        )
+        session = Session(runner, plan.storage, journal)
+        for attempts_left in range(_ATTEMPTS - 1, -1, -1):
+            try:
+                findings, mappers = _analyse(request, source, session, plan, stack)
+                break
+            except SlabLostError:
+                if not attempts_left:
+                    raise
+                logger.info("a worker has left with scratch data: reading again")
+                source = replace(source, values=reader.blocks())
     # Tasks of their own: the scheduler may not yet have let go of those whose files are gone.
     source = replace(source, values=reader.blocks())
     maps = series_maps(source, *mappers, None if is_lazy(request) else runner)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -45,13 +46,14 @@ def unpack_findings(
         if (column := record.get("date_effect")) is not None and recipe.design is not None:
             design = np.column_stack([recipe.design, column])
             recipe = replace(recipe, design=design, date_effects=1)
-        weighting = record["weighting"]
+        fields: list[Any] = [
+            tuple(x) if isinstance(x, list) else x for x in record["weighting"] or ()
+        ]
         groups[record["group"]] = Findings(
             {name: np.array(record["changes"][name], like.dtype) for name, like in columns.items()},
             Model(
                 recipe,
-                weighting
-                and Weighting(*(tuple(x) if isinstance(x, list) else x for x in weighting)),
+                Weighting(*fields) if fields else None,
                 np.array(record["edges"], np.int64),
                 np.array(record["levels"], np.float64),
             ),

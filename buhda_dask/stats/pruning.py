@@ -77,7 +77,7 @@ def eliminate(edges: np.ndarray, score: Score, number: int, fixed: np.ndarray) -
 def best_splits(
     edges: np.ndarray, score: Callable[[np.ndarray], np.ndarray], min_size: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each segment with room, the best of a few splits by the score of triples, and its score."""
+    """For each segment with room, the best of a few splits, and its score."""
     roomy = np.flatnonzero(np.diff(edges) >= 2 * min_size)
     if not len(roomy):
         return roomy, np.empty(0)

@@ -6,12 +6,11 @@ metadata:
 spec:
   job:
     spec:
-      restartPolicy: OnFailure  # it then resumes from the checkpoint
+      restartPolicy: Never  # OnFailure would repeat a permanent error without limit
       containers:
         - name: job
           image: &image buhda-dask:latest
           imagePullPolicy: IfNotPresent
-          # The pod's own checkpoint: tomorrow's data must not meet today's.
           args:
             - buhda
             - detect
@@ -19,17 +18,12 @@ spec:
             - --season=year
             - --output=s3://my-bucket/changes.zarr
             - --overwrite
-            - --checkpoint=/state/checkpoint
             - --wait=600
           envFrom: &storage
             - secretRef:
                 name: buhda-storage  # AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY
-          volumeMounts:
-            - {name: state, mountPath: /state}
           resources:
             requests: {cpu: "1", memory: 1Gi}
-      volumes:
-        - {name: state, emptyDir: {}}
   cluster:
     spec:
       worker:

@@ -36,9 +36,10 @@ def test_the_batch_script_resumes_when_requeued(store, buhda, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"cube.zarr", "r.zarr", "job.log"}
 
 
-def test_jobqueue(store, tmp_path, monkeypatch):
+@pytest.mark.parametrize("scaling", ["", " --adapt"])
+def test_jobqueue(store, tmp_path, monkeypatch, scaling):
     monkeypatch.chdir(tmp_path)
-    options = "--jobs 2 --cores 1 --memory 2GB --interface lo --wait 120 --min-size 5"
+    options = "--jobs 2 --cores 1 --memory 2GB --interface lo --wait 120 --min-size 5" + scaling
     run(sys.executable, ROOT / "cluster/jobqueue.py", store, "r.zarr", *options.split())
     result = buhda_dask.open_result("r.zarr")
     assert (result.position.values.tolist(), result.attrs["min_size"]) == (CHANGES, 5)

@@ -104,7 +104,7 @@ def _times_in(row: np.ndarray) -> tuple[int, int, np.ndarray] | None:
 def _turned(cells: Cells) -> Table | None:
     """A table with its time across the top, and a row for each series."""
     text = cells.text
-    found = ((i, times) for i, row in enumerate(text[:12]) if (times := _times_in(row)))
+    found = ((i, header) for i, row in enumerate(text[:12]) if (header := _times_in(row)))
     top, (first, last, times) = next(found, (0, (0, 0, text[0, :0])))
     if not len(times) or top + 1 == len(text) or any(map(is_date, text[top + 1 :][-2:, 0])):
         return None

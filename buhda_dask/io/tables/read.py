@@ -210,8 +210,11 @@ def _from_long(
     free = [i for i in range(len(names)) if i not in time.columns]
     if labels is None:
         for i in (i for i in free if kinds[i] == "text"):
-            keys = body.text[:, i]
-            if 1 < len(set(keys)) == 1 + np.sum(keys[1:] != keys[:-1]) <= len(keys) / 4 and i == 0:
+            cells = body.text[:, i]
+            if (
+                1 < len(set(cells)) == 1 + np.sum(cells[1:] != cells[:-1]) <= len(cells) / 4
+                and i == 0
+            ):
                 raise InputError(
                     f"{body.origin} seems to hold one {names[i] or 'series'} after another, but no "
                     "column is plainly the time: name it with --dim"

@@ -36,7 +36,12 @@ class Whitened(NamedTuple):
 
 @routine
 def whiten(
-    work: Whitened, series: Observed, m: int, design: np.ndarray, changes: np.ndarray
+    work: Whitened,
+    series: Observed,
+    m: int,
+    design: np.ndarray,
+    changes: np.ndarray,
+    models: np.ndarray,
 ) -> None:
     """Each model's Gram matrix, by a Kalman filter. Its noise has a scale of 1 a step."""
     first = LINE + design.shape[1]
@@ -48,7 +53,7 @@ def whiten(
         for k, at in enumerate(changes):
             columns[i, first + 2 * k] = i >= at
             columns[i, first + 2 * k + 1] = (i >= at) * (series.time[i] - series.time[at])
-    for model in range(len(MODELS)):
+    for model in models:
         memory, ratio = MODELS[model, 0], MODELS[model, 1]
         white = 1 / (1 + ratio * (1 - memory))
         variance, log_determinant, product = ratio * white, 0.0, 1.0
@@ -116,11 +121,12 @@ def weigh(
     kept: np.ndarray,
     prior: tuple[float, float],
     log_shares: np.ndarray,
+    models: np.ndarray,
     strengths: np.ndarray,
 ) -> None:
     """The strength of each `kept` change. `prior` is the variance's: its weight, and its value."""
     width, swept = first + 2 * len(kept) + 1, work.swept
-    for model in range(len(MODELS)):
+    for model in models:
         for row in range(width):
             for column in range(width):
                 swept[row, column] = work.grams[model, row, column]
@@ -138,7 +144,7 @@ def weigh(
             work.log_p[model, k] = log_student_tail(square, freedom)
     for k in range(len(kept)):
         weighted = total = -1e300
-        for model in range(len(MODELS)):
+        for model in models:
             weight = work.log_likelihoods[model] + log_shares[model]
             total = _log_sum(total, weight)
             weighted = _log_sum(weighted, weight + work.log_p[model, k])

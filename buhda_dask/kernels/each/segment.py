@@ -27,6 +27,7 @@ from .least_squares import (
 from .spikes import clip_spikes, step_scale
 
 _USED = Status.USED.value
+_SHORT = 1.0  # powers of ten
 _KNOWN = 1e6  # the weight of a scale that was given, in values
 
 
@@ -137,22 +138,34 @@ def _confirm(
     prior: tuple[float, float],
     changes: np.ndarray,
     strengths: np.ndarray,
+    models: np.ndarray,
+    critical: float,
+    most: int,
 ) -> int:
     """Drop the weakest until all are strong enough, and few enough. The rest move to the front."""
-    whiten(work, series, m, model.design, changes)
+    whiten(work, series, m, model.design, changes, models)
     kept, count, all_pass = work.kept[: len(changes)], len(changes), False
     for k in range(count):
         kept[k] = True
     while True:
         # Those beyond the limit are real, so the others keep their strengths beside them.
         if not all_pass:
-            weigh(work, m, LINE + model.design.shape[1], kept, prior, model.log_shares, strengths)
+            weigh(
+                work,
+                m,
+                LINE + model.design.shape[1],
+                kept,
+                prior,
+                model.log_shares,
+                models,
+                strengths,
+            )
         weakest = -1
         for k in range(len(kept)):
             if kept[k] and (weakest < 0 or strengths[k] < strengths[weakest]):
                 weakest = k
-        all_pass = weakest < 0 or strengths[weakest] >= model.critical
-        if all_pass and count <= model.max_changes:
+        all_pass = weakest < 0 or strengths[weakest] >= critical
+        if all_pass and count <= most:
             break
         kept[weakest], count = False, count - 1
     count = 0
@@ -207,6 +220,10 @@ def _segment_tile(
         np.empty(most, np.bool_),
     )
     changes, strengths, solved = np.empty(most, np.int64), np.empty(most), np.empty(width)
+    every, commonest = np.empty(n_models, np.int64), np.zeros(1, np.int64)
+    for k in range(n_models):
+        every[k] = k
+        commonest[0] = k if model.log_shares[k] > model.log_shares[commonest[0]] else commonest[0]
     for local in range(len(status)):
         if status[local] != _USED:
             continue
@@ -223,9 +240,25 @@ def _segment_tile(
         for i in range(m):
             series.values[i] /= scale
         count = proposed = _propose(fit, first, series, m, model.min_size, least_gain, changes)
-        if count or len(found.log_likelihood):
-            prior = (borrowed, usual / scale**2)
-            count = _confirm(work, series, m, model, prior, changes[:count], strengths)
+        prior = (borrowed, usual / scale**2)
+        # Most proposals fall well short under the panel's commonest noise, and need no other.
+        for models, critical, limit in (
+            (commonest, model.critical - _SHORT, most),
+            (every, model.critical, model.max_changes),
+        ):
+            if count or len(found.log_likelihood):
+                count = _confirm(
+                    work,
+                    series,
+                    m,
+                    model,
+                    prior,
+                    changes[:count],
+                    strengths,
+                    models,
+                    critical,
+                    limit,
+                )
         if proposed:
             _fit_with(fit, first, series, m, changes[:count])
         solve(fit, first + 2 * count, solved)

@@ -1,7 +1,7 @@
 """Fitting the noise model and the series' weights to a sample, between given changes."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -126,7 +126,8 @@ class NoiseFitter:
 
     def _curves(self, edges: np.ndarray, longest: int, table: np.ndarray) -> tuple[Curves, float]:
         """Equation (8), from the weighted probes that cross no edge."""
-        rows, parts = [], self._settings.contrast.parts
+        rows: list[Any] = []
+        parts = self._settings.contrast.parts
         relative = np.tile(table / np.maximum(self.unit, 1e-30), parts)
         for probes, expected in zip(self._probes, self._expected, strict=True):
             clear = probes.clear_of(edges)
@@ -161,7 +162,7 @@ class NoiseFitter:
         )
         # A sum of k values has a kth of their kurtosis. More would be changes not yet found.
         scale_kurtosis = 3 * SCALE_ERROR / self.plain.usual_count * (octaves > octaves[0])
-        kurtosis = np.minimum.accumulate(np.maximum(kurtosis - scale_kurtosis, 0))
+        kurtosis = np.minimum.accumulate(np.maximum(kurtosis - scale_kurtosis, 0))  # type: ignore[assignment]
         curves = Curves(
             fitted.sums,
             np.interp(OCTAVES, octaves, misfit) + fitted.gap,

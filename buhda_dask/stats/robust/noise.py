@@ -52,7 +52,7 @@ class Noise:
         return self.n_series / (1 + (self.n_series - 1) * self.pairs)
 
     def null(self, triples: np.ndarray) -> np.ndarray:
-        """Equation (9). A row a triple: a CUSUM's variance, that of its log's error, and kurtosis."""
+        """Equation (9). A row a triple: a CUSUM's variance, its log's error, and kurtosis."""
         null = _null(triples, *self.dates, self.contrast.parts, *self.curves)
         if self.leverage is not None:
             factor = self.leverage(triples)

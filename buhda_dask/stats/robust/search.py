@@ -18,7 +18,7 @@ from .sharpness import sharpness
 
 
 def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
-    """(window, triple, 3): each triple whole, and cut to `shortest` dates a side, 4 times that….
+    """(window, triple, 3): each triple whole, and cut to 1, 4, 16… `shortest` a side.
 
     Slow noise swamps a long window, and leaves a short one clear.
     """

@@ -41,7 +41,7 @@ def grids_about(triples: np.ndarray, edges: np.ndarray) -> np.ndarray:
     u, v, w = triples.T
     reach = np.maximum(2 * np.maximum(v - u, w - v), NEARBY * SINGLE_STEPS)
     offsets = _offsets()[: np.searchsorted(_offsets(), reach.max()) + 1]
-    own = np.searchsorted(edges, v)[:, None]
+    own = np.reshape(np.searchsorted(edges, v), (-1, 1))
     others = edges[np.clip(own + np.arange(-SINGLE_STEPS, SINGLE_STEPS + 1), 0, len(edges) - 1)]
     grids = np.hstack([v[:, None] - offsets, v[:, None] + offsets, triples, others])
     first, last = np.maximum(v - reach, 0)[:, None], np.minimum(v + reach, edges[-1])[:, None]

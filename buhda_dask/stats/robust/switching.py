@@ -17,8 +17,9 @@ from .fitting import NoiseFitter
 def switches(fitter: NoiseFitter, edges: np.ndarray, fixed: np.ndarray) -> np.ndarray:
     """Those of the candidate `edges` that switch the sample's leading pattern; often none."""
     triples = neighbours(edges)[~is_among(edges[1:-1], fixed)]
+    triples = triples[np.diff(triples).min(axis=1) > 1]
     v, none = triples[:, 1], edges[:0]
-    if len(v) < 2 * FEWEST_SWITCHES or fitter.size < NEARBY**2 or np.diff(edges).min() < 2:
+    if len(v) < 2 * FEWEST_SWITCHES or fitter.size < NEARBY**2:
         return none
     triples = np.clip(triples, v[:, None] - NEARBY, v[:, None] + NEARBY)
     placed = with_rows(triples, fitter.plain, fitter.steps[-1])

@@ -43,7 +43,7 @@ class Projections(NamedTuple):
 def _models(octaves: int) -> tuple[np.ndarray, np.ndarray]:
     """For series of up to 2^octaves steps: (group, column, lane); and AR(1)'s standard deviation
     of a mean of 1, 2, 4… values, as (group, octave, lane)."""
-    rows = [(1, 0, 0, 0, 0, 0), (1, 0, 0, 0, 1, 0)]
+    rows: list[tuple[float, ...]] = [(1, 0, 0, 0, 0, 0), (1, 0, 0, 0, 1, 0)]
     for memory in 2.0 ** np.arange(1, 8):
         phi = (memory - 1) / (memory + 1)
         rows += [(1 - share, phi, share, 0, 0, 0) for share in (0.2, 0.5, 0.8, 0.95, 1)]
@@ -147,7 +147,7 @@ def _stretches(
     part: int,
     clock: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, int]:
-    """A row for each stretch with data; their first and last edges; and the first after the change."""
+    """A row for each stretch with data; their edges; and the first after the change."""
     rows, ends, v = np.zeros((len(grid), 7)), np.empty((len(grid), 2), np.int64), triple[1]
     change = (clock[v + 1] - clock[v - 1]) / 2
     most = 0.0
@@ -265,11 +265,10 @@ def _standardise(rows: np.ndarray, at: int) -> tuple[float, float]:
         usual = max(whole / max(number, 1.0), 1e-12)
     for g in range(2, n - 2):  # a lone spike says nothing of its neighbours' noise
         lesser, limit = min(squares[g], squares[g + 1]) / usual, usual * TRIM**2 / 2
-        if squares[g] > limit < squares[g + 1] and squares[g - 1] < limit > squares[g + 2]:
-            if (rows[g, _VALUE] - rows[g - 1, _VALUE]) * (
-                rows[g, _VALUE] - rows[g + 1, _VALUE]
-            ) > 0:
-                rows[g, _VARIANCE] *= 2 * lesser
+        is_alone = squares[g] > limit < squares[g + 1] and squares[g - 1] < limit > squares[g + 2]
+        value = rows[g, _VALUE]
+        if is_alone and (value - rows[g - 1, _VALUE]) * (value - rows[g + 1, _VALUE]) > 0:
+            rows[g, _VARIANCE] *= 2 * lesser
                 squares[g] = squares[g + 1] = np.nan
     first, freedom = rows[at, _VALUE], np.inf
     for g in range(n):

@@ -1,0 +1,180 @@
+"""`detect_each` beside its peers, and segments with slopes: python -m benchmarks.each"""
+
+import runpy
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import dask
+import numpy as np
+import pandas as pd
+
+import buhda_dask
+
+from .report import heading, row, verdict
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+SEEDS = range(100, 104)
+BENDS = {
+    "No change": (0, None, 0),
+    "A bend of 0.03 a step in 300": (300, lambda since: 0.03 * since, 12),
+    "A bend of 0.25 a step in 3": (3, lambda since: 0.25 * since, 12),
+    "A drop of 6 that recovers, in 50": (50, lambda since: 6 * since / len(since) - 6, 1),
+}
+
+
+def timed(function, *args, **options):
+    start = time.process_time()
+    return function(*args, **options), time.process_time() - start
+
+
+def ccdc(cube, name):
+    """pyxccd's COLD or S-CCD, with their defaults, on reflectance-like integers."""
+    import pyxccd
+
+    days = np.array([day.toordinal() for day in cube.indexes["time"]])
+    found = np.full((4, *cube.shape[1:]), -1)
+    for at in np.ndindex(*cube.shape[1:]):
+        values = cube.values[(slice(None), *at)]
+        seen = np.isfinite(values)
+        given = days[seen], (values[seen, None] * 10_000).astype(int), np.zeros(seen.sum(), int), 20
+        if name == "COLD":
+            segments = pyxccd.cold_detect_flex(*given)
+            breaks = segments["t_break"][segments["change_prob"] == 100]
+        else:
+            segments = pyxccd.sccd_detect_flex(*given).rec_cg
+            breaks = segments["t_break"] if len(segments) else []
+        found[(slice(len(breaks)), *at)] = np.searchsorted(days, breaks[:4])
+    return found
+
+
+def landtrendr(cube, least_loss=0.15):
+    """cdts's LandTrendr: the year after each vertex from which the fit falls by `least_loss`."""
+    import cdts
+
+    years, found = cube.time.dt.year.values, np.full((4, *cube.shape[1:]), -1)
+    for at in np.ndindex(*cube.shape[1:]):
+        values = cube.values[(slice(None), *at)].astype(float)
+        seen = np.isfinite(values)
+        fit = pd.DataFrame(cdts.run_landtrendr(years[seen], values[seen], modifier=-1.0))
+        starts = fit["year"][fit["value"].diff(-1) > least_loss].to_numpy()[:4] if len(fit) else []
+        found[(slice(len(starts)), *at)] = np.searchsorted(years, starts) + 1
+    return np.minimum(found, len(years) - 1)
+
+
+def scenes(given):
+    heading("Each pixel's own date", "Case", "Measured", "Target", "")
+    for name, options, within, least in (
+        ("forest", {"season": "year"}, 1, 0.92),
+        ("annual", {}, 0, 0.94),
+    ):
+        scores, alarms = [], []
+        for seed in SEEDS:
+            cube, truth = given[name](seed)
+            found = cube.buhda.detect_each(**options).position.values
+            scores.append(given["score"](cube, truth, found, within)[2])
+            quiet = given[name](seed, patches=0)[0].buhda.detect_each(**options)
+            alarms.append(float((quiet.changes_found > 0).mean()))
+        row(f"`{name}`: F1", f"{np.mean(scores):.3f}", f"≥ {least}", verdict(min(scores) >= least))
+        worst = max(alarms)
+        row(
+            "With nothing cleared: pixels that change",
+            f"{worst:.2%}",
+            "≤ 0.2%",
+            verdict(worst <= 0.002),
+        )
+
+    rng = np.random.default_rng(0)
+    cube, _ = given["forest"](SEEDS[0], patches=0)
+    first, steps = rng.integers(30, 100, 128), np.arange(len(cube))[:, None]
+    truth = np.stack([first, first + 68])
+    for at in truth:
+        cube[:, 0] -= rng.uniform(0.12, 0.35, 128) * (steps >= at)
+    found = cube.buhda.detect_each(season="year").position.values[:, :1]
+    own = [
+        given["score"](cube[:, :1, [j]], at[None, [j]], found[..., [j]], 1)[1]
+        for at in truth
+        for j in range(128)
+    ]
+    both = np.reshape(own, (2, -1)).min(axis=0).mean()
+    row(
+        "Two clearings three years apart: both found", f"{both:.0%}", "≥ 85%", verdict(both >= 0.85)
+    )
+
+    scene = buhda_dask.open_panel(SHARED / "data/s2_romania_10m.nc", var="ndvi").compute()
+    quiet = scene.buhda.detect_each(season="year").changes_found.values == 0
+    chosen = quiet & (rng.random(quiet.shape) < 0.05)
+    truth = np.where(chosen, rng.integers(20, len(scene) - 12, quiet.shape), -1)
+    steps = np.arange(len(scene))[:, None, None]
+    planted = scene - rng.uniform(0.25, 0.4, quiet.shape) * (chosen & (steps >= truth))
+    found = np.where(quiet, planted.buhda.detect_each(season="year").position.values, -1)
+    score = given["score"](planted, truth, found, 1)[2]
+    row("Clearings planted in Sentinel-2: F1", f"{score:.3f}", "≥ 0.8", verdict(score >= 0.8))
+
+
+def peers(given):
+    """The peers run on a corner of the scene, where all are scored."""
+    heading("Peers, on one core", "Scene", "Method", "F1", "A pixel costs", "Times `detect_each`")
+    for name, options, within, others in (
+        ("forest", {"season": "year"}, 1, {"COLD": (ccdc, "COLD"), "S-CCD": (ccdc, "S-CCD")}),
+        ("annual", {}, 0, {"LandTrendr": (landtrendr,)}),
+    ):
+        cube, truth = given[name](SEEDS[0], side=256, patches=120 if name == "forest" else 320)
+        cube[:, :64].buhda.detect_each(**options)
+        result, seconds = timed(cube.buhda.detect_each, **options)
+        corner, ours = cube[:, :48, :96], seconds / truth.size
+        found = {"`detect_each`": (result.position.values[:, :48, :96], ours * corner[0].size)}
+        found |= {key: timed(call[0], corner, *call[1:]) for key, call in others.items()}
+        for method, (positions, seconds) in found.items():
+            score = given["score"](corner, truth[:48, :96], positions, within)[2]
+            cost = seconds / corner[0].size
+            row(f"`{name}`", method, f"{score:.2f}", f"{cost * 1e6:.0f} µs", f"{cost / ours:.0f}")
+
+
+def sloped(rng, case):
+    """Every series has a slope of its own. Returns the panel, and the change's position."""
+    series, shape, _ = BENDS[case]
+    values = rng.standard_normal((200, 2000)) + np.outer(
+        np.linspace(0, 2, 200), rng.standard_normal(2000)
+    )
+    at = int(rng.integers(70, 130))
+    if series:
+        values[at:, :series] += shape(np.arange(200 - at))[:, None]
+    return values, at
+
+
+def is_right(rng, case):
+    values, at = sloped(rng, case)
+    found = buhda_dask.detect(values, segments="linear").position.values
+    return len(found) == bool(BENDS[case][0]) and all(abs(found - at) <= BENDS[case][2])
+
+
+def linear(runs=50):
+    heading('`segments="linear"`', "Case", "Measured", "Target", "")
+    rng = np.random.default_rng(10**6)
+    for case in BENDS:
+        right = np.mean([is_right(rng, case) for _ in range(runs)])
+        row(case, f"{right:.0%} right", "≥ 90%", verdict(right >= 0.9))
+    values = buhda_dask.simulate(shape=(200, 2000), changes=[100]).values
+    linear, constant = (
+        min(timed(buhda_dask.detect, values, segments=kind)[1] for _ in range(5))
+        for kind in ("linear", "constant")
+    )
+    ratio = linear / constant
+    row("Time, against the constant model", f"{ratio:.1f}×", "≤ 2.5", verdict(ratio <= 2.5))
+
+
+def main():
+    if not SHARED.is_dir():
+        sys.exit(f"{SHARED} is absent")
+    warnings.simplefilter("ignore")
+    dask.config.set(num_workers=1)
+    given = runpy.run_path(SHARED / "trials/scenes.py")
+    scenes(given)
+    peers(given)
+    linear()
+
+
+if __name__ == "__main__":
+    main()

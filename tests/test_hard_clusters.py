@@ -1,0 +1,102 @@
+"""Clusters that grow from nothing, share nothing, pause and freeze."""
+
+import asyncio
+import logging
+import signal
+
+import dask
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster, system
+from distributed.core import Status
+
+import buhda_dask
+from buhda_dask.engine.workers import Workers
+
+from .helpers import CHANGES, positions, small_blocks, wait_until
+from .nodes import Nodes
+
+LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+
+
+@pytest.fixture
+def at_pass(caplog):
+    """Calls a function once, as a pass begins."""
+    logger, waiting = logging.getLogger("buhda_dask"), {}
+
+    def look(record):
+        waiting.pop(record.getMessage().partition(":")[0], lambda: None)()
+        return True
+
+    logger.addFilter(look)
+    with caplog.at_level(logging.INFO, "buhda_dask"):
+        yield lambda number, action: waiting.update({f"pass {number}": action})
+    logger.removeFilter(look)
+    assert not waiting
+
+
+def test_an_adaptive_cluster_starts_from_zero(cube):
+    with LocalCluster(n_workers=0, threads_per_worker=1, **LOCAL) as cluster, Client(cluster):
+        cluster.adapt(minimum=0, maximum=1)
+        assert positions(cube.chunk(y=12)) == CHANGES
+
+
+def test_images_are_transposed_between_nodes_that_share_no_folder(cube, nodes, at_pass):
+    nodes.worker("1GB")
+    with Client(nodes.address) as client, small_blocks():
+        client.wait_for_workers(1)
+        own = [nodes.folder / "local"]
+        at_pass(1, lambda: (nodes.worker("1GB", own=own), client.wait_for_workers(2)))
+        expected = cube.buhda.detect()
+        xr.testing.assert_allclose(cube.chunk(time=1).buhda.detect().compute(), expected)
+        assert Workers(client).resources(None).find_shared_folder() is None
+        xr.testing.assert_allclose(cube.chunk(time=1).buhda.detect().compute(), expected)
+        wait_until(lambda: not list(nodes.folder.rglob("buhda-*")), 20)
+
+
+def _pause(dask_worker):
+    dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume at once
+    dask_worker.status = Status.paused
+
+
+def test_a_paused_worker_and_a_frozen_scheduler_do_not_hang_a_run(cube, nodes, at_pass):
+    nodes.worker("0"), nodes.worker("0")
+    with Client(nodes.address) as client, small_blocks():
+        client.wait_for_workers(2)
+        have = Workers(client).resources(None)
+        limit = next(iter(client.run(lambda: system.MEMORY_LIMIT).values()))
+        assert have.memory == limit // 2
+        at_pass(4, lambda: client.run(_pause, workers=list(client.nthreads())[:1]))
+        assert positions(cube.chunk(y=12)) == CHANGES
+        at_pass(3, lambda: nodes.scheduler.send_signal(signal.SIGSTOP))
+        with (
+            dask.config.set({"buhda.worker-timeout": "1s"}),
+            pytest.raises(buhda_dask.RunError, match="did not answer"),
+        ):
+            positions(cube.chunk(y=12))
+        nodes.scheduler.send_signal(signal.SIGCONT)
+
+
+def test_a_scheduler_without_the_package_is_named(cube, tmp_path):
+    (tmp_path / "buhda_dask.py").write_text("raise ImportError('absent')")
+    nodes = Nodes(tmp_path, PYTHONPATH=str(tmp_path))
+    try:
+        nodes.folder = tmp_path / "worker"
+        nodes.folder.mkdir()
+        nodes.worker()
+        with Client(nodes.address), pytest.raises(buhda_dask.RunError, match="the scheduler has"):
+            positions(cube.chunk(y=12))
+    finally:
+        nodes.close()
+
+
+def test_an_asynchronous_client_is_named(cube):
+    async def submit():
+        async with (
+            LocalCluster(n_workers=0, asynchronous=True, **LOCAL) as cluster,
+            Client(cluster, asynchronous=True) as client,
+        ):
+            buhda_dask.submit(cube.chunk(y=12), client=client)
+
+    with pytest.raises(buhda_dask.InputError, match="asynchronous"):
+        asyncio.run(submit())
