@@ -4,7 +4,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 # Only the modules that are imported get compiled, and only once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest test-lowest test-cluster bench bench-accuracy clean
+.PHONY: demo test lint pytest test-lowest docs test-cluster bench bench-accuracy clean
 
 demo: .venv/installed
 	$(BIN)/buhda demo
@@ -28,6 +28,9 @@ test-lowest: .venv/installed-dev
 
 test-cluster: .venv/installed-cluster-tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/cluster/with-slurm.sh $(BIN)/pytest tests/cluster
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
 
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks.speed

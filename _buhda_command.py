@@ -24,7 +24,7 @@ class _Section(click.Option):
 class _Detect(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
-        title = ""
+        title = "Input"
         for option in self.get_params(ctx):
             title = getattr(option, "section", title)
             if record := option.get_help_record(ctx):
@@ -115,6 +115,7 @@ def buhda() -> None:
 @_json
 @_plot
 @_flag("-q --quiet", "No progress and no log lines.")
+@_flag("-v --verbose", "Log the plan, and every pass.")
 @_option("--progress/--no-progress", None, "Show or hide the progress.", default=None)
 @_option("--method", "robust|paper", "[robust]", "Method")
 @_flag("--each", "Find each series' own changes, in place of shared ones.")
@@ -156,6 +157,12 @@ def detect(**given: Any) -> None:
     """Segment zarr, NetCDF, rasters, NIfTI, CIFTI or tables, and print the changes.
 
     INPUT is a path, a URL or a glob. Several are joined along time.
+
+    \b
+    The dates on which a scene changed, with the maps and a picture:
+      buhda detect ndvi.zarr --season year -o changes.zarr --plot changes.png
+    Each pixel's own date of loss:
+      buhda detect "ndvi_*.tif" --season year --each --direction down -o loss.tif
     """
     from buhda_dask.cli.detect import detect
 

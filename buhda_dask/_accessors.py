@@ -54,6 +54,13 @@ class DatasetAccessor:
 
         With ``series=k``, also how many series changed and the k that moved most. That loads
         ``jump`` and ``changed``.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> result = buhda_dask.simulate(shape=(100, 40), changes=[30], share=1).buhda.detect()
+        >>> result.buhda.table().position.tolist()
+        [30]
         """
         return View(self._data).table(whole_number("series", series, 0))
 
@@ -65,6 +72,13 @@ class DatasetAccessor:
         """The segments at every step, lazily, in the input's shape.
 
         ``full`` adds each series' season, trend and confounds, to compare with the observations.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> result = buhda_dask.simulate(shape=(100, 40), changes=[30], share=1).buhda.detect()
+        >>> result.buhda.fitted().shape
+        (100, 40)
         """
         return fitted(View(self._data), full)
 
@@ -72,6 +86,13 @@ class DatasetAccessor:
         """Each series' largest change, or its largest in one direction.
 
         Where there is none, ``position`` is -1 and the other variables of a change are missing.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> result = buhda_dask.simulate(shape=(100, 40), changes=[30], share=1).buhda.detect()
+        >>> int(result.buhda.largest("up").position.max())
+        30
         """
         return largest(View(self._data), direction)
 

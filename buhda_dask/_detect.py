@@ -1,20 +1,29 @@
 """`detect` and `detect_each`, the main calls."""
 
+import datetime
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
+import dask.array as da
+import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .inputs.options import Options
 from .inputs.request import make_request
 from .jobs.checkpoint import open_checkpoint
 from .pipeline.run import is_lazy, open_runner, run
 
+Table = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | ArrayLike
+Data = Table | da.Array
+Labels = xr.DataArray | pd.Series | da.Array | ArrayLike | str  # or a coordinate's name
+Period = str | float | datetime.timedelta
+
 
 def detect(
-    data: Any,
+    data: Data,
     dim: Hashable | None = None,
     *,
     method: Literal["robust", "paper"] = "robust",
@@ -23,19 +32,19 @@ def detect(
     rho: float = 0.3,
     c_pm: float = 2,
     thresholds: tuple[float, float] | None = None,
-    scale: Any = None,
+    scale: float | Labels | None = None,
     postprocess: int = 1,
     pca: bool | int = False,
     min_size: int | None = None,
     max_changes: int | None = None,
     n_changes: int | None = None,
     segments: Literal["constant", "linear"] = "constant",
-    runs: Any = None,
-    season: Any = None,
+    runs: Labels | None = None,
+    season: Period | None = None,
     trend: int = 0,
-    confounds: Any = None,
-    mask: Any = None,
-    by: Any = None,
+    confounds: Table | Sequence[Table] | None = None,
+    mask: Labels | None = None,
+    by: Mapping[Any, int] | Labels | None = None,
     seed: int = 0,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -47,7 +56,7 @@ def detect(
 
     Parameters
     ----------
-    data : DataArray, Dataset, DataFrame, Series, NumPy or Dask array
+    data : DataArray, Dataset, DataFrame, Series, nibabel image, NumPy or Dask array
         NaN is a gap. Arrays and frames have time on axis 0. A Dataset's numeric variables are
         pooled along a dimension ``variable``.
     dim : str, optional
@@ -102,26 +111,40 @@ def detect(
     Returns
     -------
     xarray.Dataset
-        A change at ``position`` k parts ``x[:k]`` from ``x[k:]``. The variables with series
-        dimensions are lazy where the input was. See ``result.buhda`` for tables and plots.
+        A change at ``position`` k parts ``x[:k]`` from ``x[k:]``. Along ``change`` there are also
+        ``time_before``, ``time_after``, ``position_low``, ``position_high``, ``kind``, ``l2``,
+        ``linf`` and ``strength``. The maps ``jump``, ``changed``, ``segment_mean``, ``scale`` and
+        ``status`` are lazy where the input was. See ``result.buhda`` for tables and plots.
+
+    References
+    ----------
+    Maeng, Wang and Fryzlewicz, "High-dimensional sparsity-adaptive multiple change-point
+    detection".
+
+    Examples
+    --------
+    >>> import buhda_dask
+    >>> cube = buhda_dask.simulate(shape=(100, 20, 20), changes=[30, 70])
+    >>> buhda_dask.detect(cube).position.values
+    array([30, 70])
     """
     given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
     return _detect(data, dim, Options(**given))
 
 
 def detect_each(
-    data: Any,
+    data: Data,
     dim: Hashable | None = None,
     *,
     alpha: float = 0.05,
     max_changes: int = 4,
     min_size: int | None = None,
-    season: Any = None,
+    season: Period | None = None,
     trend: int = 0,
-    confounds: Any = None,
-    runs: Any = None,
-    mask: Any = None,
-    scale: Any = None,
+    confounds: Table | Sequence[Table] | None = None,
+    runs: Labels | None = None,
+    mask: Labels | None = None,
+    scale: float | Labels | None = None,
     seed: int = 0,
     progress: bool | None = None,
     scratch: str | os.PathLike[str] | None = None,
@@ -148,12 +171,19 @@ def detect_each(
         over ``ordinal`` and the series, in time order; ``changes_found``, ``scale`` and ``status``
         over the series. It is lazy where the input was. ``result.buhda.largest()`` gives each
         series' largest change.
+
+    Examples
+    --------
+    >>> import buhda_dask
+    >>> panel = buhda_dask.simulate(shape=(100, 3), changes=[60], size=9, share=1)
+    >>> buhda_dask.detect_each(panel).buhda.largest().position.values.tolist()
+    [60, 60, 60]
     """
     given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
     return _detect(data, dim, Options(**given, each=True))
 
 
-def _detect(data: Any, dim: Hashable | None, options: Options) -> xr.Dataset:
+def _detect(data: Data, dim: Hashable | None, options: Options) -> xr.Dataset:
     request = make_request(data, dim, options)
     with open_runner(is_lazy(request), options.progress) as runner:
         return run(request, runner, partial(open_checkpoint, request, None))

@@ -59,6 +59,11 @@ def simulate(
     dtype : float32 or float64
         By default float64 for a scenario, and float32 otherwise.
     seed : int
+
+    Examples
+    --------
+    >>> simulate("forest", shape=(92, 32, 32)).dims
+    ('time', 'y', 'x')
     """
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     if isinstance(scenario, str) and scenario in SCENES:
@@ -101,9 +106,8 @@ def simulate(
 
 def _scenario(rng: np.random.Generator, name: str) -> tuple[tuple[int, int], list[_Step]]:
     if not isinstance(name, str) or name not in SCENARIOS:
-        raise InputError(
-            f"there is no scenario {name!r}: give shape=, or one of {listed([*SCENES, *SCENARIOS], 19)}"
-        )
+        known = listed([*SCENES, *SCENARIOS], 19)
+        raise InputError(f"there is no scenario {name!r}: give shape=, or one of {known}")
     known = SCENARIOS[name]
     steps = [
         _Step(

@@ -39,7 +39,7 @@ srun --cpus-per-task "$threads" --wait 0 --kill-on-bad-exit=0 \
     --memory-limit "$memory" --death-timeout 300 \
     --no-dashboard --dashboard-address 127.0.0.1:0 2>>"$state/workers.log" &
 
-buhda detect "$input" -o "$output" --overwrite --checkpoint "$state/checkpoint" \
+buhda detect --verbose "$input" -o "$output" --overwrite --checkpoint "$state/checkpoint" \
     --scheduler-file "$scheduler_file" --wait 300 "$@" &
 driver=$!
 

@@ -6,10 +6,15 @@ from matplotlib import pyplot
 
 import buhda_dask
 
-cube = buhda_dask.simulate(shape=(200, 96, 96), size=[1.5, 4, -2], share=[0.3, 0.004, 0.1], seed=3)
-result = cube.buhda.detect()
-figure, axes = pyplot.subplot_mosaic("aa;bc", figsize=(9, 6.6), layout="constrained")
-result.buhda.plot(cube, ax=axes["a"], series=18)
-result.buhda.plot_map(2, ax=axes["b"])
-result.buhda.plot_map(ax=axes["c"])
-figure.savefig(Path(__file__).with_name("summary.png"), dpi=90)
+ndvi = buhda_dask.simulate("forest")
+each = ndvi.buhda.detect_each(season="year")
+figure, (left, right) = pyplot.subplots(
+    1, 2, figsize=(11, 4), width_ratios=[1, 1.3], layout="constrained"
+)
+each.buhda.plot_map(ax=left, direction="down")
+pixel = each.buhda.largest("down").strength.argmax(["y", "x"])
+right.plot(ndvi.time, ndvi[pixel], ".", color="0.5", label="observed")
+right.plot(ndvi.time, each.buhda.fitted(full=True).compute()[pixel], color="#0072B2", label="fit")
+right.set_title("One pixel's NDVI", loc="left")
+right.legend(frameon=False)
+figure.savefig(Path(__file__).with_name("summary.png"), dpi=85)

@@ -92,7 +92,8 @@ class Command:
 
 
 def start(*arguments, **environment):
-    """`buhda`, in a process group of its own."""
+    """`buhda`, in a process group of its own, and logging every pass."""
+    arguments += ("-v",) * (arguments[0] == "detect")
     return subprocess.Popen(
         [sys.executable, "-m", "_buhda_command", *map(str, arguments)],
         env=os.environ | environment,

@@ -47,7 +47,8 @@ def python(code, folder, **environment):
 
 
 def test_editing_a_constant_leaves_no_stale_kernel(tmp_path):
-    source = "from buhda_dask._jit import kernel\nfrom limits import LIMIT\n@kernel\ndef f(): return LIMIT"
+    source = "from buhda_dask._jit import kernel\nfrom limits import LIMIT\n"
+    source += "@kernel\ndef f(): return LIMIT"
     (tmp_path / "uses.py").write_text(source)
     for value in (1, 2):
         (tmp_path / "limits.py").write_text(f"LIMIT = {value}")

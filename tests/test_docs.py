@@ -1,7 +1,9 @@
 """The code of the README, the docs and the examples runs; and the layers keep apart."""
 
 import ast
+import doctest
 import graphlib
+import importlib
 import re
 import subprocess
 import sys
@@ -12,7 +14,12 @@ import buhda_dask
 
 from .helpers import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "cluster/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "cluster/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 def blocks(page, language):
@@ -90,3 +97,13 @@ def test_the_layers_keep_apart():
     for layer in ("kernels", "stats"):
         sources = "".join(p.read_text() for p in (ROOT / "buhda_dask" / layer).rglob("*.py"))
         assert not re.findall(r"^\s*(?:from|import) (?:dask|distributed|xarray)", sources, re.M)
+
+
+@pytest.mark.parametrize(
+    "module", ["_accessors", "_detect", "_simulate", "io.opening", "io.stored_results"]
+)
+def test_the_examples_in_docstrings(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outcome = doctest.testmod(importlib.import_module(f"buhda_dask.{module}"))
+    assert outcome.attempted
+    assert not outcome.failed

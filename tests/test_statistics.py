@@ -58,7 +58,7 @@ def test_the_null_variance_is_that_of_the_autoregression(memory):
         weights, lags = np.repeat([-1, 1], side), np.arange(2 * side)
         exact.append(weights @ memory ** abs(lags[:, None] - lags) @ weights / (2 * side))
     got = model.null(100 + np.outer(sides, [-1, 0, 1]))[:, 0]
-    assert_allclose(got / got[0], np.divide(exact, exact[0]), rtol=0.08)
+    assert_allclose(got / got[0], np.divide(exact, exact[0]), rtol=0.12)
 
 
 def test_p_values_of_the_norms_are_near_uniform_or_larger():

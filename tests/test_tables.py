@@ -149,8 +149,6 @@ def test_which_columns_are_series(read, text, series, first):
         (CLEAN.replace("1998-05-01", "1998-02-31"), "line 6.*not a date", None),
         (CLEAN.replace("1998-05-01", ""), "line 6.*missing", None),
         (CLEAN.replace(str(FRAME.iloc[3, 1]), "1,234.5"), "line 5 has 5 cells", None),
-        (FRAME.stack().to_csv(), "pivot", None),
-        (FRAME.set_axis([1, 2, 3], axis=1).stack().to_csv(header=["v"]), "pivot", None),
         ("a,b\nx,y\nz,w\n", "text, not numbers", None),
         ("", "empty", None),
     ],

@@ -19,12 +19,31 @@ from ..results.view import View
 _NOISY = ("distributed", "tornado", "asyncio", "rasterio", "nibabel")
 
 
-def set_up(quiet: bool, progress: bool | None = None) -> None:
+class _Brief(logging.Filter):
+    """Of the passes, each stage's first, and then one a minute. Of the plan, nothing."""
+
+    def __init__(self) -> None:
+        self._stages: set[str] = set()
+        self._last = 0.0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        stage = getattr(record, "stage", None)
+        if stage == "plan" or (stage in self._stages and record.created - self._last < 60):
+            return False
+        if stage is not None:
+            self._stages.add(stage)
+        self._last = record.created
+        return True
+
+
+def set_up(quiet: bool, progress: bool | None = None, verbose: bool = False) -> None:
     """Log lines where no bar will be drawn, one line a warning, and SIGTERM as Ctrl-C."""
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    if not verbose:
+        handler.addFilter(_Brief())
     logger.handlers, logger.propagate = [handler], False
-    logs = not quiet and progress is not False and not sys.stderr.isatty()
+    logs = not quiet and (verbose or (progress is not False and not sys.stderr.isatty()))
     logger.setLevel(logging.INFO if logs else logging.WARNING)
     # What these report with tracebacks, the command reports in one line.
     for name in [*_NOISY, *(n for n in logging.root.manager.loggerDict if n.startswith(_NOISY))]:

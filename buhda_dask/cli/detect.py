@@ -16,6 +16,7 @@ from ..inputs.options import Options
 from ..inputs.request import Request, make_request
 from ..inputs.times import choose_dim
 from ..io import companions
+from ..io.joining import FILE_NUMBER
 from ..io.opening import find_files, is_path, open_panel
 from ..io.places import Place, StorageOptions
 from ..io.writers import check_direction_suits
@@ -60,6 +61,9 @@ class _Files:
             read["mask"] = companions.read_mask(files["mask"], panel, self.storage)
         if "labels" in files:
             read["by"] = companions.read_labels(files["labels"], panel, self.storage)
+        if options.runs and FILE_NUMBER in panel.encoding:
+            numbers = choose_dim(panel, self.dim), panel.encoding[FILE_NUMBER]
+            panel = panel.assign_coords(run=numbers)
         if options.runs and "run" not in panel.coords:
             if len(find_files(self.inputs, self.storage)) > 1:
                 raise InputError(
@@ -117,7 +121,7 @@ def _job(given: dict[str, Any]) -> Job:
     for name in options.keys() & {"checkpoint", "scratch"}:
         options[name] = Place.of(options[name]).url
     options["runs"] = "run" if given["runs"] else None
-    if given["quiet"] or given["detach"]:
+    if given["quiet"] or given["detach"] or given["verbose"]:
         options["progress"] = False
     inputs = [Place.of(path, storage) for path in given["inputs"]]
     confounds = [Place.of(path, storage) for path in given["confounds"]]
@@ -153,7 +157,7 @@ def _job(given: dict[str, Any]) -> Job:
 
 
 def detect(**given: Any) -> None:
-    console.set_up(given["quiet"], given["progress"])
+    console.set_up(given["quiet"], given["progress"], given["verbose"])
     connection = Connection(**{option.name: given[option.name] for option in fields(Connection)})
     if given["detach"] and not (connection.is_external and given["output"]):
         raise InputError(

@@ -163,8 +163,8 @@ class Cluster:
                     held_up_since, self._done = time.monotonic(), done
                 elif time.monotonic() - held_up_since > patience() and self._is_stuck(running):
                     raise RunError(
-                        f"worker {min(self._paused)} has been short of memory for {patience():g} s, "
-                        "and holds up the run: give it more memory, or restart it"
+                        f"worker {min(self._paused)} has been short of memory for {patience():g} "
+                        "s, and holds up the run: give it more memory, or restart it"
                     )
 
     def _is_stuck(self, running: dict[str, Any]) -> bool:

@@ -92,8 +92,10 @@ class Progress:
         if isinstance(error, Exception):  # the same signal may have ended the workers first
             stop_if_asked()
 
-    def _log(self, line: str) -> None:
-        logger.log(logging.INFO if self._bar is None else logging.DEBUG, line)
+    def _log(self, line: str, stage: str | None = None) -> None:
+        logger.log(
+            logging.INFO if self._bar is None else logging.DEBUG, line, extra={"stage": stage}
+        )
         if self._show and self._bar is None and not logger.isEnabledFor(logging.INFO):
             print(line, file=sys.stderr, flush=True)
 
@@ -111,7 +113,7 @@ class Progress:
     def start_pass(self, blocks: int | None = None) -> None:
         self.passes += 1
         self._text = f"pass {self.passes}: {self.stage}"
-        self._log(self._text + (f", {counted(blocks, 'block')}" if blocks else ""))
+        self._log(self._text + (f", {counted(blocks, 'block')}" if blocks else ""), self.stage)
         self.update(0)
 
     def update(self, share: float) -> None:

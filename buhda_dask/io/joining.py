@@ -12,6 +12,8 @@ from ..inputs import times
 from ..stats.settings import FEWEST_STEPS
 from .places import Place
 
+FILE_NUMBER = "buhda_file_number"
+
 _SYNONYMS = {
     "K": r"(?:deg(?:ree)?s?[_ ]?)?(?:K|[kK]elvins?)",
     "degC": r"°C|C|deg(?:ree)?s?[_ ]?C|(?:deg(?:ree)?s?[_ ]?)?[cC]elsius",
@@ -57,7 +59,7 @@ def check_units(units: Sequence[Any], places: Sequence[Place]) -> None:
 def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashable) -> xr.DataArray:
     """In the order of their labels, on the union of their extents. All else must agree.
 
-    Where each file has steps enough, the coordinate `run` tells which it came from.
+    Where each file has steps enough, the coordinate `FILE_NUMBER` tells which it came from.
     """
     check_units([array.attrs.get("units") for array in arrays], places)
     arrays = _on_one_lattice(arrays, dim)
@@ -84,8 +86,8 @@ def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashabl
         is_each_sorted = all(part.indexes[dim].is_monotonic_increasing for part in parts)
         if is_each_sorted and whole[dim].dtype.kind not in "UT":  # they overlap in time
             return whole.isel({dim: np.argsort(whole[dim].values, kind="stable")})
-    if min(sizes) >= FEWEST_STEPS and "run" not in {*whole.coords, *whole.dims}:
-        whole = whole.assign_coords(run=(dim, np.repeat(order, sizes)))
+    if min(sizes) >= FEWEST_STEPS:
+        whole = whole.assign_coords({FILE_NUMBER: (dim, np.repeat(order, sizes))})
     return whole
 
 

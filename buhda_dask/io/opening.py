@@ -15,6 +15,7 @@ from zarr.abc.store import Store
 from .._errors import InputError, MissingFileError, describe, listed
 from ..inputs.decoding import is_among, with_gaps
 from ..inputs.times import choose_dim
+from .joining import FILE_NUMBER
 from .layers import check_quality_rule, difference_over_sum, matched, numbers_of, screened
 from .places import Place
 from .stores import ZARR_MARKS, Choice, GivenStore, open_stores
@@ -81,6 +82,18 @@ def open_panel(
         Where a large ``.nii.gz`` is decompressed. A worker that cannot see it is slow.
     storage_options : dict, optional
         For fsspec.
+
+    Returns
+    -------
+    xarray.DataArray
+        With NaN for gaps, for `detect` or `detect_each`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> pd.DataFrame({"year": range(2000, 2010), "rain": 1.5}).to_csv("rain.csv", index=False)
+    >>> dict(open_panel("rain.csv").sizes)
+    {'time': 10, 'series': 1}
     """
     if transform not in (None, *TRANSFORMS):
         raise InputError(f"transform must be one of {listed(TRANSFORMS)}, not {transform!r}")
@@ -120,6 +133,9 @@ def open_panel(
     others = f" and {len(places) - 1} more" * (len(places) > 1)
     if transform is not None:
         array = transformed(array, choose_dim(array, dim), transform)
+    if FILE_NUMBER in array.coords:  # only `--runs` needs it
+        numbers, array = array[FILE_NUMBER].values, array.drop_vars(FILE_NUMBER)
+        array.encoding[FILE_NUMBER] = numbers
     array.encoding["source"] = f"{places[0]}{others}"
     return array
 

@@ -26,7 +26,21 @@ _EACH = ("strength", "slope_after", "initial_level", "initial_slope", "changes_f
 def open_result(
     path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None
 ) -> xr.Dataset:
-    """Open a complete result from zarr or NetCDF. Its per-series variables are lazy."""
+    """Open a complete result from zarr or NetCDF. Its per-series variables are lazy.
+
+    Parameters
+    ----------
+    path : path or fsspec URL
+    storage_options : dict, optional
+        For fsspec.
+
+    Examples
+    --------
+    >>> import buhda_dask
+    >>> buhda_dask.simulate(changes=[50]).buhda.detect().to_netcdf("changes.nc")
+    >>> open_result("changes.nc").position.values
+    array([50])
+    """
     place = Place.of(path, storage_options)
     if not place.exists():
         raise MissingFileError(f"{place} does not exist: buhda status tells of a job aimed at it")

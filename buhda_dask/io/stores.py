@@ -54,7 +54,7 @@ def _store(place: Place) -> Any:
         if not marks:
             raise InputError(f"{place} holds no zarr store: unpack it, and name the files inside")
         root = min(marks, key=lambda name: name.count("/")).rpartition("/")[0]
-        return zarr.storage.StorePath(zarr.storage.ZipStore(place.url, mode="r"), root)
+        return zarr.open(zarr.storage.ZipStore(place.url, mode="r"), path=root, mode="r").store_path
     return f"zip::{place.url}" if place.suffix == ".zip" else place.url
 
 

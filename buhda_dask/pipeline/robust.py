@@ -124,7 +124,7 @@ class _Analysis:
         edges = np.intersect1d(strongest(edges, lambda _: size, most, self.fixed), large)
         steps = self.fitter.steps[np.union1d(np.setdiff1d(edges, self.fixed), self.fixed[[0, -1]])]
         # Beside a step that it repeats, a regressor could not be fitted, and would pass for it.
-        while len(steps) > 2 and (shares := own_share_at_edges(design, steps)).min() < DISTINCT**2:
+        while len(steps) > 2 and (shares := own_share_at_edges(design, steps)).min() < DISTINCT:
             steps = np.delete(steps, shares.argmin() + 1)
         return tuple(steps[1:-1].tolist())
 

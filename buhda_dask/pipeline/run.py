@@ -93,7 +93,7 @@ def run(
     """`caller` sweeps up the scratch data of any worker that is killed while the maps are made."""
     panel, plan = request.panel, plan_for(request, runner)
     for line in plan.lines:
-        logger.info(line)
+        logger.info(line, extra={"stage": "plan"})
     if is_first_run():
         runner.progress.note("the first run also compiles the kernels, for about a minute")
     journal = open_journal()

@@ -18,7 +18,7 @@ from .sharpness import sharpness
 
 
 def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
-    """(window, triple, 3): each triple whole, and cut to 1, 4, 16… `shortest` a side.
+    """(window, triple, 3): each triple whole, and cut to 1, 4, 16… times `shortest` a side.
 
     Slow noise swamps a long window, and leaves a short one clear.
     """
@@ -33,7 +33,7 @@ def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
 
 
 def _step_up(strengths: np.ndarray, critical: float) -> float:
-    """Benjamini and Hochberg's adjustment, as -log10: 0 where nothing changes, and more where much does."""
+    """Benjamini and Hochberg's adjustment, as -log10. It is 0 where nothing changes."""
     adjustments = np.log10(np.arange(1, len(strengths) + 1))
     return float(adjustments[-np.sort(-strengths) + adjustments >= critical].max(initial=0.0))
 

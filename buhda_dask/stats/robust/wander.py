@@ -269,7 +269,7 @@ def _standardise(rows: np.ndarray, at: int) -> tuple[float, float]:
         value = rows[g, _VALUE]
         if is_alone and (value - rows[g - 1, _VALUE]) * (value - rows[g + 1, _VALUE]) > 0:
             rows[g, _VARIANCE] *= 2 * lesser
-                squares[g] = squares[g + 1] = np.nan
+            squares[g] = squares[g + 1] = np.nan
     first, freedom = rows[at, _VALUE], np.inf
     for g in range(n):
         rows[g, _VALUE], rows[g, _LEVEL] = (rows[g, _VALUE] - first) / math.sqrt(usual), 1.0

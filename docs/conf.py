@@ -1,0 +1,17 @@
+project = "buhda-dask"
+extensions = [
+    "matplotlib.sphinxext.plot_directive",
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_click",
+]
+html_theme = "pydata_sphinx_theme"
+html_theme_options = {"header_links_before_dropdown": 4}
+html_sidebars = {"index": []}
+myst_heading_anchors = 3
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+plot_include_source = True
+plot_formats = ["png"]
+plot_html_show_formats = plot_html_show_source_link = False
