@@ -103,7 +103,8 @@ def scenes(given):
     )
 
     scene = buhda_dask.open_panel(SHARED / "data/s2_romania_10m.nc", var="ndvi").compute()
-    quiet = scene.buhda.detect_each(season="year").changes_found.values == 0
+    # The scene has faint changes of its own, so a quiet pixel is one far from any threshold.
+    quiet = scene.buhda.detect_each(season="year", alpha=0.25).changes_found.values == 0
     chosen = quiet & (rng.random(quiet.shape) < 0.05)
     truth = np.where(chosen, rng.integers(20, len(scene) - 12, quiet.shape), -1)
     steps = np.arange(len(scene))[:, None, None]

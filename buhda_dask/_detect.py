@@ -4,7 +4,7 @@ import datetime
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import dask.array as da
 import pandas as pd
@@ -16,9 +16,9 @@ from .inputs.request import make_request
 from .jobs.checkpoint import open_checkpoint
 from .pipeline.run import is_lazy, open_runner, run
 
-Table = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | ArrayLike
-Data = Table | da.Array
-Labels = xr.DataArray | pd.Series | da.Array | ArrayLike | str  # or a coordinate's name
+Table: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | ArrayLike
+Data: TypeAlias = Table | da.Array
+Labels: TypeAlias = xr.DataArray | pd.Series | da.Array | ArrayLike | str  # or a coordinate's name
 Period = str | float | datetime.timedelta
 
 

@@ -30,7 +30,7 @@ _PACKAGE = Path(__file__).parent
 def is_first_run() -> bool:
     """Whether no kernel has been compiled and cached yet."""
     with contextlib.suppress(RuntimeError):
-        folder = Path(numba.njit(cache=True)(_probe).stats.cache_path)
+        folder = Path(str(numba.njit(cache=True)(_probe).stats.cache_path))
         return not any(folder.parent.glob("kernels*/**/*.nbi"))
     return True
 

@@ -106,8 +106,8 @@ def simulate(
 
 def _scenario(rng: np.random.Generator, name: str) -> tuple[tuple[int, int], list[_Step]]:
     if not isinstance(name, str) or name not in SCENARIOS:
-        known = listed([*SCENES, *SCENARIOS], 19)
-        raise InputError(f"there is no scenario {name!r}: give shape=, or one of {known}")
+        choices = listed([*SCENES, *SCENARIOS], 19)
+        raise InputError(f"there is no scenario {name!r}: give shape=, or one of {choices}")
     known = SCENARIOS[name]
     steps = [
         _Step(

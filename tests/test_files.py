@@ -84,7 +84,7 @@ def test_geotiff_one_file_a_date(stack, name, buhda):
     write_tif(
         f"{dates[4].strftime(name)}.tif",
         values[:1],
-        transform=rasterio.Affine(10, 0, 500_010, 0, -10, 4_000_000),
+        transform=rasterio.Affine(10, 0, 500_003, 0, -10, 4_000_000),
     )
     buhda("detect", "*.tif").refused(dates[4].strftime(name), "another grid")
     write_tif(f"{dates[4].strftime(name)}.tif", values[:1], crs="EPSG:32634")

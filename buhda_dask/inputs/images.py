@@ -88,7 +88,7 @@ def on_grid_of(image: Any, panel: xr.DataArray, name: object) -> xr.DataArray:
             is_flipped = mapping[theirs, ours] < 0
             expected[theirs, [ours, 3]] = (-1, values.shape[theirs] - 1) if is_flipped else (1, 0)
         if len(set(axes)) == 3 and np.allclose(mapping[:3], expected, atol=1e-2):
-            flipped = tuple(np.flatnonzero(expected[:, :3].sum(axis=1) < 0))
+            flipped = tuple(np.flatnonzero(expected[:, :3].sum(axis=1) < 0).tolist())
             values = np.flip(values, flipped).transpose(axes)
         else:
             values, reason = values[:0], "its affine differs" if values.shape == shape else reason

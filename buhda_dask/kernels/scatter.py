@@ -12,7 +12,7 @@ from .lanes import LANES, double, get, put, single, total, where
 from .raw import Raw
 from .sums import Builder, Prepared
 
-_LARGEST_SQUARE = TRIM**2
+_LARGEST_SQUARE = (2 * TRIM) ** 2  # of a difference on a date that is twice as noisy as usual
 
 
 class PreparedSample(NamedTuple):

@@ -39,4 +39,5 @@ def date_levels(scatter: np.ndarray, observed: np.ndarray, pairs: float) -> np.n
         # The non-negative garrote: large rises are kept almost whole.
         clear = rise - SIGNIFICANT**2 / (precision * width) / rise
         excess += np.maximum(clear, 0)
-    return 1 + excess
+    # A series' scale is a mean over all dates, so the usual date has less than 1.
+    return 1 + excess / max(1 - excess.mean(), 1 / NEARBY)
