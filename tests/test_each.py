@@ -35,9 +35,8 @@ def test_each_pixel_gets_its_date(forest, each):
     assert cleared.slope_after.median() == pytest.approx(0.045, abs=0.02)
     assert_array_equal(loss.time_after.isnull(), loss.position == -1)
     assert each.buhda.table().n_changed.sum() == each.changes_found.sum()
-    assert (
-        (forest - each.buhda.fitted(full=True)).std() < 0.04 < (forest - each.buhda.fitted()).std()
-    )
+    whole, lines = (abs(forest - each.buhda.fitted(full=full)).mean() for full in (True, False))
+    assert whole < 0.03 < lines
 
 
 @pytest.mark.parametrize("chunks", [{"time": 1}, {"y": 7, "x": 30}])
@@ -153,6 +152,7 @@ def test_a_season_that_is_never_seen_in_winter_leaves_the_means_in_range():
 
 def test_results_of_format_2_open_whole():
     panel = buhda_dask.open_panel(ROOT / "tests/fixtures/format-1/panel.csv")
+    panel[20:] += 9
     for name in ("each.nc", "linear.nc"):
         result = buhda_dask.open_result(ROOT / "tests/fixtures/format-2" / name)
         assert result.buhda.table().position.tolist() == [20]

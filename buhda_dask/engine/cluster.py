@@ -121,7 +121,8 @@ class Cluster:
     def _locate(self, held: list[Future]) -> dict[str, list[int]]:
         while True:
             self._wait(held, [])
-            who_has = self.workers.ask(self._client.who_has, held)
+            client, keys = self._client, [future.key for future in held]
+            who_has = self.workers.ask(client.sync, client.scheduler.who_has, keys=keys)
             if all(who_has.get(future.key) for future in held):
                 break
             self.workers.running()

@@ -34,6 +34,10 @@ class GivenStore(Place):
 
     store: Any = None
 
+    @property
+    def zarr_options(self) -> dict[str, Any]:
+        return {}
+
 
 class Choice(NamedTuple):
     """What to take from each store."""

@@ -149,7 +149,7 @@ def with_date_effects(survey: Survey, recipe: Recipe, settings: Settings) -> Rec
     observed = np.isfinite(medians).astype(np.int64)
     one = survey._replace(used=1, observed=observed, sample=Raw(medians[:, None]))
     analysis = _Analysis(None, one, replace(recipe, min_count=1), alone)
-    column = between_changes(medians, analysis.fitter.steps[analysis.run().edges])
+    column = between_changes(medians, analysis.fitter.steps[analysis.run().edges], recipe.clock)
     return replace(recipe, design=np.column_stack([recipe.design, column]), date_effects=1)
 
 

@@ -22,8 +22,15 @@ def date_medians(sample: Raw, recipe: Recipe) -> np.ndarray:
     return (ordered[steps, (counts - 1) // 2] + ordered[steps, counts // 2]).astype(float) / 2
 
 
-def between_changes(medians: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The medians as a regressor: less their mean between their own changes, with mean square 1."""
-    segments = [part - np.nanmean(part) for part in np.split(medians, edges[1:-1])]
+def _less_fit(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    seen = np.isfinite(values)
+    return np.asarray(values - columns @ np.linalg.lstsq(columns[seen], values[seen])[0])
+
+
+def between_changes(medians: np.ndarray, edges: np.ndarray, clock: np.ndarray | None) -> np.ndarray:
+    """The medians as a regressor: less their own segments, and with a mean square of 1."""
+    columns = np.ones((len(medians), 1)) if clock is None else np.vander(clock, 2)
+    parts = (np.split(array, edges[1:-1]) for array in (medians, columns))
+    segments = list(map(_less_fit, *parts))
     column = np.nan_to_num(np.concatenate(segments))
     return column / max(np.sqrt(np.mean(column**2)), 1e-30)
