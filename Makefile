@@ -28,6 +28,7 @@ test-lowest: .venv/installed-dev
 
 test-cluster: .venv/installed-cluster-tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/cluster/with-slurm.sh $(BIN)/pytest tests/cluster
+	$(BIN)/pytest -n 2 -m slow
 
 docs: .venv/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs

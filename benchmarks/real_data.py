@@ -43,12 +43,17 @@ def each_run_alone(scan, **options):
     return np.concatenate([s + scan[s : s + RUN].buhda.detect(**options).position for s in starts])
 
 
+def together(scan):
+    return scan.buhda.detect(runs=np.arange(len(scan)) // RUN, trend=1).position.values
+
+
 def task():
     scan = open_panel(DATA / "haxby_slice_bold.nii.gz").compute()
     heading("Block edges in fMRI", "Runs", "Found", "Precision", "Target", "")
     for name, found, least in (
         ("Each alone", each_run_alone(scan), (0.5, 0.8)),
         ("Each alone, `n_changes=16`", each_run_alone(scan, n_changes=16), (0.8, 0.8)),
+        ("Together, with `runs` and `trend=1`", together(scan), (0.5, 0.8)),
     ):
         scores = task_scores(found)
         met = scores[0] >= least[0] and scores[1] >= least[1]

@@ -8,8 +8,12 @@ import os
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
+import numpy as np
 import psutil
+import xarray as xr
+from distributed import Client
 
 import buhda_dask
 
@@ -78,6 +82,40 @@ def in_memory(folder):
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
 
 
+def _written(result, folder):
+    result.to_zarr(os.path.join(folder, "result.zarr"), mode="w", consolidated=False)
+
+
+def scene(folder):
+    """Seasons, clouds and a clearing on nearly every date."""
+    path = os.path.join(folder, "scene.zarr")
+    if not os.path.exists(path):
+        parts = [buhda_dask.simulate("forest", shape=(184, 256, 256), seed=k) for k in range(16)]
+        values = np.block([[part.values for part in parts[k : k + 4]] for k in range(0, 16, 4)])
+        whole = xr.DataArray(values, {"time": parts[0].time}, parts[0].dims, "values")
+        whole.chunk(y=128, x=128).to_zarr(path, consolidated=False)
+    data = buhda_dask.open_panel(path)
+    with cluster(2, "6GB", folder):
+        one_scan = scan(data)
+        for case, limit, run in (
+            ("A forest scene, `detect`", 4, lambda: data.buhda.detect(season="year")),
+            ("With its maps", 8, lambda: _written(data.buhda.detect(season="year"), folder)),
+            (
+                "`detect_each`, written",
+                10,
+                lambda: _written(data.buhda.detect_each(season="year"), folder),
+            ),
+        ):
+            seconds, _ = best(run)
+            at_most(
+                case,
+                seconds / one_scan,
+                limit,
+                " scans",
+                f"{seconds:.1f} s; a scan {one_scan:.1f} s",
+            )
+
+
 def fits(folder):
     data = opened(store(folder, 1024))
     with cluster(2, "6GB", folder):
@@ -126,6 +164,37 @@ def images(folder):
     path = store(folder, 2048, (1, 2048, 2048))
     with cluster(2, "1GB", folder) as client:
         _too_large(client, path, folder, "5 GB, one image a chunk", 10)
+
+
+def images_apart(folder):
+    """Each worker has its scratch folder to itself, in a mount namespace. That needs root."""
+    from tests.nodes import Nodes
+
+    path, nodes = store(folder, 2048, (1, 2048, 2048)), Nodes(Path(tempfile.mkdtemp(dir=folder)))
+    try:
+        for name in ("one", "other"):
+            nodes.worker("1GB", own=[nodes.folder / name], local=name)
+        with Client(nodes.address) as client:
+            client.wait_for_workers(2)
+            _too_large(client, path, folder, "The same, sharing no scratch folder", 10)
+    finally:
+        nodes.close()
+
+
+def each_too_large(folder):
+    data = opened(store(folder, 2048))
+    with cluster(2, "1GB", folder) as client, PeakMemory() as peak:
+        before = set(client.run(os.getpid).values())
+        seconds, _ = timed(lambda: _written(data.buhda.detect_each(), folder))
+        restarts = len(before - set(client.run(os.getpid).values()))
+    detail = f"{seconds:.0f} s; driver {peak.bytes / 1e6:.0f} MB"
+    row(
+        "5 GB, `detect_each`, two workers of 1 GB",
+        f"{restarts} restarts",
+        "0",
+        verdict(not restarts),
+        detail,
+    )
 
 
 def more_series(folder):
@@ -186,7 +255,19 @@ def start_up(folder):
     at_most("`buhda detect`, beyond the imports", whole - imports, 2, " s", detail)
 
 
-CASES = (in_memory, fits, too_large, images, more_series, more_steps, two_workers, start_up)
+CASES = (
+    scene,
+    in_memory,
+    fits,
+    too_large,
+    each_too_large,
+    images,
+    images_apart,
+    more_series,
+    more_steps,
+    two_workers,
+    start_up,
+)
 
 
 def main():
@@ -214,6 +295,8 @@ _STORES = {
     "fits": [(1024,)],
     "too_large": [(2048,), (2048, (STEPS, 128, 128), True)],
     "images": [(2048, (1, 2048, 2048))],
+    "images_apart": [(2048, (1, 2048, 2048))],
+    "each_too_large": [(2048,)],
     "two_workers": [(2048,)],
 }
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import dask
 import numpy as np
+import pytest
 
 import _buhda_command
 import buhda_dask
@@ -108,3 +109,8 @@ def start(*arguments, **environment):
 def finish(process):
     out, err = process.communicate(timeout=300)
     return Ran(process.returncode, out, err)
+
+
+def slow(*values):
+    """A case that only `make test-cluster` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)

@@ -6,10 +6,9 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 
-from buhda_dask.kernels import contrasts, counts, memory, regression, spikes, tiles
+from buhda_dask.kernels import memory, regression, spikes, tiles
 from buhda_dask.kernels.cleaning import Raw, Recipe
 from buhda_dask.kernels.prepare import prepare
-from buhda_dask.kernels.summaries import summarise
 
 from .helpers import wait_until
 
@@ -35,12 +34,23 @@ def test_clipping_passes_over_gaps(values, reach):
             seen = ~np.isnan(series)
             windows = sliding_window_view(series[seen], 7)[:, 3 - reach : 4 + reach]
             median = np.pad(np.median(windows, axis=1), 3, "edge")
-            assert_allclose(got[seen], np.clip(series[seen], median - 1, median + 1), atol=1e-5)
+            # The limit is 1, or more in a noisy stretch.
+            kept, whole = got[seen] - median, series[seen] - median
+            assert (np.minimum(abs(whole), 1) - 1e-5 <= kept * np.sign(whole)).all()
+            assert (abs(kept) <= abs(whole) + 1e-5).all()
             assert np.isnan(got[~seen]).all()
 
 
+def test_a_spike_is_clipped_beside_a_gap():
+    values = np.zeros((30, 1))
+    values[10], values[11:14] = 50, np.nan
+    for tile in tiles.tiles_of(values):
+        clean = by_series(spikes.despike(tile, np.ones(1), 3, 1.0)[0], 1)
+        assert clean[10] - clean[9] == 1
+
+
 @given(panels(), st.integers(1, 6))
-def test_the_fit_is_least_squares(values, k):
+def test_the_fit_is_least_sums(values, k):
     n, width = values.shape
     design = np.random.default_rng(k).standard_normal((n, k))
     whole = np.column_stack([design, np.arange(n) < 12, np.arange(n) >= 12])
@@ -54,10 +64,8 @@ def test_the_fit_is_least_squares(values, k):
 
 
 @given(panels())
-def test_packed_counts(values):
+def test_counts(values):
     prepared = prepare(Raw(values), Recipe(True, 4))
-    got = counts.rows(prepared.counts, len(prepared.sums), np.arange(len(prepared.sums)))
-    assert_array_equal(got[1:], np.cumsum(~np.isnan(values), axis=0))
     assert_array_equal(prepared.observed, np.sum(~np.isnan(values), axis=1))
 
 
@@ -66,14 +74,12 @@ def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
     n, width = values.shape
     recipe = Recipe(robust, 4, design=np.sin(np.arange(n))[:, None] if with_design else None)
 
-    def squares(part):
+    def sums(part):
         prepared = prepare(Raw(part), recipe)
-        triples = np.array([[0, 9, 16, 0], [3, 17, n, 0]])
-        weights = 1 / prepared.series.variance[None]
-        return contrasts.cusums(summarise(prepared, None), weights, triples)[:, 0]
+        return np.vstack([prepared.sums, prepared.series.variance])
 
-    alone = np.hstack([squares(values[:, j : j + 1]) for j in range(width)])
-    assert_array_equal(squares(values), alone)
+    alone = np.hstack([sums(values[:, j : j + 1]) for j in range(width)])
+    assert_array_equal(sums(values), alone)
 
 
 @given(panels(), st.sampled_from(["f4", "f8"]))

@@ -12,7 +12,7 @@ import xarray as xr
 
 import buhda_dask
 
-from .helpers import CHANGES, ROOT, finish, positions, small_blocks, start
+from .helpers import CHANGES, ROOT, finish, positions, slow, small_blocks, start
 
 READS = ("reading", "writing the maps", "maps", "finding the groups", "checking the input")
 
@@ -69,11 +69,11 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
         positions(panel, checkpoint=folder)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [0, 2, 10, *map(slow, (1, 3, 4, 5, 6, 7, 8, 9, 11))])
 def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
     """Ten kills, then a SIGTERM and a Ctrl-C."""
     rng, output, folder = np.random.default_rng(seed), tmp_path / "r.zarr", tmp_path / "ck"
-    undisturbed = buhda("detect", store, "--json", "--checkpoint", "whole")
+    undisturbed = buhda("detect", store, "--json", "--checkpoint", "whole", "-v")
     shutil.rmtree("whole")
     needed = len(computed(undisturbed.err))
     run = ("detect", store, "-o", output, "--overwrite", "--checkpoint", folder, "--json")
@@ -94,7 +94,7 @@ def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
         assert (ran.code, "Traceback" in ran.err) == (1, False), ran.err
     finished = len(list(folder.glob("pass-*.npz")))
     assert finished >= min(last - 2, needed)
-    again = buhda(*run)
+    again = buhda(*run, "-v")
     assert again.positions == undisturbed.positions
     assert len(computed(again.err)) == needed - finished
     assert {path.name for path in tmp_path.iterdir()} == {"cube.zarr", "r.zarr", "ck"}

@@ -65,6 +65,7 @@ def test_examples(name, files, expected, shared, tmp_path):
     assert (tmp_path / f"{name}.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_example_of_a_large_cube(tmp_path):
     run(ROOT / "examples/larger_than_memory.py", tmp_path, "cube.zarr", 160)
     assert buhda_dask.open_result(tmp_path / "changes.zarr").position.values.tolist() == [

@@ -41,7 +41,7 @@ def test_each_pixel_gets_its_date(forest, each):
 
 @pytest.mark.parametrize("chunks", [{"time": 1}, {"y": 7, "x": 30}])
 def test_chunks_and_workers_change_nothing(forest, each, chunks, client):
-    with small_blocks("400kB"):
+    with small_blocks("1MB"):
         lazy = forest.chunk(chunks).buhda.detect_each(season="year")
     assert lazy.jump.chunks
     xr.testing.assert_identical(lazy.compute(), each)

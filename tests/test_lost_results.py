@@ -59,6 +59,7 @@ def test_a_mask_of_another_shape_than_declared_is_refused():
         buhda_dask.detect(da.from_array(noise(0, 60, 100), (-1, 50)), mask=mask)
 
 
+@pytest.mark.slow
 def test_several_netcdf_jobs_on_one_worker(cube, nodes, tmp_path):
     for t in range(0, 80, 4):
         cube[t : t + 4].to_netcdf(tmp_path / f"in-{t}.nc", encoding={"values": {"zlib": True}})

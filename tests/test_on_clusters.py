@@ -17,7 +17,7 @@ from benchmarks.stores import most_reads, opened
 from buhda_dask.engine.stash import Storage
 from buhda_dask.jobs.connect import local_cluster
 
-from .helpers import CHANGES, finish, positions, small_blocks, start, wait_until
+from .helpers import CHANGES, finish, positions, slow, small_blocks, start, wait_until
 
 LOOPBACK = {
     "host": "127.0.0.1",
@@ -40,7 +40,7 @@ class Assassin(SchedulerPlugin):
             os.kill(self.pids[worker], signal.SIGKILL)
 
 
-@pytest.mark.parametrize("kind", ["buhda-prepare", "buhda-tree", "maps"])
+@pytest.mark.parametrize("kind", [slow("buhda-prepare"), "buhda-tree", slow("maps")])
 def test_a_worker_killed(cube, store, client, cluster, buhda, kind):
     client.register_plugin(Assassin(kind, client.run(os.getpid)))
     with small_blocks("20kB"):
@@ -55,6 +55,7 @@ def test_a_worker_killed(cube, store, client, cluster, buhda, kind):
     )
 
 
+@pytest.mark.slow
 def test_a_worker_killed_once_its_blocks_have_fitted_a_season(cube, store, client, cluster):
     client.register_plugin(Assassin("buhda-pruning", client.run(os.getpid)))
     with small_blocks("20kB"):
@@ -64,6 +65,7 @@ def test_a_worker_killed_once_its_blocks_have_fitted_a_season(cube, store, clien
 
 
 @pytest.mark.parametrize("in_scratch", [False, True])
+@pytest.mark.slow
 def test_workers_added_and_retired(cube, store, in_scratch, tmp_path, caplog, monkeypatch):
     log = tmp_path / "reads"
     if in_scratch:
@@ -97,6 +99,7 @@ def open_scratch_files():
     return [name for name in names if "/spill/" in name]
 
 
+@pytest.mark.slow
 def test_twenty_in_a_row_leave_nothing_and_two_at_once_agree(
     store, client, cluster, tmp_path, monkeypatch
 ):
@@ -113,6 +116,7 @@ def test_twenty_in_a_row_leave_nothing_and_two_at_once_agree(
     assert not list(scratch.iterdir())
 
 
+@pytest.mark.slow
 def test_no_workers_and_a_lost_scheduler(store, buhda):
     with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
         joining = ("detect", store, "--scheduler", cluster.scheduler_address)
@@ -146,7 +150,7 @@ def test_joining_by_file_and_by_configuration_with_tls(store, buhda, client, tmp
         tls = {"ca-file": "cert.pem", "client.cert": "cert.pem", "client.key": "key.pem"}
         settings = {f"distributed.comm.tls.{name}": str(tmp_path / f) for name, f in tls.items()}
         with dask.config.set(settings | {"scheduler-address": secured.scheduler_address}):
-            ran = buhda("detect", store, "--json")
+            ran = buhda("detect", store, "--json", "-v")
     assert ran.positions == CHANGES
     assert "1 worker," in ran.err
 
@@ -175,6 +179,7 @@ def test_detach_with_one_thread_and_no_client(store, buhda, tmp_path):
         wait_until(lambda: not cluster.scheduler.tasks)
 
 
+@pytest.mark.slow
 def test_the_drivers_worker_killed(store, cluster, client, buhda, tmp_path):
     client.register_plugin(Assassin("buhda-pruning", {}))
     assassin, pids = cluster.scheduler.plugins["assassin"], client.run(os.getpid)

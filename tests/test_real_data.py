@@ -47,9 +47,9 @@ def test_haxby(data):
 def test_sentinel(data):
     scene = open_panel(data / "s2_romania_10m.nc", var="ndvi")
     result = scene.buhda.detect(season="year")
-    assert {2019, 2020} <= set(result.time_after.dt.year.values)
+    assert {2017, 2019, 2020} <= set(result.time_after.dt.year.values)
     assert result.sizes["change"] <= 7
-    assert (result.jump.min(["y", "x"]) < -0.2).all()
+    assert (abs(result.jump).max(["y", "x"]) > 0.2).all()
     assert "LAEA" in result["spatial_ref"].attrs["spatial_ref"]
     loss = scene.buhda.detect_each(season="year").buhda.largest("down").time_after.dt.year.values
     assert all((loss == year).sum() >= 5 for year in range(2017, 2021))

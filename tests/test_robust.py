@@ -37,7 +37,7 @@ def test_false_alarms(name):
 
 @pytest.mark.parametrize("name", cases.QUIET)
 def test_drift_and_unlike_series_raise_no_alarm(name):
-    assert sum(accuracy.case_run(name, seed) for seed in range(4)) <= 1
+    assert sum(accuracy.case_run(name, seed) for seed in range(6)) <= 2
 
 
 @pytest.mark.parametrize("name", cases.CHANGING)

@@ -1,6 +1,7 @@
 """A worker's calls to another worker, which do not pass through the scheduler."""
 
 import asyncio
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,16 @@ from distributed import get_worker
 
 from .._borrowed import run_on_peer
 
+_known: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
 
 def own_worker() -> Any:
+    """Dask tells only inside a task. A finaliser runs outside, so the answer is remembered."""
     try:
-        return get_worker()
+        _known.add(worker := get_worker())
     except ValueError:
-        return None
+        return next(iter(_known), None)
+    return worker
 
 
 async def _in_thread(function: Callable[..., Any], *args: Any) -> Any:

@@ -103,6 +103,7 @@ class _Staged:
     """All the slabs, so that a block depends on one task."""
 
     def __init__(self, places: list[tuple[int, ...]], *slabs: _Slab) -> None:
+        peers.own_worker()  # which will remove them
         self.slabs = dict(zip(places, slabs, strict=True))
 
 
@@ -143,6 +144,7 @@ class _Cut:
     strip: tuple[slice, ...]
 
     def __call__(self, staged: _Staged) -> np.ndarray:
+        peers.own_worker()  # which holds a copy of each slab, and will remove it
         slabs = [staged.slabs[(t, *self.column)] for t in range(self.n_slabs)]
         shape = sum(slab.shape[0] for slab in slabs), *(s.stop - s.start for s in self.strip)
         out, step = np.empty(shape, slabs[0].dtype), 0

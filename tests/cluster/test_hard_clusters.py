@@ -13,8 +13,8 @@ from distributed.core import Status
 import buhda_dask
 from buhda_dask.engine.workers import Workers
 
-from .helpers import CHANGES, positions, small_blocks, wait_until
-from .nodes import Nodes
+from ..helpers import CHANGES, positions, small_blocks, wait_until
+from ..nodes import Nodes
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
 
