@@ -209,7 +209,12 @@ class Search:
         fewer = prune(edges, self.rough_scores, halfway, self.settings.min_size, self.fixed)
         if len(fewer) < len(edges) and not len(self.switches):
             edges = self._located(fewer)
-        return self._pruned(edges, final=True)
+        kept = self._pruned(edges, final=True)
+        if len(kept) == len(edges) or len(self.switches):
+            return kept
+        # Two candidates either side of one change hold each other off it, until one has gone.
+        moved = self._located(kept)
+        return kept if np.array_equal(moved, kept) else self._pruned(moved, final=True)
 
     def best(self, edges: np.ndarray, sharp: np.ndarray, number: int) -> np.ndarray:
         """The best `number` of changes, significant or not: from too many, the weakest go."""
