@@ -210,10 +210,15 @@ class Search:
         if len(fewer) < len(edges) and not len(self.switches):
             edges = self._located(fewer)
         kept = self._pruned(edges, final=True)
-        if len(kept) == len(edges) or len(self.switches):
+        gone, inner = np.setdiff1d(edges, kept), kept[1:-1]
+        reach = self.settings.min_size
+        hemmed = np.searchsorted(gone, inner + reach, "right") > np.searchsorted(
+            gone, inner - reach
+        )
+        if not hemmed.any() or len(self.switches):
             return kept
         # Two candidates either side of one change hold each other off it, until one has gone.
-        moved = self._located(kept)
+        moved = np.union1d(self.fixed, np.where(hemmed, self.locate(kept).position, inner))
         return kept if np.array_equal(moved, kept) else self._pruned(moved, final=True)
 
     def best(self, edges: np.ndarray, sharp: np.ndarray, number: int) -> np.ndarray:
