@@ -24,7 +24,7 @@ from .source import task_name
 from .threads import own_memory, scratch_space
 
 TICK = 0.25  # seconds between looks at what is not done
-_LEAST_ANSWER_SECONDS = 10.0  # a scheduler is silent while it takes in a large graph
+_LEAST_ANSWER_SECONDS = 25.0  # a busy scheduler or worker can be silent for many seconds
 _SETTLED_SECONDS = 1.0  # without a new worker, after which a cluster that was starting has started
 
 

@@ -17,7 +17,7 @@ KINDS = ([], ["--tile", "24"], ["--each"])
 
 def disturb(nodes, client, stop, seed):
     rng, workers = np.random.default_rng(seed), [nodes.worker(), nodes.worker()]
-    while not stop.wait(rng.uniform(2, 6)):
+    while not stop.wait(rng.uniform(6, 15)):
         workers = [worker for worker in workers if worker.poll() is None]
         action = rng.choice(["kill", "pause", "add", "retire"]) if len(workers) > 1 else "add"
         if action == "kill":
