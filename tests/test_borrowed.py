@@ -56,6 +56,7 @@ def test_editing_a_constant_leaves_no_stale_kernel(tmp_path):
     assert list(tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_the_kernels_stay_in_bounds(tmp_path):
     code = """if True:
     import numpy as np

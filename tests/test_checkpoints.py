@@ -69,7 +69,7 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
         positions(panel, checkpoint=folder)
 
 
-@pytest.mark.parametrize("seed", [0, 2, 10, *map(slow, (1, 3, 4, 5, 6, 7, 8, 9, 11))])
+@pytest.mark.parametrize("seed", [2, *map(slow, (0, 1, *range(3, 12)))])
 def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
     """Ten kills, then a SIGTERM and a Ctrl-C."""
     rng, output, folder = np.random.default_rng(seed), tmp_path / "r.zarr", tmp_path / "ck"

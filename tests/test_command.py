@@ -17,6 +17,7 @@ def test_help_imports_nothing_heavy():
     assert not {"numpy", "xarray", "dask", "numba"} & set(ran.stderr.split())
 
 
+@pytest.mark.slow
 def test_the_demo():
     ran = finish(start("demo"))
     assert ran.code == 0, ran.err

@@ -12,7 +12,7 @@ import pytest
 
 import buhda_dask
 
-from .helpers import ROOT
+from .helpers import ROOT, slow
 
 PAGES = [
     ROOT / "README.md",
@@ -54,9 +54,9 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     ("name", "files", "expected"),
     [
-        ("london_prices", ["london_hpi.csv"], "2008-"),
+        slow("london_prices", ["london_hpi.csv"], "2008-"),
         ("sentinel2_clearings", ["s2_romania_10m.nc"], "pixels_cleared"),
-        ("fmri_mask", ["haxby_slice_bold.nii.gz", "haxby_slice_mask.nii.gz"], " 121 "),
+        slow("fmri_mask", ["haxby_slice_bold.nii.gz", "haxby_slice_mask.nii.gz"], " 121 "),
     ],
 )
 def test_examples(name, files, expected, shared, tmp_path):

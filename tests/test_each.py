@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import buhda_dask
 from benchmarks.each import BENDS, is_right
 
-from .helpers import ROOT, noise, positions, small_blocks
+from .helpers import ROOT, noise, positions, slow, small_blocks
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def test_each_pixel_gets_its_date(forest, each):
     assert whole < 0.03 < lines
 
 
-@pytest.mark.parametrize("chunks", [{"time": 1}, {"y": 7, "x": 30}])
+@pytest.mark.parametrize("chunks", [slow({"time": 1}), {"time": 50, "y": 20}])
 def test_chunks_and_workers_change_nothing(forest, each, chunks, client):
     with small_blocks("1MB"):
         lazy = forest.chunk(chunks).buhda.detect_each(season="year")

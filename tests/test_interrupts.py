@@ -8,7 +8,7 @@ import pytest
 
 from buhda_dask.io.writers import write_file
 
-from .helpers import ROOT
+from .helpers import ROOT, slow
 
 SCRIPT = """
 import logging, signal, sys, time
@@ -36,7 +36,7 @@ _buhda_command.main(sys.argv[1:])
 """
 
 
-@pytest.mark.parametrize("blow", ["InFinaliser(1)", "InFinaliser(2)", "blocked()"])
+@pytest.mark.parametrize("blow", ["InFinaliser(1)", slow("InFinaliser(2)"), slow("blocked()")])
 def test_a_signal_is_never_lost(store, buhda, tmp_path, blow):
     output = tmp_path / "r.zarr"
     command = [sys.executable, "-c", SCRIPT.format(blow=blow), "detect", store, "-o", output]

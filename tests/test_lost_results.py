@@ -27,6 +27,7 @@ def test_a_finished_job_that_dask_runs_again_writes_nothing(cube, store, nodes, 
     assert buhda_dask.open_result("r.zarr").sizes["change"] == 1
 
 
+@pytest.mark.slow
 def test_detaching_to_a_folder_that_the_worker_does_not_share(store, nodes, buhda, tmp_path):
     nodes.worker(own=[tmp_path / "out"])
     run = ("detect", store, "--scheduler", nodes.address, "--detach")

@@ -21,6 +21,7 @@ def options():
     server.stop()
 
 
+@pytest.mark.slow
 def test_input_output_and_checkpoint(options, store, buhda, cluster, monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     fs = s3fs.S3FileSystem(**options, use_listings_cache=False)

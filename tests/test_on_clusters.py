@@ -140,6 +140,7 @@ def test_workers_of_another_version(store, client, buhda, cluster):
     ran.refused("version 0.0.1", code=1)
 
 
+@pytest.mark.slow
 def test_joining_by_file_and_by_configuration_with_tls(store, buhda, client, tmp_path):
     client.write_scheduler_file(tmp_path / "s.json")
     assert "2 workers" in buhda("detect", store, "--scheduler-file", "s.json", "--dry-run").out
@@ -165,6 +166,7 @@ def test_a_local_cluster_listens_on_loopback_alone():
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_detach_with_one_thread_and_no_client(store, buhda, tmp_path):
     with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
         output = tmp_path / "r.zarr"

@@ -14,7 +14,7 @@ import buhda_dask
 from benchmarks.stores import most_reads, opened
 from buhda_dask.engine.stash import Stash, Storage
 
-from .helpers import CHANGES, noise, positions, small_blocks, wait_until
+from .helpers import CHANGES, noise, positions, slow, small_blocks, wait_until
 
 LAYOUTS = {
     "whole series": {"chunks": (80, 12, 16)},
@@ -49,7 +49,7 @@ def test_tiny_memory_changes_nothing_and_reads_once(cube, layout, method, tmp_pa
     assert not list((tmp_path / "scratch").iterdir())
 
 
-@pytest.mark.parametrize("layout", ["whole series", "one image a chunk"])
+@pytest.mark.parametrize("layout", ["whole series", slow("one image a chunk")])
 def test_on_a_cluster(cube, layout, client, tmp_path):
     path, log = write(cube, tmp_path / "cube.zarr", layout), tmp_path / "reads"
     with small_blocks():
@@ -73,6 +73,7 @@ def test_maps_computed_at_once_share_their_scratch_and_then_free_it(cube, client
     wait_until(lambda: not list(tmp_path.iterdir()), 20)
 
 
+@pytest.mark.slow
 def test_transposing_where_no_folder_is_shared(cube, client, monkeypatch, caplog):
     monkeypatch.setattr("buhda_dask.engine.workers.Workers._shared_folder", lambda *_: None)
     with small_blocks(), caplog.at_level(logging.INFO, "buhda_dask"):
