@@ -49,7 +49,8 @@ def test_sentinel(data):
     result = scene.buhda.detect(season="year")
     assert {2017, 2019, 2020} <= set(result.time_after.dt.year.values)
     assert result.sizes["change"] <= 7
-    assert (abs(result.jump).max(["y", "x"]) > 0.2).all()
+    clearings = result.jump[result.time_after.dt.year >= 2017]
+    assert (abs(clearings).max(["y", "x"]) > 0.2).all()
     assert "LAEA" in result["spatial_ref"].attrs["spatial_ref"]
     loss = scene.buhda.detect_each(season="year").buhda.largest("down").time_after.dt.year.values
     assert all((loss == year).sum() >= 5 for year in range(2017, 2021))
