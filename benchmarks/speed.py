@@ -10,9 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import psutil
-import xarray as xr
 from distributed import Client
 
 import buhda_dask
@@ -29,10 +27,8 @@ from .stores import (
     store,
     timed,
 )
-
-
-def best(function, repeats=2):
-    return min((timed(function) for _ in range(repeats)), key=lambda pair: pair[0])
+from .timing import at_most, best, command, imports, scan, written
+from .workloads import first_run, fmri, geotiffs, many_groups, scene
 
 
 def detection(data, repeats=2, truth=CHANGES, **options):
@@ -40,14 +36,6 @@ def detection(data, repeats=2, truth=CHANGES, **options):
     if truth is not None and result.position.values.tolist() != truth:
         raise SystemExit(f"found {result.position.values.tolist()}, not {truth}")
     return seconds
-
-
-def scan(data, repeats=2):
-    return best(lambda: data.sum(data.dims[1:], skipna=False).compute(), repeats)[0]
-
-
-def at_most(case, ratio, limit, unit, detail):
-    row(case, f"{ratio:.2f}{unit}", f"≤ {limit}", verdict(ratio <= limit), detail)
 
 
 def in_memory(folder):
@@ -80,40 +68,6 @@ def in_memory(folder):
         row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
     ours, paper = detection(panel, 3), detection(panel, 3, None, method="paper")
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
-
-
-def _written(result, folder):
-    result.to_zarr(os.path.join(folder, "result.zarr"), mode="w", consolidated=False)
-
-
-def scene(folder):
-    """Seasons, clouds and a clearing on nearly every date."""
-    path = os.path.join(folder, "scene.zarr")
-    if not os.path.exists(path):
-        parts = [buhda_dask.simulate("forest", shape=(184, 256, 256), seed=k) for k in range(16)]
-        values = np.block([[part.values for part in parts[k : k + 4]] for k in range(0, 16, 4)])
-        whole = xr.DataArray(values, {"time": parts[0].time}, parts[0].dims, "values")
-        whole.chunk(y=128, x=128).to_zarr(path, consolidated=False)
-    data = buhda_dask.open_panel(path)
-    with cluster(2, "6GB", folder):
-        one_scan = scan(data)
-        for case, limit, run in (
-            ("A forest scene, `detect`", 4, lambda: data.buhda.detect(season="year")),
-            ("With its maps", 8, lambda: _written(data.buhda.detect(season="year"), folder)),
-            (
-                "`detect_each`, written",
-                10,
-                lambda: _written(data.buhda.detect_each(season="year"), folder),
-            ),
-        ):
-            seconds, _ = best(run)
-            at_most(
-                case,
-                seconds / one_scan,
-                limit,
-                " scans",
-                f"{seconds:.1f} s; a scan {one_scan:.1f} s",
-            )
 
 
 def fits(folder):
@@ -185,7 +139,7 @@ def each_too_large(folder):
     data = opened(store(folder, 2048))
     with cluster(2, "1GB", folder) as client, PeakMemory() as peak:
         before = set(client.run(os.getpid).values())
-        seconds, _ = timed(lambda: _written(data.buhda.detect_each(), folder))
+        seconds, _ = timed(lambda: written(data.buhda.detect_each(), folder))
         restarts = len(before - set(client.run(os.getpid).values()))
     detail = f"{seconds:.0f} s; driver {peak.bytes / 1e6:.0f} MB"
     row(
@@ -243,20 +197,17 @@ def start_up(folder):
     path = os.path.join(folder, "small.nc")
     cube(32, None).to_netcdf(path)
 
-    def python(*arguments):
-        command = [sys.executable, *arguments]
-        return best(lambda: subprocess.run(command, check=True, capture_output=True), 4)[0]
-
-    imports = python("-c", "import dask.array, distributed, numba, scipy.special, xarray, zarr")
-    whole = python("-m", "_buhda_command", "detect", path)
-    detail = (
-        f"{whole:.1f} s against {imports:.1f} s; help {python('-m', '_buhda_command', '-h'):.2f} s"
-    )
-    at_most("`buhda detect`, beyond the imports", whole - imports, 2, " s", detail)
+    loading, whole = imports(), command("detect", path, repeats=4)
+    detail = f"{whole:.1f} s against {loading:.1f} s; help {command('-h', repeats=4):.2f} s"
+    at_most("`buhda detect`, beyond the imports", whole - loading, 2, " s", detail)
 
 
 CASES = (
     scene,
+    geotiffs,
+    fmri,
+    many_groups,
+    first_run,
     in_memory,
     fits,
     too_large,

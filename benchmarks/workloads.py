@@ -1,0 +1,131 @@
+"""Speed on data as users have it: a scene, its GeoTIFFs, a scan, many groups and a small table."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pandas as pd
+import rasterio
+import xarray as xr
+
+import buhda_dask
+
+from .report import row
+from .stores import cluster, most_reads, opened
+from .timing import at_most, best, command, imports, scan, written
+
+
+def _scene_store(folder):
+    """Seasons, clouds and a clearing on nearly every date."""
+    path = os.path.join(folder, "scene.zarr")
+    if not os.path.exists(path):
+        parts = [buhda_dask.simulate("forest", shape=(184, 256, 256), seed=k) for k in range(16)]
+        values = np.block([[part.values for part in parts[k : k + 4]] for k in range(0, 16, 4)])
+        whole = xr.DataArray(values, {"time": parts[0].time}, parts[0].dims, "values")
+        whole.chunk(y=128, x=128).to_zarr(path, consolidated=False)
+    return path
+
+
+def scene(folder):
+    path, log = _scene_store(folder), os.path.join(folder, "reads.log")
+    data, options = opened(path), {"season": "year"}
+    cases = {
+        "A forest scene, `detect`": (4, lambda: data.buhda.detect(**options)),
+        "With its maps written": (8, lambda: written(data.buhda.detect(**options), folder)),
+        "`detect_each`, written": (10, lambda: written(data.buhda.detect_each(**options), folder)),
+    }
+    with cluster(2, "6GB", folder):
+        found = opened(path, log).buhda.detect(**options).sizes["change"]
+        notes = iter([f"; reads of a chunk: {most_reads(log)}; {found} changes"])
+        for case, (limit, run) in cases.items():
+            one_scan, (seconds, _) = scan(data, 3), best(run, 3)
+            detail = f"{seconds:.1f} s; a scan {one_scan:.1f} s{next(notes, '')}"
+            at_most(case, seconds / one_scan, limit, " scans", detail)
+
+
+def _geotiffs(folder):
+    files = Path(folder, "geotiffs")
+    if not files.exists():
+        data = opened(_scene_store(folder)).compute()
+        profile = {"driver": "GTiff", "height": 1024, "width": 1024, "count": 1, "dtype": "int16"}
+        profile |= {"crs": "EPSG:32635", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 5e6)}
+        profile |= {"nodata": -9999, "compress": "deflate", "tiled": True}
+        files.mkdir()
+        for date, image in zip(data.time.dt.strftime("%F").values, data.values, strict=True):
+            with rasterio.open(files / f"ndvi_{date}.tif", "w", **profile) as file:
+                file.write(np.nan_to_num(image * 1e4, nan=-9999).round().astype(np.int16), 1)
+    return str(files / "*.tif")
+
+
+def geotiffs(folder):
+    files = _geotiffs(folder)
+    with cluster(2, "1GB", folder):
+        one_scan = scan(buhda_dask.open_panel(files), 3)
+    words = "--season year --workers 2 --memory-limit 1GB".split()
+    seconds = command("detect", files, *words, "--scratch", folder)
+    detail = f"{seconds:.1f} s, starting the workers included; a scan {one_scan:.1f} s"
+    at_most("The scene as GeoTIFFs, by the command", seconds / one_scan, 10, " scans", detail)
+
+
+def _fmri_files(folder):
+    paths = [Path(folder, name) for name in ("bold.nii.gz", "mask.nii.gz", "confounds.tsv")]
+    if not paths[-1].exists():
+        shape, affine = (64, 76, 64), np.diag([3.0, 3, 3, 1])
+        axes = np.meshgrid(*(np.linspace(-1, 1, size) for size in shape), indexing="ij")
+        brain = sum(axis**2 for axis in axes) < 0.75
+        bold = np.empty((*shape, 1200), np.float32, order="F")
+        for z in range(0, 64, 8):
+            slab = buhda_dask.simulate("blocks", shape=(1200, 64, 76, 8), seed=z).values
+            bold[:, :, z : z + 8] = np.moveaxis(slab, 0, -1) * np.where(
+                brain[:, :, z : z + 8, None], 1, 0.02
+            )
+        motion = np.random.default_rng(0).standard_normal((1200, 24)).cumsum(axis=0)
+        nibabel.Nifti1Image(bold, affine).to_filename(paths[0])
+        nibabel.Nifti1Image(brain.astype(np.uint8), affine).to_filename(paths[1])
+        pd.DataFrame(motion).add_prefix("motion_").to_csv(paths[2], sep="\t", index=False)
+    return paths
+
+
+def fmri(folder):
+    bold, mask, confounds = _fmri_files(folder)
+    load, _ = best(lambda: np.asarray(nibabel.load(bold).dataobj).shape)
+    words = ["--mask", mask, "--confounds", confounds, "--scratch", folder, "--overwrite"]
+    seconds = command("detect", bold, *words, "-o", Path(folder, "jumps.nii.gz"))
+    detail = f"{seconds:.1f} s against {load:.1f} s"
+    at_most("A `.nii.gz`, by the command", seconds / load, 3, "× nibabel's load", detail)
+
+
+def many_groups(folder):
+    path = os.path.join(folder, "groups.zarr")
+    if not os.path.exists(path):
+        shape, chunks = (200, 10**6), (200, 25_000)
+        made = buhda_dask.simulate(shape=shape, changes=[60, 140], chunks=chunks)
+        made.to_zarr(path, consolidated=False)
+    data = opened(path)
+    with cluster(2, "6GB", folder):
+        whole, _ = best(lambda: data.buhda.detect(), 3)
+        seconds, _ = best(lambda: data.buhda.detect(by={data.dims[1]: 100}))
+    detail = f"{seconds:.1f} s against {whole:.1f} s"
+    at_most("10,000 groups of 100 series", seconds / whole, 4, "× ungrouped", detail)
+
+
+def first_run(folder):
+    """A new cache folder stands for a new machine."""
+    loading = imports()
+
+    def added(shape):
+        path = os.path.join(folder, "table.csv")
+        buhda_dask.simulate(shape=shape, changes=[shape[0] // 2]).to_pandas().to_csv(path)
+        with tempfile.TemporaryDirectory() as cache:
+            first = command("detect", path, repeats=1, NUMBA_CACHE_DIR=cache)
+        later = command("detect", path)
+        return (
+            first - later
+        ) / loading, f"{first:.1f} s, then {later:.1f} s; imports {loading:.1f} s"
+
+    ratio, detail = added((300, 3000))
+    row("A first run that compiles adds", f"{ratio:.1f}× the imports", "", "", detail)
+    ratio, detail = added((60, 10))
+    at_most("A first run on a small table adds", ratio, 7, "× the imports", detail)
