@@ -12,6 +12,7 @@ import re
 import uuid
 import weakref
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -56,7 +57,7 @@ class Files:
         folder = self._shared or scratch_folder(self._storage)
         with contextlib.suppress(OSError):  # writing the file will tell
             os.makedirs(folder, exist_ok=True)
-        return os.path.join(folder, f"{self._name}.{uuid.uuid4().hex}")
+        return os.path.join(folder, f"{self._name}.{uuid.uuid4().hex}.first")
 
     def close(self) -> None:
         if self._shared is not None:
@@ -79,24 +80,39 @@ class _Slab:
         self, path: str, shape: tuple[int, ...], dtype: np.dtype, writer: str | None
     ) -> None:
         self.path, self.shape, self.dtype, self.writer = path, shape, dtype, writer
-        self.removal = weakref.finalize(self, _discard, path, writer)
+        weakref.finalize(self, _discard, path, writer)
 
     def __reduce__(self) -> tuple[Any, ...]:
         link = f"{self.path.rpartition('.')[0]}.{uuid.uuid4().hex}"
         try:
             os.link(self.path, link)
-        except OSError:  # it lies on another node: the copy takes over its removal
-            link = self.path
-            self.removal.detach()
+        except OSError:  # it lies on another node
+            _tell(self.writer, _link, self.path, link)
         return _Slab, (link, self.shape, self.dtype, self.writer)
 
 
+def _tell(writer: str | None, function: Callable[..., None], *args: Any) -> None:
+    if writer is not None and (worker := peers.own_worker()) is not None:
+        peers.tell(worker, writer, function, *args)
+
+
+def _any_link(path: str) -> str:
+    """A copy can arrive before the writer has made its link."""
+    if os.path.exists(path):
+        return path
+    return next(glob.iglob(f"{glob.escape(path.rpartition('.')[0])}.*"), path)
+
+
+def _link(path: str, link: str) -> None:
+    with contextlib.suppress(OSError):
+        os.link(_any_link(path), link)
+
+
 def _discard(path: str, writer: str | None) -> None:
-    if os.path.exists(path) or writer is None or (worker := peers.own_worker()) is None:
+    if os.path.exists(path):
         _remove(glob.escape(path))
-        return
-    with contextlib.suppress(RuntimeError):  # the worker is closing
-        peers.call(worker, writer, _remove, glob.escape(path))
+    else:
+        _tell(writer, _remove, glob.escape(path))
 
 
 class _Staged:
@@ -146,8 +162,7 @@ class _Cut:
     def __call__(self, staged: _Staged) -> np.ndarray:
         peers.own_worker()  # which holds a copy of each slab, and will remove it
         slabs = [staged.slabs[(t, *self.column)] for t in range(self.n_slabs)]
-        shape = sum(slab.shape[0] for slab in slabs), *(s.stop - s.start for s in self.strip)
-        out, step = np.empty(shape, slabs[0].dtype), 0
+        out, step = np.empty(_shape([slab.shape for slab in slabs], self.strip), slabs[0].dtype), 0
         elsewhere: dict[str | None, list[tuple[int, _File]]] = defaultdict(list)
         for slab in (slab for slab in slabs if slab.shape[0] and out.size):
             file = (slab.path, slab.dtype, slab.shape)
@@ -165,12 +180,20 @@ class _Cut:
 _File = tuple[str, np.dtype, tuple[int, ...]]
 
 
+def _shape(slabs: list[tuple[int, ...]], strip: tuple[slice, ...]) -> tuple[int, ...]:
+    return sum(shape[0] for shape in slabs), *(side.stop - side.start for side in strip)
+
+
 def _strip(file: _File, strip: tuple[slice, ...]) -> np.ndarray:
     return np.asarray(np.memmap(file[0], file[1], "r", 0, file[2])[(slice(None), *strip)])
 
 
 def _strips(files: list[_File], strip: tuple[slice, ...]) -> np.ndarray:
-    return np.concatenate([_strip(file, strip).copy() for file in files])
+    out, step = np.empty(_shape([shape for *_, shape in files], strip), files[0][1]), 0
+    for path, dtype, shape in files:
+        out[step : step + shape[0]] = _strip((_any_link(path), dtype, shape), strip)
+        step += shape[0]
+    return out
 
 
 def _fetched(writer: str | None, files: list[_File], strip: tuple[slice, ...]) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from .._jit import kernel
 from .._tuning import CLIP
 from . import regression, scales, spikes, tiles
+from .memory import borrowed_buffers
 from .overlap import own_share_between
 from .raw import Raw
 
@@ -116,31 +117,52 @@ def _ramps(clock: np.ndarray, edges: np.ndarray) -> np.ndarray:
 def clean(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> Cleaned:
     """Remove the design from `tile` in place, then scale it and, if robust, clip it."""
     status = status_of(tile, raw, recipe)
+    given = None if raw.scale is None else raw.scale[tile.columns]
     if recipe.design is None:
-        return _scaled(tile, raw, recipe, status, _NO_FLOOR)
+        return _scaled(tile, given, recipe, status, _NO_FLOOR)
     scale, tied = scales.trim(tile.values, tile.observed, tile.has_gaps)
     # A season's peak stands out from its running median, so only far spikes are clipped here.
     target, _ = spikes.despike(tile, scale, recipe.reach, 2 * CLIP)
     coefficients = _subtract_design(tile, target, scale, recipe, recipe.robust)
     # A fit turns ties into tiny differences, and rounds a perfect fit: neither is the noise.
     floor = np.where(tied > _MANY_TIES, scale, 1e-3 * scale)
-    cleaned = _scaled(tile, raw, recipe, status, floor)
+    cleaned = _scaled(tile, given, recipe, status, floor)._replace(coefficients=coefficients)
     if recipe.robust and recipe.reach:
-        # The design has taken part of any step that it was not fitted beside, and would give it
-        # back as a false season. Undo that for the steps that are plain in the series itself.
-        edges = recipe.edges(target.shape[1])
-        steps = spikes.plain_steps(tile, cleaned.values, cleaned.median, edges, recipe.own_shares)
-        if steps is not None:
-            coefficients += _subtract_design(tile, steps, -cleaned.series.unit, recipe, True)
-            cleaned = _scaled(tile, raw, recipe, status, floor)
-    return cleaned._replace(coefficients=coefficients)
+        _undo_echoes(tile, cleaned, given, recipe, floor)
+    return cleaned
+
+
+def _undo_echoes(
+    tile: tiles.Tile, cleaned: Cleaned, given: np.ndarray | None, recipe: Recipe, floor: np.ndarray
+) -> None:
+    """The design has taken part of any step that it was not fitted beside, and would give it back
+    as a false season. Undo that, in place, for the steps that are plain in the series itself."""
+    values, median, series, coefficients = cleaned
+    edges = recipe.edges(values.shape[1])
+    steps, strips = spikes.plain_steps(tile, values, median, edges, recipe.own_shares)
+    if not len(strips):
+        return
+    assert coefficients is not None
+    with borrowed_buffers() as buffers:
+        part, at = tiles.some_strips(tile, strips, buffers)
+        coefficients[strips] += _subtract_design(
+            part, steps[strips], -series.unit[at], recipe, True
+        )
+        given = None if given is None else given[at]
+        again = _scaled(part, given, recipe, series.status[at], floor[at])
+        tile.values[strips], values[strips], median[strips] = part.values, *again[:2]
+        series.unit[at], series.variance[at] = again.series.unit, again.series.variance
 
 
 def _scaled(
-    tile: tiles.Tile, raw: Raw, recipe: Recipe, status: np.ndarray, floor: np.ndarray
+    tile: tiles.Tile,
+    given: np.ndarray | None,
+    recipe: Recipe,
+    status: np.ndarray,
+    floor: np.ndarray,
 ) -> Cleaned:
-    if raw.scale is not None:
-        unit = usable_scale(raw.scale[tile.columns].astype(np.float64), _NO_FLOOR, status)
+    if given is not None:
+        unit = usable_scale(given.astype(np.float64), _NO_FLOOR, status)
     else:
         estimate = scales.trimmed_scale if recipe.robust else scales.mad_scale
         unit = usable_scale(estimate(tile), floor, status)
@@ -149,7 +171,7 @@ def _scaled(
     else:
         out = tile.buffers.get("scaled", tile.values.shape)
         values = median = tiles.divided(tile.values, unit, out)
-    if recipe.robust and raw.scale is None:
+    if recipe.robust and given is None:
         variance = scales.clipped_variance(values, len(unit), tile.has_gaps)
     else:
         variance = np.ones(len(unit), np.float32)

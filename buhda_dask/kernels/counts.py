@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._jit import helper, kernel
-from .lanes import LANES, bits_set, double, get, load, prefetch, single, store, where
+from .lanes import LANES, bits_set, double, get, load, single, store, where
 from .memory import empty
 
-RUN = 16
+_RUN_BITS = 4
+RUN = 1 << _RUN_BITS
 
 
 def count_dtype(most: int) -> np.dtype:
@@ -45,13 +46,6 @@ def pack(values: np.ndarray, width: int, counts: np.ndarray, start: int) -> None
 @helper
 def before(counts: np.ndarray, t: int, j: int) -> Any:
     """At step `t`, from series `j` on."""
-    room = counts.shape[1] - j
-    bits = load(counts, (t // RUN * 2 + 1, j), room) & ((1 << t % RUN) - 1)
-    return load(counts, (t // RUN * 2, j), room) + bits_set(bits)
-
-
-@helper
-def expect(counts: np.ndarray, t: int, j: int) -> None:
-    """Prefetch for `before`."""
-    prefetch(counts, (t // RUN * 2, j))
-    prefetch(counts, (t // RUN * 2 + 1, j))
+    room, row = counts.shape[1] - j, (t >> _RUN_BITS) * 2  # a signed division is much slower
+    bits = load(counts, (row + 1, j), room) & ((1 << (t & (RUN - 1))) - 1)
+    return load(counts, (row, j), room) + bits_set(bits)

@@ -11,6 +11,7 @@ from .lanes import LANES, double, get, load, prefetch, put, store, where
 from .raw import Raw
 from .summaries import Summaries, summarise
 from .sums import Builder
+from .tiles import ROWS_AT_ONCE
 from .weights import Weighting, steps_of_dates, weights, with_rows
 
 _STRIPS_AT_ONCE = 64
@@ -150,7 +151,7 @@ def _segment_means(
     values: np.ndarray, pitch: int, strip_pitch: int, width: int, edges: np.ndarray
 ) -> np.ndarray:
     """The pitches are the distances in flat `values` between rows, and between strips."""
-    means, batch = np.empty((len(edges) - 1, width)), tiles.ROWS_AT_ONCE
+    means, batch = np.empty((len(edges) - 1, width)), ROWS_AT_ONCE
     state = np.empty((2, _STRIPS_AT_ONCE, LANES))
     for start in range(0, width, _STRIPS_AT_ONCE * LANES):
         n_strips = min(_STRIPS_AT_ONCE, -(-(width - start) // LANES))

@@ -3,7 +3,6 @@
 With the segments in the fit, a step is neither absorbed by the regressors nor echoed through them.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -20,22 +19,20 @@ _AT_ONCE = 4  # sums that share a sweep
 
 @helper
 def _moments(
-    strip: np.ndarray, design: np.ndarray, pairs: np.ndarray, rows: tuple[int, int], out: np.ndarray
+    strip: np.ndarray, design: np.ndarray, a: int, start: int, stop: int, out: np.ndarray
 ) -> None:
-    """For each pair of the design's columns, the sum of their product with the strip."""
-    for first in range(0, len(pairs), _AT_ONCE):
-        at = pairs[first:]
-        a = b = c = d = double(0)
-        for t in range(*rows):
-            x = get(strip, t)
-            a += x * (design[t, at[0, 0]] * design[t, at[0, 1]])
-            b += x * (design[t, at[1, 0]] * design[t, at[1, 1]])
-            c += x * (design[t, at[2, 0]] * design[t, at[2, 1]])
-            d += x * (design[t, at[3, 0]] * design[t, at[3, 1]])
-        put(out, first, a)
-        put(out, first + 1, b)
-        put(out, first + 2, c)
-        put(out, first + 3, d)
+    """The sum of the strip's product with column `a` of the design, and with each from `a` on."""
+    for b in range(a, design.shape[1] - _AT_ONCE + 1, _AT_ONCE):
+        first = second = third = fourth = double(0)
+        for t in range(start, stop):
+            row = design[np.uint64(t)]
+            x = get(strip, t) * row[np.uint64(a)]
+            first, second = first + x * row[np.uint64(b)], second + x * row[np.uint64(b + 1)]
+            third, fourth = third + x * row[np.uint64(b + 2)], fourth + x * row[np.uint64(b + 3)]
+        put(out, b, first)
+        put(out, b + 1, second)
+        put(out, b + 2, third)
+        put(out, b + 3, fourth)
 
 
 @helper
@@ -68,13 +65,6 @@ def _solve(eliminated: np.ndarray, moment: np.ndarray) -> None:
         put(moment, a, get(moment, a) / get(eliminated, (a, a)))
 
 
-@functools.cache
-def _pairs(n_columns: int) -> np.ndarray:
-    """The upper triangle by rows, padded to whole sweeps."""
-    pairs = np.transpose(np.triu_indices(n_columns)).astype(np.uint64)
-    return np.ascontiguousarray(np.pad(pairs, ((0, -len(pairs) % _AT_ONCE), (0, 0))))
-
-
 def coefficients(
     values: np.ndarray, design: np.ndarray, edges: np.ndarray, shrinks: bool = False
 ) -> np.ndarray:
@@ -83,9 +73,9 @@ def coefficients(
     With `shrinks` they have a prior as wide as the series' own spread. That leaves alone what the
     data settles, and keeps a season that is never seen in winter from swinging wildly there.
     """
-    with_ones = np.ones((len(design), 1 + design.shape[1]))
-    with_ones[:, 1:] = design
-    return _coefficients(values, with_ones, _pairs(with_ones.shape[1]), edges, shrinks)
+    padded = np.zeros((len(design), design.shape[1] + _AT_ONCE))  # to whole sweeps
+    padded[:, 0], padded[:, 1 : design.shape[1] + 1] = 1, design
+    return _coefficients(values, padded, edges, shrinks)
 
 
 @helper
@@ -102,14 +92,14 @@ def _solve_ridge(
 
 @kernel
 def _coefficients(
-    values: np.ndarray, design: np.ndarray, pairs: np.ndarray, edges: np.ndarray, shrinks: bool
+    values: np.ndarray, design: np.ndarray, edges: np.ndarray, shrinks: bool
 ) -> np.ndarray:
-    n, k, n_segments = values.shape[1], design.shape[1] - 1, len(edges) - 1
-    fitted, sums = np.empty((len(values), k, LANES)), np.empty((len(pairs), LANES))
+    n, k, n_segments = values.shape[1], design.shape[1] - _AT_ONCE, len(edges) - 1
+    fitted, sums = np.empty((len(values), k, LANES)), np.empty((k + _AT_ONCE, LANES))
     seen, filled, moment = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((k, LANES))
     gram, work = np.empty((k, k, LANES)), np.empty((k, k, LANES))
     means, sizes = np.empty((n_segments, k, LANES)), np.empty((n_segments, LANES))
-    with_one, last_was_whole = pairs[: -(-(k + 1) // _AT_ONCE) * _AT_ONCE], False
+    last_was_whole, start = False, edges[0]  # a literal 0 would compile `_moments` again
     for s in range(len(values)):
         present, squares, freedom = 0, double(0), double(-k)
         for t in range(n):
@@ -120,21 +110,24 @@ def _coefficients(
             present += count(x == x)
         is_whole = present == n * LANES
         if not (is_whole and last_was_whole):  # without gaps, strips share one Gram matrix
-            gram.fill(0.0)
+            for a in range(k):
+                _moments(seen, design, 1 + a, start, n, sums)
+                for b in range(a, k):
+                    put(gram, (a, b), get(sums, 1 + b))
             for segment in range(n_segments):
-                _moments(seen, design, pairs, (edges[segment], edges[segment + 1]), sums)
-                size, pair = get(sums, 0), k + 1
+                _moments(seen, design, start, edges[segment], edges[segment + 1], sums)
+                size = get(sums, 0)
+                inverse = where(size > 0, 1 / size, 0)
                 put(sizes, segment, size)
                 for a in range(k):
-                    mean = where(size > 0, get(sums, 1 + a) / size, 0)
+                    mean = get(sums, 1 + a) * inverse
                     put(means, (segment, a), mean)
                     for b in range(a, k):
-                        _reduce(gram, (a, b), mean * get(sums, 1 + b) - get(sums, pair))
-                        pair += 1
+                        _reduce(gram, (a, b), mean * get(sums, 1 + b))
         last_was_whole = is_whole
         moment.fill(0.0)
         for segment in range(n_segments):
-            _moments(filled, design, with_one, (edges[segment], edges[segment + 1]), sums)
+            _moments(filled, design, start, edges[segment], edges[segment + 1], sums)
             size, whole = get(sizes, segment), get(sums, 0)
             squares -= where(size > 0, whole * whole / size, 0)
             freedom += greater(size - 1, 0)

@@ -11,6 +11,7 @@ from .cleaning import Recipe, clean
 from .lanes import LANES, double, get, put, single, total, where
 from .raw import Raw
 from .sums import Builder, Prepared
+from .tiles import greater, lesser
 
 _LARGEST_SQUARE = (2 * TRIM) ** 2  # of a difference on a date that is twice as noisy as usual
 
@@ -33,8 +34,8 @@ def prepare_sample(raw: Raw, recipe: Recipe) -> PreparedSample:
         median = cleaned.median
         if recipe.reach < spikes.MAX_REACH:  # a shorter median follows the noise
             median = _long_median(tile, cleaned.series.unit)
-        steps = spikes.plain_steps(tile, cleaned.values, median, ends, None)
-        if steps is not None:
+        steps, strips = spikes.plain_steps(tile, cleaned.values, median, ends, None)
+        if len(strips):
             np.subtract(cleaned.values, steps, out=cleaned.values)
         noise.add(tile, cleaned)
     return PreparedSample(whole.finish(), noise.finish(), scatter)
@@ -48,7 +49,7 @@ def _long_median(tile: tiles.Tile, unit: np.ndarray) -> np.ndarray:
 
 @helper
 def _add_product(scatter: np.ndarray, t: int, product: Any) -> None:
-    capped = tiles.lesser(_LARGEST_SQUARE, tiles.greater(-_LARGEST_SQUARE, product))
+    capped = lesser(_LARGEST_SQUARE, greater(-_LARGEST_SQUARE, product))
     counted = double(where(product == product, capped, 0))
     scatter[0, t] += total(counted)
     scatter[1, t] += total(counted * counted)

@@ -122,25 +122,25 @@ def scale_and_clip(
 
 def plain_steps(
     tile: Tile, clean: np.ndarray, median: np.ndarray, edges: np.ndarray, shares: np.ndarray | None
-) -> np.ndarray | None:
-    """The staircase of each series' unmistakable steps off the `edges`; None if there is none.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The staircase of each series' unmistakable steps off the `edges`, and the strips with any.
 
     Given `shares`, how much of a step after each time a design has left, it has faint steps too.
     """
     steps = tile.buffers.get("steps", clean.shape, np.float32)
-    found = _plain_steps(clean, median, edges, steps)
+    found = np.zeros(len(clean), np.int64)
+    _plain_steps(clean, median, edges, steps, found)
     if shares is not None:
         distinct = np.where(shares > DISTINCT, shares, np.inf)
-        found += _add_strongest_step(clean, edges, distinct, steps)
-    return steps if found else None
+        _add_strongest_step(clean, edges, distinct, steps, found)
+    return steps, np.flatnonzero(found)
 
 
 @kernel
 def _add_strongest_step(
-    clean: np.ndarray, edges: np.ndarray, shares: np.ndarray, steps: np.ndarray
-) -> int:
+    clean: np.ndarray, edges: np.ndarray, shares: np.ndarray, steps: np.ndarray, found: np.ndarray
+) -> None:
     """In each segment without a plain step, the largest CUSUM's, if that is twice `PLAIN_STEP`."""
-    found = 0
     for s in range(len(clean)):
         for segment in range(len(edges) - 1):
             start, stop = edges[segment], edges[segment + 1]
@@ -161,18 +161,16 @@ def _add_strongest_step(
                 at = where(is_best, single(t), at)
             is_clear = (best > (2 * PLAIN_STEP) ** 2) & (lowest == highest)
             if count(is_clear):
-                found += 1
+                found[s] += 1
                 for t in range(start, stop):
                     put(steps, (s, t), get(steps, (s, t)) + where(is_clear & (at < t), jump, 0))
-    return found
 
 
 @kernel
 def _plain_steps(
-    clean: np.ndarray, median: np.ndarray, edges: np.ndarray, steps: np.ndarray
-) -> int:
+    clean: np.ndarray, median: np.ndarray, edges: np.ndarray, steps: np.ndarray, found: np.ndarray
+) -> None:
     """A step is plain where the value moves by `PLAIN_STEP` and the median by half of that."""
-    found = 0
     for s in range(len(clean)):
         height = single(0)
         for segment in range(len(edges) - 1):
@@ -180,8 +178,7 @@ def _plain_steps(
             for t in range(edges[segment], edges[segment + 1]):
                 x, middle = get(clean, (s, t)), get(median, (s, t))
                 plain = (abs(x - last) > PLAIN_STEP) & (abs(middle - last_middle) > PLAIN_STEP / 2)
-                seen, found = x == x, found + count(plain)
+                seen, found[s] = x == x, found[s] + count(plain)
                 height = where(plain, height + (x - last + middle - last_middle) / 2, height)
                 put(steps, (s, t), where(seen, height, np.nan))
                 last, last_middle = where(seen, x, last), where(seen, middle, last_middle)
-    return found

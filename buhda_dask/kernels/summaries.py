@@ -10,8 +10,9 @@ import numpy as np
 from numba.extending import overload
 
 from .._borrowed import NO_REFERENCE_COUNTS
+from .._interpret import interpreted
 from .._jit import helper, kernel
-from .counts import before, expect
+from .counts import before
 from .lanes import LANES, double, like, load, prefetch, store, where
 from .memory import empty
 from .sums import Prepared
@@ -88,8 +89,6 @@ def expect_rows(block: Any, triples: np.ndarray, i: int, j: int) -> None:
     following = min(i + 1, len(triples) - 1)
     for k in range(3):
         prefetch(block.sums, (triples[following, k], j))
-        if len(block.counts):
-            expect(block.counts, triples[following, k], j)
 
 
 @helper
@@ -204,7 +203,7 @@ def _by_kind(of_levels: Any, of_lines: Any) -> Any:
     """A function for kernels to call, which is chosen by the type of its first argument."""
 
     def generic(*args: Any) -> Any:
-        raise TypeError("only kernels can call this")
+        return interpreted(of_levels if isinstance(args[0], Levels) else of_lines)(*args)
 
     def choose(*args: Any) -> Any:
         chosen = of_levels if args[0].instance_class is Levels else of_lines

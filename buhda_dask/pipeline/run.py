@@ -13,7 +13,7 @@ import xarray as xr
 from distributed import Client
 
 from .._errors import warn
-from .._jit import is_first_run
+from .._jit import SMALL, is_first_run
 from .._tuning import MUCH_DRIFT
 from ..engine.cluster import Cluster
 from ..engine.journal import Journal
@@ -94,8 +94,8 @@ def run(
     panel, plan = request.panel, plan_for(request, runner)
     for line in plan.lines:
         logger.info(line, extra={"stage": "plan"})
-    if is_first_run():
-        runner.progress.note("the first run also compiles the kernels, for about a minute")
+    if panel.values.size > SMALL and is_first_run():
+        runner.progress.note("the first run also compiles the kernels, for about half a minute")
     journal = open_journal()
     reader = Reader(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
     source = Source(reader.blocks(), request.mask, request.scale)
