@@ -29,7 +29,7 @@ from ..stats.discoveries import discovery_levels
 from ..stats.findings import Findings, tree_columns
 from ..stats.pruning import is_among, strongest
 from ..stats.robust.common import between_changes, date_medians
-from ..stats.robust.fitting import NoiseFitter
+from ..stats.robust.fitting import Fit, NoiseFitter
 from ..stats.robust.scan import Scan, crowded_dates, drifting_share, scan, sharp_dates
 from ..stats.robust.search import Search
 from ..stats.robust.switching import switches
@@ -55,15 +55,16 @@ class _Analysis:
     def __init__(
         self, blocks: Blocks | None, survey: Survey, recipe: Recipe, settings: Settings
     ) -> None:
-        self._blocks, self._settings = blocks, settings
+        self._blocks, self._settings, self._width = blocks, settings, survey.used
         self.fitter = fitter = NoiseFitter(survey, recipe, settings)
         self._n_series = fitter.size if blocks is None else survey.used
         self.fixed = np.unique([0, *np.searchsorted(fitter.steps, settings.joins), fitter.n_dates])
         dates = np.flatnonzero(survey.observed)
         times = np.arange(len(dates), dtype=float) if recipe.clock is None else recipe.clock[dates]
         self._clock = np.concatenate([[0], np.cumsum(times)])
+        self._panel = fitter.plain, self._weighed(fitter.plain, fitter.unit)
 
-    def _panel(self, weighting: Weighting, sample_weights: np.ndarray) -> Reductions:
+    def _weighed(self, weighting: Weighting, sample_weights: np.ndarray) -> Reductions:
         blocks, fitter = self._blocks, self.fitter
         if blocks is not None and self._n_series > fitter.size:
             return Reductions(blocks.asker(fitter.recipe, weighting), blocks.announce, True)
@@ -72,40 +73,47 @@ class _Analysis:
             return Reductions(ask, lambda stage: None, False)
         return Reductions(blocks.journalled(ask, fitter.recipe, weighting), blocks.announce, False)
 
-    def search_between(
-        self, edges: np.ndarray, longest: int | None = None
-    ) -> tuple[Search, Weighting]:
-        """A search under the noise that is fitted between `edges`."""
-        weighting, noise, sample_weights = self.fitter.fit(edges, longest)
-        noise = replace(noise, n_series=float(self._n_series * noise.contrast.parts))
-        panel = self._panel(weighting, sample_weights)
-        return Search(panel, noise, self._settings, self.fixed, self._clock), weighting
+    def search_under(self, fit: Fit) -> Search:
+        """What has been measured is remembered for as long as the weights stay the same."""
+        if self._panel[0] != fit.weighting:
+            self._panel = fit.weighting, self._weighed(fit.weighting, fit.weights)
+        noise = replace(fit.noise, n_series=float(self._n_series * fit.noise.contrast.parts))
+        return Search(self._panel[1], noise, self._settings, self.fixed, self._clock)
 
     def run(self) -> _Found:
         fitter, settings = self.fitter, self._settings
-        scanned = scan(
-            self._panel(fitter.plain, fitter.unit), fitter.n_dates, settings.contrast.parts
-        )
+        scanned = scan(self._panel[1], fitter.n_dates, settings.contrast.parts)
         sharp = sharp_dates(scanned, settings.min_size)
-        search, _ = self.search_between(np.union1d(self.fixed, sharp), FIRST_LONGEST)
+        search = self.search_under(fitter.first_fit(np.union1d(self.fixed, sharp), FIRST_LONGEST))
         tree = search.tree()
         edges = search.candidates(tree, sharp)
         # Each change that is found lets longer probes into the fit, which may show more changes.
         edges = np.union1d(edges, sharp)
-        edges = self.search_between(edges, FIRST_LONGEST**2)[0].promising(edges)
-        tried: set[bytes] = set()
-        while edges.tobytes() not in tried and len(tried) < MOST_ROUNDS:
-            search, weighting = self.search_between(edges)
-            tried.add(edges.tobytes())
-            edges = search.settled(edges)
-            if len(tried) == 1 and not settings.contrast.has_slopes:
-                search.switches = switches(fitter, edges, self.fixed)
-            edges = search.confirmed(edges)
-            if len(search.switches):  # those too weak to report must stay out of the noise
-                break
+        first, search = search, self.search_under(fitter.first_fit(edges, FIRST_LONGEST**2))
+        search.positions = first.positions  # which barely depend on the noise's level
+        edges = search.promising(edges)
+        search, fit, edges = self._in_rounds(edges)
         if settings.n_changes is not None:
             edges = search.best(edges, sharp, settings.n_changes)
-        return _Found(search, weighting, edges, tree, scanned)
+        return _Found(search, fit.weighting, edges, tree, scanned)
+
+    def _in_rounds(self, edges: np.ndarray) -> tuple[Search, Fit, np.ndarray]:
+        """Fit the noise and confirm the changes in turn, until the changes repeat."""
+        fitter, tried = self.fitter, {edges.tobytes()}
+        search = self.search_under(fit := fitter.fit(edges))
+        while True:
+            edges = search.settled(edges)
+            if len(tried) == 1 and not self._settings.contrast.has_slopes:
+                search.switches = switches(fitter, edges, self.fixed)
+            edges = search.confirmed(edges)
+            # Switches that are too weak to report must stay out of the noise.
+            if len(search.switches) or edges.tobytes() in tried or len(tried) == MOST_ROUNDS:
+                return search, fit, edges
+            tried.add(edges.tobytes())
+            if not (refit := fitter.fit(edges, fit)).agrees_with(fit, edges):
+                search, fit = self.search_under(refit), refit
+            elif fitter.size < self._width:  # a dozen passes would only shuffle the faintest
+                return search, fit, edges
 
     def changes_to_fit(
         self, search: Search, edges: np.ndarray, least: float = 0.0
@@ -210,7 +218,8 @@ def model_robust(
         recipe = replace(recipe, changes=tuple(positions.tolist()))
     analysis = _Analysis(blocks, survey, recipe, settings)
     edges = np.union1d(analysis.fixed, np.searchsorted(analysis.fitter.steps, positions))
-    return analysis.model(*analysis.search_between(edges), edges)
+    fit = analysis.fitter.fit(edges)
+    return analysis.model(analysis.search_under(fit), fit.weighting, edges)
 
 
 def _diagnostics(fitter: NoiseFitter, found: _Found) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from ...kernels.weights import (
 )
 from ..leverage import Leverage
 from ..settings import Settings
+from ..triples import neighbours
 from .dates import date_levels, dates_of
 from .dependence import OCTAVES, fit_dependence
 from .noise import Curves, Noise
@@ -37,6 +38,13 @@ class Fit(NamedTuple):
     weighting: Weighting
     noise: Noise
     weights: np.ndarray  # of the sample
+
+    def agrees_with(self, other: "Fit", edges: np.ndarray) -> bool:
+        """Whether the weights are the same, and the variances within their standard errors."""
+        triples = neighbours(edges) if len(edges) > 2 else np.array([[0, edges[1] // 2, edges[1]]])
+        ours, theirs = self.noise.null(triples), other.noise.null(triples)
+        is_close = np.log(ours[:, 0] / theirs[:, 0]) ** 2 < ours[:, 1] + theirs[:, 1]
+        return self.weighting == other.weighting and bool(is_close.all())
 
 
 class NoiseFitter:
@@ -96,21 +104,32 @@ class NoiseFitter:
             lag_one,
         )
 
-    def fit(self, edges: np.ndarray, longest: int | None = None) -> Fit:
-        """The noise between `edges`. Probes have at most `longest` dates a side."""
-        longest = self.n_dates if longest is None else longest * self._settings.contrast.parts
-        weighting, table = self._weigh(edges, longest)
+    def first_fit(self, edges: np.ndarray, longest: int) -> Fit:
+        """With equal weights, and probes of at most `longest` dates a side."""
+        return self._fit(edges, longest * self._settings.contrast.parts, self.plain, self.unit)
+
+    def fit(self, edges: np.ndarray, last: Fit | None = None) -> Fit:
+        """The noise between `edges`. The `last` weights stand unless far longer probes now fit."""
+        sizes, lengths = np.diff(edges), 2 << np.arange(self.n_dates.bit_length() - 1)
+        n_lengths = int(np.count_nonzero((sizes // (2 * lengths[:, None])).sum(axis=1) >= 2))
+        if not n_lengths or self.size == 1 or self._settings.known_scale:
+            return self._fit(edges, self.n_dates, self.plain, self.unit)
+        if (
+            last is not None
+            and last.weighting.shares
+            and n_lengths <= len(last.weighting.variances) + 1
+        ):
+            return self._fit(edges, self.n_dates, last.weighting, last.weights)
+        return self._fit(edges, self.n_dates, *self._weigh(edges, n_lengths))
+
+    def _fit(self, edges: np.ndarray, longest: int, weighting: Weighting, table: np.ndarray) -> Fit:
         noise = self._noise(*self._curves(edges, longest, table))
         # One more than are seen, for those that the sample has missed.
         slow_share = (np.count_nonzero(table[-1] < self.unit[0] / 2) + 1) / self.size
         return Fit(weighting, replace(noise, slow_share=slow_share), table)
 
-    def _weigh(self, edges: np.ndarray, longest: int) -> tuple[Weighting, np.ndarray]:
+    def _weigh(self, edges: np.ndarray, n_lengths: int) -> tuple[Weighting, np.ndarray]:
         """Equations (5) to (7)."""
-        sizes, lengths = np.diff(edges), 2 << np.arange(int(longest).bit_length() - 1)
-        n_lengths = int(np.count_nonzero((sizes // (2 * lengths[:, None])).sum(axis=1) >= 2))
-        if not n_lengths or self.size == 1 or self._settings.known_scale:
-            return self.plain, self.unit
         weighting = self.plain._replace(edges=tuple(edges.tolist()))
         sums, numbers = measured = energies(self.block, self.series, weighting, n_lengths)
         # The median series stands for the panel: a few random walks would carry the mean.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from .noise import Noise
 from .sharpness import sharpness
 
 
+_FEW_EDGES = 16  # beyond which measuring what may be asked next costs more than another pass
+
+
 def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
     """(window, triple, 3): each triple whole, and cut to 1, 4, 16… times `shortest` a side.
 
@@ -30,6 +34,10 @@ def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
     ]
     reach = np.array(sides)[:, None, None]
     return np.clip(triples, v - reach, v + reach)
+
+
+def _nearby_windows(edges: np.ndarray, shortest: int) -> np.ndarray:
+    return windows(nearby(edges), shortest).reshape(-1, 3)
 
 
 def _step_up(strengths: np.ndarray, critical: float) -> float:
@@ -56,6 +64,7 @@ class Search:
         self._columns = NORM_COLUMNS[settings.shape.norm]
         self.switches = fixed[:0]  # edges that are known to be sharp
         self._sharpness: dict[tuple[int, ...], float] = {}
+        self.positions: dict[tuple[int, ...], list[int]] = {}
 
     def norm_scores(self, triples: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """Each norm's strength. With given thresholds, a score that is critical where they are."""
@@ -77,7 +86,9 @@ class Search:
         if self.settings.thresholds is not None:  # which are meant for the result's own norms
             tried = tried[:1]
         flat = tried.reshape(-1, 3)
-        likely = None if edges is None else lambda: windows(nearby(edges), shortest).reshape(-1, 3)
+        likely = None
+        if edges is not None and len(edges) <= _FEW_EDGES:
+            likely = partial(_nearby_windows, edges, shortest)
         scores = self.norm_scores(flat, self.panel.norms(flat, likely)).reshape(len(tried), -1, 2)
         scores[1:] -= math.log10(WINDOW_RATIO)  # or chance would often prefer a short window
         return tried, scores
@@ -159,9 +170,18 @@ class Search:
             # Wider by the shortest segment, which leaves the change room to move.
             window += np.array([-1, 0, 1]) * self.settings.min_size
             window = np.clip(window, triples[:, :1], triples[:, 2:])
-            self.panel.announce("refining")
-            located[:, moves] = locate(self.panel, self.noise, window, self.settings.min_size)
+            located[:, moves] = self._in_windows(window)
         return Located(*located)
+
+    def _in_windows(self, windows: np.ndarray) -> np.ndarray:
+        """A change that has been located in a window stays there."""
+        keys = list(map(tuple, windows.tolist()))
+        if new := [key for key in keys if key not in self.positions]:
+            self.panel.announce("refining")
+            found = locate(self.panel, self.noise, np.array(new), self.settings.min_size)
+            for (u, v, w), row in zip(new, np.transpose(found).tolist(), strict=True):
+                self.positions[u, v, w] = self.positions[u, row[0], w] = row
+        return np.transpose([self.positions[key] for key in keys])
 
     def _located(self, edges: np.ndarray) -> np.ndarray:
         return np.union1d(self.fixed, self.locate(edges).position)
@@ -211,10 +231,8 @@ class Search:
             edges = self._located(fewer)
         kept = self._pruned(edges, final=True)
         gone, inner = np.setdiff1d(edges, kept), kept[1:-1]
-        reach = self.settings.min_size
-        hemmed = np.searchsorted(gone, inner + reach, "right") > np.searchsorted(
-            gone, inner - reach
-        )
+        first, last = inner - self.settings.min_size, inner + self.settings.min_size
+        hemmed = np.searchsorted(gone, last, "right") > np.searchsorted(gone, first)
         if not hemmed.any() or len(self.switches):
             return kept
         # Two candidates either side of one change hold each other off it, until one has gone.
