@@ -1,14 +1,17 @@
 """Running passes on a `distributed` cluster, without ever waiting for what cannot come."""
 
+import contextlib
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import List, Task, TaskRef
 from dask.utils import key_split
 from distributed import Client, Future, KilledWorker
 
@@ -39,7 +42,8 @@ class Cluster:
     def __init__(self, progress: Progress, client: Client) -> None:
         self.progress, self._client = progress, client
         self.workers = Workers(client)
-        self._futures: list[list[Future]] = []
+        self._passes: list[Future] = []
+        self._futures, self._released = [self._passes], 0.0
         self._paused: set[str] = set()  # or about to close
         self._done = 0
 
@@ -56,6 +60,7 @@ class Cluster:
 
     def hold(self, work: Work) -> list[Future]:
         self.progress.start_pass(len(work.keys))
+        self._release_passes()
         graph = da.optimize(work.graph, work.keys)
         futures = list(self._client.get(graph, work.keys, sync=False, retries=_RETRIES))
         self._futures.append(futures)
@@ -87,36 +92,54 @@ class Cluster:
         that loses a worker, or whose worker pauses, is submitted afresh.
         """
         while True:
-            futures: list[Future] = []
-            try:
-                holders, threads = self._locate(held), self.workers.threads
-                name = task_name(self.progress.stage.split()[0])
-                for worker, blocks in holders.items():
-                    tasks = min(max(threads.get(worker, 1), -(-len(blocks) // BUNDLE)), len(blocks))
-                    cuts = pairwise(len(blocks) * k // tasks for k in range(tasks + 1))
-                    bundles = [blocks[start:stop] for start, stop in cuts]
-                    futures += self._client.map(
-                        partial(_of_bundle, function, combine),
-                        [[held[i] for i in bundle] for bundle in bundles],
-                        key=[(name, bundle[0]) for bundle in bundles],
-                        workers=None if worker in self._paused else [worker],
-                    )
-                level, name = futures[:], task_name("reduce")
-                while len(level) > FETCHED:
-                    level = self._client.map(
-                        combine,
-                        [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)],
-                        key=[(name, len(level), i) for i in range(0, len(level), FAN_IN)],
-                    )
-                # Holding the partial results would keep them all in memory at once.
-                watched = futures if self.progress.stage != "sampling" else []
-                futures = [*watched, *level]
-                return combine(self._fetch(level, watched, set(holders) - self._paused))
-            except _WorkerLostError:
-                logger.info("a worker has left or paused: repeating the pass")
-            finally:
-                for future in futures:
-                    future.release()
+            holders = self._locate(held)
+            graph, first, last = self._pass(held, holders, function, combine)
+            # Holding the partial results would keep them all in memory at once.
+            watched = first if self.progress.stage != "sampling" else []
+            keys = list(dict.fromkeys([*watched, *last]))
+            futures = list(self._client.get(graph, keys, sync=False))
+            # A client sends one message in 10 ms, so quick passes are let go several at a time.
+            if time.monotonic() - self._released > TICK:
+                self._release_passes()
+            self._passes += futures
+            with contextlib.suppress(_WorkerLostError):
+                pinned = set(holders) - self._paused
+                return combine(self._fetch(futures[-len(last) :], futures, pinned))
+            self._release_passes()
+            logger.info("a worker has left or paused: repeating the pass")
+
+    def _release_passes(self) -> None:
+        self.release(self._passes)
+        self._released = time.monotonic()
+
+    def _pass(
+        self,
+        held: list[Future],
+        holders: dict[str, list[int]],
+        function: Callable[[Any], Any],
+        combine: Callable[[list], Any],
+    ) -> tuple[HighLevelGraph, list[Any], list[Any]]:
+        """Its graph, the keys of its bundles, and those of the results to fetch."""
+        name, layers = task_name(self.progress.stage.split()[0]), {}
+        for worker, blocks in holders.items():
+            tasks = max(self.workers.threads.get(worker, 1), -(-len(blocks) // BUNDLE))
+            bundles = {
+                (name, int(bundle[0])): List(*(TaskRef(held[i].key) for i in bundle))
+                for bundle in np.array_split(blocks, min(tasks, len(blocks)))
+            }
+            layer = {k: Task(k, _of_bundle, function, combine, some) for k, some in bundles.items()}
+            pin = None if worker in self._paused else {"workers": [worker]}
+            layers[worker] = MaterializedLayer(layer, annotations=pin)
+        level = first = [key for layer in layers.values() for key in layer]
+        name, sums = task_name("reduce"), {}
+        while len(level) > FETCHED:
+            parts = {
+                (name, len(level), i): level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)
+            }
+            sums |= {k: Task(k, combine, List(*map(TaskRef, some))) for k, some in parts.items()}
+            level = list(parts)
+        needs: dict[str, set[str]] = {worker: set() for worker in layers} | {name: set(layers)}
+        return HighLevelGraph(layers | {name: MaterializedLayer(sums)}, needs), first, level
 
     def _locate(self, held: list[Future]) -> dict[str, list[int]]:
         while True:
