@@ -62,11 +62,6 @@ def helper(function: Function) -> Function:
     return _inner(function, **NO_REFERENCE_COUNTS, forceinline=True)
 
 
-def summing(function: Function) -> Function:
-    """A `helper` whose sums may be reordered. The order depends on the length alone."""
-    return _inner(function, **NO_REFERENCE_COUNTS, fastmath={"reassoc", "contract"})
-
-
 def routine(function: Function) -> Function:
     """A `helper` that is too long to be inlined."""
     return _inner(function, **NO_REFERENCE_COUNTS)

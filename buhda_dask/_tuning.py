@@ -30,6 +30,10 @@ SCALE_ERROR = 3.3
 # any short memory stays below it.
 PLAIN_STEP = 4.5137
 
+# A step is distinct from a design that leaves this share of it. Below that its variance is inflated
+# tenfold, the usual limit of collinearity.
+DISTINCT = 0.1
+
 # The panel's noise
 
 # The sample holds this many series, which measures a variance to 1% from ten probes…
@@ -116,6 +120,11 @@ SHARPNESS_TESTS_A_STEP = 0.5
 # quiet series, some ten then enter beside a change that is just detectable.
 LEADING_SHARE = 0.36
 
+# A change may take a few steps, so it is also tested without this many values on each side…
+TRANSITIONS = (0, 1, 3)
+# …at a third of `alpha`, as a power of ten.
+TRANSITION_COST = 0.5
+
 # The share of `alpha` that pays for leaving out the least likely models of the noise.
 NEGLECTED = 0.2
 
@@ -140,6 +149,9 @@ ONE_CYCLE = 0.9
 # The prior standard deviation of a change in slope, in noise scales over the whole panel (19). It
 # is wide beside any regrowth, and keeps a short segment from being fitted exactly.
 BEND_SPREAD = 20.0
+
+# A regressor's prior, in observations. It only keeps an unseen part of a season solvable.
+DESIGN_PRIOR = 0.03
 
 # The panel's scale counts for at most this many values of a series' own (20), so that an odd series
 # which the sample missed still keeps its scale.

@@ -12,6 +12,7 @@ from dask.task_spec import Alias, DataNode, Task, TaskRef
 from distributed import futures_of
 
 from .._errors import RunError, describe
+from ..kernels.memory import empty
 from .plan import Plan
 from .source import (
     Array,
@@ -71,7 +72,9 @@ class _Read:
         out = None
         for piece, part in zip(pieces, self.parts, strict=True):
             if out is None:
-                out = np.empty_like(piece, shape=[s.stop - s.start for s in self.whole])
+                shape = tuple(s.stop - s.start for s in self.whole)
+                in_order = piece.flags.c_contiguous
+                out = empty(shape, piece.dtype) if in_order else np.empty_like(piece, shape=shape)
             out = out.astype(np.result_type(out, piece), copy=False)
             out[within(part, self.whole)] = piece
         assert out is not None

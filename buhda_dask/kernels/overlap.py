@@ -2,10 +2,6 @@
 
 import numpy as np
 
-DISTINCT = (
-    0.1  # below this share, a step's variance is inflated tenfold: the usual collinearity limit
-)
-
 
 def _within_segments(design: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, ...]:
     """The segments' means, the design less those, and the inverse of its Gram matrix."""

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._jit import helper, kernel
-from .._tuning import CLIP_SPREAD, NEARBY, PLAIN_STEP
+from .._tuning import CLIP_SPREAD, DISTINCT, NEARBY, PLAIN_STEP
 from .lanes import count, get, put, single, where
-from .overlap import DISTINCT
 from .tiles import Tile, greater, lesser, of_strip, present
 
 MAX_REACH = 3

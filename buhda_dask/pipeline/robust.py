@@ -13,6 +13,7 @@ import numpy as np
 from .._tuning import (
     DATE_EFFECT_SERIES,
     DATE_EFFECT_VARIANCE,
+    DISTINCT,
     FIRST_LONGEST,
     MOST_ROUNDS,
     STEPS_A_REGRESSOR,
@@ -20,7 +21,7 @@ from .._tuning import (
 )
 from ..kernels.cleaning import Recipe
 from ..kernels.maps import Model, Weighed
-from ..kernels.overlap import DISTINCT, own_share_at_edges
+from ..kernels.overlap import own_share_at_edges
 from ..kernels.raw import Raw
 from ..kernels.sample import Survey
 from ..kernels.weights import Weighting

@@ -77,7 +77,7 @@ def plan_for(request: Request, runner: Runner) -> Plan:
     values, groups, scratch = request.panel.values, request.groups, request.options.scratch_folder
     needs = _needs(request.settings, len(values))
     if request.options.each:
-        needs = Needs(8, needs.sampled, keeps=False)
+        needs = Needs(4, needs.sampled, keeps=False)
     if groups is not None:
         tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
         needs = needs._replace(keeps=False, align=tiles or None)

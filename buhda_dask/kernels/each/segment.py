@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri_exp
 
 from ..._jit import kernel, routine
+from ..._tuning import DESIGN_PRIOR
 from .. import tiles
 from ..cleaning import Recipe, Status, status_of
 from ..lanes import LANES
@@ -14,20 +15,20 @@ from ..maps import Maps
 from ..raw import Raw
 from .evidence import MODELS, Whitened, weigh, whiten
 from .least_squares import (
-    DESIGN_PRIOR,
     LINE,
     Fit,
     Observed,
     add_change,
     add_column,
     best_change,
+    last_jump_square,
+    prepare_scan,
     refit,
     solve,
 )
 from .spikes import clip_spikes, step_scale
 
 _USED = Status.USED.value
-_SHORT = 1.0  # powers of ten
 _KNOWN = 1e6  # the weight of a scale that was given, in values
 
 
@@ -62,6 +63,24 @@ class _Found(NamedTuple):
     log_likelihood: np.ndarray
 
 
+class _Space(NamedTuple):
+    """What one series is worked on in."""
+
+    series: Observed
+    fit: Fit
+    whitened: Whitened
+    changes: np.ndarray
+    strengths: np.ndarray
+    solved: np.ndarray
+
+    @classmethod
+    def of(cls, n_steps: int, first: int, most: int) -> "_Space":
+        width = first + 2 * most + 1
+        series = Observed(np.empty(n_steps + 1, np.int64), *np.zeros((4, n_steps + 1)))
+        numbers = np.empty(most, np.int64), np.empty(most), np.empty(width)
+        return cls(series, Fit.of(n_steps, width), Whitened.of(width), *numbers)
+
+
 def blank_maps(model: PanelModel, n_series: int) -> Maps:
     planes = (model.max_changes, n_series)
     return {
@@ -88,9 +107,13 @@ def segment_each(
     log_tail = -model.critical * math.log(10) - math.log(n_steps)
     least_gain, recipe = float(ndtri_exp(log_tail) ** 2), Recipe(True, model.min_count)
     given = np.zeros(width) if raw.scale is None else raw.scale.astype(np.float64)
+    most = min(2 * model.max_changes + 6, n_steps)  # unfitted changes would pass for noise
+    space = _Space.of(n_steps, LINE + model.design.shape[1], most)
     for tile in tiles.tiles_of(raw.values):
         out["status"][tile.columns] = status = status_of(tile, raw, recipe)
-        _segment_tile(tile.values, status, given, tile.columns.start, model, least_gain, found)
+        _segment_tile(
+            tile.values, status, given, tile.columns.start, model, least_gain, space, found
+        )
         out["initial_level"][tile.columns] += tile.centre
     return out | more if also else out
 
@@ -109,9 +132,12 @@ def _propose(
 ) -> int:
     """Fill `out` with changes in time order, and return their number."""
     count = np.intp(0)
+    prepare_scan(fit, first, series, m)
     while count < len(out):
         n_columns = _fit_with(fit, first, series, m, out[:count])
         out[count], gain = best_change(fit, n_columns, series, m, out[:count], min_size)
+        if count == 1 and not (gain > least or last_jump_square(fit, n_columns) > least):
+            return 0  # a bend alone
         if not gain > least or n_columns + LINE >= m:
             break
         count += 1
@@ -138,34 +164,22 @@ def _confirm(
     prior: tuple[float, float],
     changes: np.ndarray,
     strengths: np.ndarray,
-    models: np.ndarray,
-    critical: float,
-    most: int,
 ) -> int:
     """Drop the weakest until all are strong enough, and few enough. The rest move to the front."""
-    whiten(work, series, m, model.design, changes, models)
+    whiten(work, series, m, model.design, changes)
     kept, count, all_pass = work.kept[: len(changes)], len(changes), False
     for k in range(count):
         kept[k] = True
     while True:
         # Those beyond the limit are real, so the others keep their strengths beside them.
         if not all_pass:
-            weigh(
-                work,
-                m,
-                LINE + model.design.shape[1],
-                kept,
-                prior,
-                model.log_shares,
-                models,
-                strengths,
-            )
+            weigh(work, m, LINE + model.design.shape[1], kept, prior, model.log_shares, strengths)
         weakest = -1
         for k in range(len(kept)):
             if kept[k] and (weakest < 0 or strengths[k] < strengths[weakest]):
                 weakest = k
-        all_pass = weakest < 0 or strengths[weakest] >= critical
-        if all_pass and count <= most:
+        all_pass = weakest < 0 or strengths[weakest] >= model.critical
+        if all_pass and count <= model.max_changes:
             break
         kept[weakest], count = False, count - 1
     count = 0
@@ -180,13 +194,17 @@ def _load(values: np.ndarray, model: PanelModel, series: Observed, fit: Fit) -> 
     """The series without its gaps, and the columns that it has before any change."""
     m = np.intp(0)
     for t in range(len(values)):
-        series.steps[m], series.values[m] = t, values[t]
-        series.time[m], series.weight[m] = model.clock[t], model.weights[t]
+        at = np.uint64(m)
+        series.steps[at], series.values[at] = t, values[t]
+        series.time[at], series.weight[at] = model.clock[t], model.weights[t]
         m += values[t] == values[t]
     for i in range(m):
         fit.basis[0, i], fit.basis[1, i] = series.weight[i], series.weight[i] * series.time[i]
-        for c in range(model.design.shape[1]):
-            fit.basis[LINE + c, i] = series.weight[i] * model.design[series.steps[i], c]
+        series.gaps[i] = series.time[i] - series.time[max(i - 1, 0)]
+    for c in range(model.design.shape[1]):
+        column, regressor = fit.basis[LINE + c], model.design[:, c]
+        for i in range(m):
+            column[i] = series.weight[i] * regressor[np.uint64(series.steps[i])]
     for c in range(LINE + model.design.shape[1]):
         add_column(fit, c, int(m), 1e-6 if c < LINE else DESIGN_PRIOR)
     return int(m)
@@ -200,30 +218,11 @@ def _segment_tile(
     start: int,
     model: PanelModel,
     least_gain: float,
+    space: _Space,
     found: _Found,
 ) -> None:
     n, first = values.shape[1], LINE + model.design.shape[1]
-    most = min(2 * model.max_changes + 6, n)  # unfitted changes would pass for noise
-    width, n_models = first + 2 * most + 1, len(MODELS)
-    series = Observed(np.empty(n + 1, np.int64), np.empty(n + 1), np.empty(n + 1), np.empty(n + 1))
-    basis, factor = np.empty((width, n + width)), np.empty((width, width))
-    fit = Fit(basis, factor, np.empty(n + width), np.empty((3, n)), np.empty((2, n)))
-    work = Whitened(
-        np.empty((n, width)),
-        np.empty((width, n)),
-        np.empty(width),
-        np.empty((n_models, width, width)),
-        np.empty(n_models),
-        np.empty((width, width)),
-        np.empty(n_models),
-        np.empty((n_models, most)),
-        np.empty(most, np.bool_),
-    )
-    changes, strengths, solved = np.empty(most, np.int64), np.empty(most), np.empty(width)
-    every, commonest = np.empty(n_models, np.int64), np.zeros(1, np.int64)
-    for k in range(n_models):
-        every[k] = k
-        commonest[0] = k if model.log_shares[k] > model.log_shares[commonest[0]] else commonest[0]
+    series, fit, work, changes, strengths, solved = space
     for local in range(len(status)):
         if status[local] != _USED:
             continue
@@ -241,24 +240,8 @@ def _segment_tile(
             series.values[i] /= scale
         count = proposed = _propose(fit, first, series, m, model.min_size, least_gain, changes)
         prior = (borrowed, usual / scale**2)
-        # Most proposals fall well short under the panel's commonest noise, and need no other.
-        for models, critical, limit in (
-            (commonest, model.critical - _SHORT, most),
-            (every, model.critical, model.max_changes),
-        ):
-            if count or len(found.log_likelihood):
-                count = _confirm(
-                    work,
-                    series,
-                    m,
-                    model,
-                    prior,
-                    changes[:count],
-                    strengths,
-                    models,
-                    critical,
-                    limit,
-                )
+        if count or len(found.log_likelihood):
+            count = _confirm(work, series, m, model, prior, changes[:count], strengths)
         if proposed:
             _fit_with(fit, first, series, m, changes[:count])
         solve(fit, first + 2 * count, solved)
@@ -281,4 +264,4 @@ def _segment_tile(
             for i in range(m):
                 found.residual[series.steps[i], j] = fit.residual[i] / series.weight[i]
         for k in range(len(found.log_likelihood)):
-            found.log_likelihood[k, j] = work.log_likelihoods[k]
+            found.log_likelihood[k, j] = work.logs[1, k]

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._jit import helper, kernel
 from ..._tuning import CORRECTION_ERROR, MARGIN, TESTS_A_STEP
+from ...kernels.tails import chi_square_tail, student_tail
 from ..contrast import Contrast
 from ..leverage import Leverage
 from .dates import Dates
 from .dependence import OCTAVES, STEPS_AN_OCTAVE
 
 _LAST_PLACE = len(OCTAVES) - 1.001
-_LOG_10 = math.log(10)
 
 
 class Curves(NamedTuple):
@@ -127,30 +127,6 @@ def _standardise(null: np.ndarray, norms: np.ndarray, n_series: float) -> np.nda
             out[i, 0] = math.sqrt(max(n_series + excess, 0.0))
             out[i, 1] = math.sqrt(largest / null[i, 0])
     return out
-
-
-@helper
-def normal_tail(square: float) -> float:
-    """-log10 of the chance that a normal deviate exceeds √square."""
-    if square < 400:
-        return -math.log10(math.erfc(math.sqrt(square / 2)) / 2)
-    return (square + math.log(2 * math.pi * square)) / (2 * _LOG_10)
-
-
-@helper
-def student_tail(square: float, freedom: float) -> float:
-    """-log10 of the chance that Student's t² exceeds `square`, by Wallace's normal deviate."""
-    return normal_tail((freedom - 0.5) * math.log1p(square / freedom)) - math.log10(2.0)
-
-
-@helper
-def chi_square_tail(ratio: float, freedom: float) -> float:
-    """-log10 of the chance that a chi-square exceeds `ratio` times its mean."""
-    if ratio <= 1:
-        return 0.0
-    # The signed root of the deviance, shifted to a mean of 0.
-    root = math.sqrt(freedom * max(ratio - 1 - math.log(ratio), 0.0))
-    return normal_tail((root + math.sqrt(2 / (9 * freedom))) ** 2)
 
 
 @kernel

@@ -17,7 +17,6 @@ from .locate import Located, locate
 from .noise import Noise
 from .sharpness import sharpness
 
-
 _FEW_EDGES = 16  # beyond which measuring what may be asked next costs more than another pass
 
 

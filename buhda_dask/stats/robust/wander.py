@@ -11,16 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import helper, kernel, subroutine
-from ..._tuning import NEARBY, SIGNIFICANT, TRIM, WALK_ODDS
+from ..._tuning import NEARBY, SIGNIFICANT, TRANSITION_COST, TRANSITIONS, TRIM, WALK_ODDS
 from ...kernels.elementary import log
 from ...kernels.lanes import LANES, double, get, put, single
+from ...kernels.tails import student_tail
 from .dependence import sum_variance
-from .noise import lookup, student_tail
+from .noise import lookup
 
 _DIFFUSE = 1e7  # a variance that stands for no knowledge, in units of the noise's
 _FEWEST_FREEDOM = 3
-_GAPS = (0, 1, 3)  # values left out on each side of a change
-_GRADUAL = 0.5  # -log10 of the share of alpha for changes that take more than one step
 # Columns of the table of models, and of the table of stretches.
 _WHITE, _PHI, _RED, _WALK, _SLOPE, _BEND = range(6)
 _VALUE, _VARIANCE, _LEVEL, _TIME, _SIZE, _REGRESSOR, _JUMP = range(7)
@@ -98,7 +97,7 @@ def _log_p_values(
         if bias > 0:
             _subtract_bias(rows, ends, triple, bias, curve, has_slopes)
         scale = 1.0
-        for gap in _GAPS:
+        for gap in TRANSITIONS:
             if gap and not _leave_out(rows, at, gap):
                 break
             level_freedom, rescaled = _standardise(rows, at)
@@ -112,7 +111,7 @@ def _log_p_values(
                 asked.rivals[i],
             )
             found = _least_evidence(rows, test, prior, models, deviations)
-            out[i] = max(out[i], found - _GRADUAL * (gap > 0))
+            out[i] = max(out[i], found - TRANSITION_COST * (gap > 0))
     return out
 
 
