@@ -15,17 +15,21 @@ from .helpers import ROOT, wait_until
 QUIET = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
+def _in_namespace(kind, set_up, command):
+    if subprocess.run(["unshare", kind, "true"], capture_output=True).returncode:
+        pytest.skip("a namespace needs root")
+    return ["unshare", kind, "sh", "-c", f"{set_up} && exec {shlex.join(map(str, command))}"]
+
+
 def with_own_folders(command, folders):
     """`command` sees an empty folder of its own in place of each of `folders`."""
     if not folders:
         return command
-    if subprocess.run(["unshare", "-m", "true"], capture_output=True).returncode:
-        pytest.skip("a mount namespace needs root")
     for folder in folders:
         os.makedirs(folder, exist_ok=True)
         os.makedirs(f"{folder}.own", exist_ok=True)
     binds = " && ".join(f"mount --bind {folder}.own {folder}" for folder in folders)
-    return ["unshare", "-m", "sh", "-c", f"{binds} && exec {shlex.join(map(str, command))}"]
+    return _in_namespace("-m", binds, command)
 
 
 class Nodes:
@@ -37,8 +41,10 @@ class Nodes:
         text = wait_until(lambda: file.exists() and file.read_text().strip().endswith("}"))
         self.address = text and json.loads(file.read_text())["address"]
 
-    def _start(self, arguments, own, environment):
+    def _start(self, arguments, own, environment, host=None):
         command = with_own_folders([sys.executable, "-m", "dask", *map(str, arguments)], own)
+        if host is not None:
+            command = _in_namespace("-u", f"hostname {host}", command)
         with open(self.folder / f"node-{len(self._processes)}.log", "w") as log:
             process = subprocess.Popen(
                 command,
@@ -51,10 +57,11 @@ class Nodes:
         self._processes.append(process)
         return process
 
-    def worker(self, memory="2GB", threads=1, own=(), local="local"):
+    def worker(self, memory="2GB", threads=1, own=(), local="local", host=None):
         arguments = ["worker", self.address, *QUIET, "--no-nanny", "--nthreads", threads]
         arguments += ["--memory-limit", memory, "--local-directory", self.folder / local]
-        return self._start(arguments, own, {})
+        # As a nanny would, have freed memory returned to the system.
+        return self._start(arguments, own, {"MALLOC_TRIM_THRESHOLD_": "65536"}, host)
 
     @staticmethod
     def kill(process):

@@ -11,8 +11,9 @@ import pytest
 import xarray as xr
 
 import buhda_dask
+from buhda_dask.jobs import checkpoint
 
-from .helpers import CHANGES, ROOT, finish, positions, slow, small_blocks, start
+from .helpers import CHANGES, ROOT, finish, positions, slow, small_blocks, start, stepped
 
 READS = ("reading", "writing the maps", "maps", "finding the groups", "checking the input")
 
@@ -98,3 +99,24 @@ def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
     assert again.positions == undisturbed.positions
     assert len(computed(again.err)) == needed - finished
     assert {path.name for path in tmp_path.iterdir()} == {"cube.zarr", "r.zarr", "ck"}
+
+
+@pytest.mark.parametrize("on_cluster", [False, slow(True)])
+def test_groups_are_kept_as_they_finish(on_cluster, tmp_path, caplog, monkeypatch, request):
+    if on_cluster:
+        request.getfixturevalue("client")
+    panel, written = xr.DataArray(stepped(n=60, p=400), dims=("time", "x")).chunk(x=20), []
+    add_part = checkpoint._Checkpoint.add_part
+
+    def dies_halfway(journal, name, part):
+        if len(written) == 10:
+            raise KeyboardInterrupt
+        written.append(add_part(journal, name, part))
+
+    with small_blocks("10kB"), caplog.at_level(logging.INFO, "buhda_dask"):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+            patch.setattr(checkpoint._Checkpoint, "add_part", dies_halfway)
+            panel.buhda.detect(by={"x": 10}, checkpoint=tmp_path)
+        resumed = panel.buhda.detect(by={"x": 10}, checkpoint=tmp_path)
+    assert re.findall(r"segmenting (\d+) groups", caplog.text) == ["40", "20"]
+    xr.testing.assert_allclose(resumed.compute(), panel.compute().buhda.detect(by={"x": 10}))

@@ -58,14 +58,36 @@ class Cluster:
             if isinstance(error, InputError):
                 raise InputError(f"worker {address} {error}") from error
 
-    def hold(self, work: Work) -> list[Future]:
+    def _submit(self, work: Work) -> list[Future]:
         self.progress.start_pass(len(work.keys))
         self._release_passes()
         graph = da.optimize(work.graph, work.keys)
         futures = list(self._client.get(graph, work.keys, sync=False, retries=_RETRIES))
         self._futures.append(futures)
+        return futures
+
+    def hold(self, work: Work) -> list[Future]:
+        futures = self._submit(work)
         self._wait(futures, futures)
         return futures
+
+    def stream(self, work: Work, each: Callable[[Any], None]) -> None:
+        """Hand over the answers as they come."""
+        futures = self._submit(work)
+        waiting = futures[:]
+
+        def take_finished() -> None:
+            ready = [future for future in waiting if future.status == "finished"]
+            waiting[:] = set(waiting) - set(ready)
+            for answer in self._fetch(ready, futures) if ready else ():
+                each(answer)
+
+        try:
+            while waiting:
+                self._wait(futures, futures, meanwhile=take_finished)
+                take_finished()
+        finally:
+            self.release(futures)
 
     def compute(self, work: Work) -> list[Any]:
         futures = self.hold(work)
@@ -168,13 +190,18 @@ class Cluster:
                 allowed *= 2
 
     def _wait(
-        self, futures: list[Future], watched: list[Future], pinned: set[str] | None = None
+        self,
+        futures: list[Future],
+        watched: list[Future],
+        pinned: set[str] | None = None,
+        meanwhile: Callable[[], None] = lambda: None,
     ) -> None:
         for future in futures:
             held_up_since = time.monotonic()
             while future.status != "finished":
                 if _has_succeeded(future):
                     continue
+                meanwhile()
                 done = sum(f.status == "finished" for f in watched)
                 self.progress.update(done / max(len(watched), 1))
                 for failed in (f for f in futures if f.status == "error"):

@@ -21,6 +21,13 @@ class Journal:
     def recall(self, request: Any, compute: Callable[[], Answer]) -> Answer:
         return compute()
 
+    def parts(self, name: str) -> list[Answer]:
+        """All that `add_part` was given under `name`."""
+        return []
+
+    def add_part(self, name: str, part: Answer) -> None:
+        """For a long pass, which is kept as its tasks finish."""
+
 
 def fingerprint(request: Any) -> tuple[str, np.ndarray]:
     """A hash of nested values, and apart from it their floats, whose last bits can differ."""

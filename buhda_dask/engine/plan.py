@@ -47,6 +47,7 @@ class Needs(NamedTuple):
     waits_for_sample: bool = False  # before the values can become sums
     may_refit: bool = False
     keeps: bool = True  # False where each task finishes its own series
+    blocks_a_thread: int = 2  # at least, where that does not make them tiny
     align: tuple[int, ...] | None = None  # cut series dimensions at multiples of these
 
 
@@ -112,7 +113,10 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     fits = usable // have.threads_each // _COPIES
     asked = setting("block-size")
     # Fewer series than the lanes of a vector take as long as that many.
-    spread = max(n_steps * max(n_series / (2 * have.threads), LANES) * item, _SMALLEST_BLOCK)
+    spread = max(
+        n_steps * max(n_series / (needs.blocks_a_thread * have.threads), LANES) * item,
+        _SMALLEST_BLOCK,
+    )
     target = parse_bytes(asked) if asked else min(_BLOCK_BYTES, fits * 2 // 3, spread)
     budget = max(target // item, n_steps)
     reads, chunks, transposed = _cut(values, budget, fits // item, needs, have)

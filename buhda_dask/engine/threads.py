@@ -66,12 +66,14 @@ class Threads:
     def on_every_worker(self, function: Callable[[], None]) -> None:
         function()
 
-    def hold(self, work: Work) -> list[Any]:
+    def hold(self, work: Work, each: Callable[[Any], None] = lambda answer: None) -> list[Any]:
         self.progress.start_pass(len(work.keys))
         waiting = set(work.keys)
 
-        def finished(key: Any, *_: Any) -> None:
-            waiting.discard(key)
+        def finished(key: Any, answer: Any, *_: Any) -> None:
+            if key in waiting:
+                waiting.remove(key)
+                each(answer)
             self.progress.update(1 - len(waiting) / len(work.keys))
 
         options: dict[str, Any] = {}
@@ -80,10 +82,17 @@ class Threads:
         if self._get is dask.threaded.get:
             options["pool"] = self._executor
         try:
-            return list(self._get(da.optimize(work.graph, work.keys), work.keys, **options))
+            answers = list(self._get(da.optimize(work.graph, work.keys), work.keys, **options))
         except BaseException:
             self.close()  # or tasks that are under way would go on writing scratch data
             raise
+        for key, answer in zip(work.keys, answers, strict=True):
+            finished(key, answer)  # a scheduler of the user's has no callbacks
+        return answers
+
+    def stream(self, work: Work, each: Callable[[Any], None]) -> None:
+        """Hand over the answers as they come."""
+        self.hold(work, each)
 
     def compute(self, work: Work) -> list[Any]:
         return self.hold(work)

@@ -6,6 +6,7 @@ The driver is deterministic, so it resumes by running again and finding its pass
 import io
 import itertools
 import json
+import uuid
 import zipfile
 from collections.abc import Callable
 from typing import Any
@@ -133,11 +134,28 @@ class _Checkpoint(Journal):
             # Another processor, or another version, rounds differently.
             if np.allclose(answer.pop(_ASKED), floats, rtol=1e-4, atol=1e-5, equal_nan=True):
                 return answer
-        answer, content = compute(), io.BytesIO()
-        np.savez_compressed(content, allow_pickle=False, **answer, **{_ASKED: floats})
+        answer = compute()
+        self._write_pass(name, answer | {_ASKED: floats})
+        return answer
+
+    def _part_stem(self, name: str) -> str:
+        return f"pass-{fingerprint((str(self._manifest['data']), self._key, name))[0]}-"
+
+    def parts(self, name: str) -> list[Answer]:
+        stem = self._part_stem(name)
+        files = sorted(file for file in self._names if file.startswith(stem))
+        return [part for file in files if (part := self._read_pass(file)) is not None]
+
+    def add_part(self, name: str, part: Answer) -> None:
+        self._write_pass(
+            f"{self._part_stem(name)}{uuid.uuid4().hex}.npz", part | {_ASKED: np.empty(0)}
+        )
+
+    def _write_pass(self, name: str, arrays: Answer) -> None:
+        content = io.BytesIO()
+        np.savez_compressed(content, allow_pickle=False, **arrays)
         self._guarded(lambda: (self._place / name).write(content.getvalue()))
         self._names.add(name)
-        return answer
 
     def _read_pass(self, name: str) -> Answer | None:
         try:

@@ -49,18 +49,28 @@ def n_octaves(n_dates: int) -> int:
 
 def with_rows(triples: np.ndarray, weighting: Weighting | None, n_steps: int) -> np.ndarray:
     """Triples of dates as the kernels take them: in steps, with their row of the weights."""
-    placed = np.zeros((len(triples), 4), np.int64)
-    steps = None if weighting is None else steps_of_dates(weighting.empty_steps, n_steps)
-    # The kernels do not check their indices.
-    last = n_steps if steps is None else len(steps) - 1
-    if len(triples) and not (triples.min() >= 0 and triples.max() <= last):
+    steps = steps_of_dates(() if weighting is None else weighting.empty_steps, n_steps)
+    n_rows = n_octaves(len(steps) - 1) if weighting is not None and weighting.shares else 1
+    placed = np.empty((len(triples), 4), np.int64)
+    if not _place(np.ascontiguousarray(triples, np.int64), steps, n_rows, placed):
         raise IndexError(f"a triple lies outside the block's {n_steps} steps")
-    placed[:, :3] = triples if steps is None else steps[triples]
-    if weighting is not None and weighting.shares:
-        # A random walk's CUSUM is as variable as a balanced one with the sides' geometric mean.
-        area = (triples[:, 1] - triples[:, 0]) * (triples[:, 2] - triples[:, 1])
-        placed[:, 3] = np.minimum(np.log2(area) / 2 + 0.5001, n_octaves(last) - 1)
     return placed
+
+
+@kernel
+def _place(triples: np.ndarray, steps: np.ndarray, n_rows: int, out: np.ndarray) -> bool:
+    """Returns whether all are in range, which no later kernel checks."""
+    for i in range(len(triples)):
+        for k in range(3):
+            if not 0 <= triples[i, k] < len(steps):
+                return False
+            out[i, k] = steps[triples[i, k]]
+        # A random walk's CUSUM is as variable as a balanced one with the sides' geometric mean.
+        area, row = (triples[i, 1] - triples[i, 0]) * (triples[i, 2] - triples[i, 1]), 0
+        while row + 1 < n_rows and area >= 2 << 2 * row:
+            row += 1
+        out[i, 3] = row
+    return True
 
 
 @functools.lru_cache(maxsize=64)

@@ -17,7 +17,7 @@ from dask.task_spec import Task, TaskRef
 
 from ..engine.grid import group_sizes, within_part
 from ..engine.pool import Pool, Session
-from ..engine.source import Block, BlockIndex, Source, regions, task_name
+from ..engine.source import Block, BlockIndex, Source, Work, regions, task_name
 from ..engine.stash import Stash, Storage
 from ..kernels import sample
 from ..kernels.memory import Arena
@@ -28,6 +28,8 @@ from ..stats.settings import Settings
 from .blocks import ManyBlocks, OneBlock
 from .stored import pack_findings, unpack_findings
 from .whole import analyse
+
+_JOURNAL_NAME = "group models"
 
 
 class Membership(NamedTuple):
@@ -92,19 +94,24 @@ def analyse_groups(
         session.journal.bind(sum(digests) % 2**64)
     most = largest_block // (len(source.values) * max(source.values.dtype.itemsize, 4))
     large = [g for g in sorted(sizes) if sizes[g] > most and len(places[g]) > 1]
-    small = Membership(places, {g: sizes[g] for g in sorted(sizes.keys() - large)})
     findings: dict[int, Findings] = {}
     seen: list[Survey] = []
+    for part in session.journal.parts(_JOURNAL_NAME):
+        findings |= unpack_findings(part, settings, len(source.values))
 
-    def all_small() -> dict[str, np.ndarray]:
-        found, surveys = _analyse_small(source, session, settings, small, most)
-        seen.extend(surveys)
-        return pack_findings(found)
+    def keep(answers: GroupAnswers) -> None:
+        findings.update(answers[0])
+        seen.extend(answers[1])
+        if session.journal.keeps and answers[0]:
+            session.journal.add_part(_JOURNAL_NAME, pack_findings(answers[0]))
 
+    small = Membership(
+        places, {g: sizes[g] for g in sorted(sizes.keys() - large - findings.keys())}
+    )
     if small.sizes:
-        stored = session.journal.recall(("group models", list(small.sizes)), all_small)
-        findings = unpack_findings(stored, settings, len(source.values))
-    for group in large:
+        session.runner.progress.stage = f"segmenting {len(small.sizes):,} groups"
+        session.runner.stream(_small_groups(source, session, settings, small, most), keep)
+    for group in (group for group in large if group not in findings):
         pool = Pool(replace(source, only=(group, places[group])), session, f"group {group}")
         findings[group] = _lean(analyse(ManyBlocks(pool), settings, None if seen else seen.append))
         pool.close()
@@ -189,9 +196,9 @@ def _batches(crossing: list[int], small: Membership, room: int) -> list[list[int
     return batches
 
 
-def _analyse_small(
+def _small_groups(
     source: Source, session: Session, settings: Settings, small: Membership, most: int
-) -> GroupAnswers:
+) -> Work:
     crossing = [group for group in small.sizes if len(small.places[group]) > 1]
     batches = _batches(crossing, small, min(most, source.n_series // source.values.npartitions))
     own: dict[BlockIndex, list[int]] = defaultdict(list)
@@ -221,7 +228,4 @@ def _analyse_small(
     for batch, keys in pieces.items():
         answers.append(new := (gathered, batch))
         layer[new] = Task(new, partial(_analyse_batch, **common), *map(TaskRef, keys))  # type: ignore[arg-type]
-    session.runner.progress.stage = f"segmenting {len(small.sizes):,} groups"
-    results = session.runner.compute(work.then(picked, layer, answers))
-    found = {group: findings for some, _ in results for group, findings in some.items()}
-    return found, [survey for _, seen in results for survey in seen]
+    return work.then(picked, layer, answers)

@@ -80,7 +80,9 @@ def plan_for(request: Request, runner: Runner) -> Plan:
         needs = Needs(4, needs.sampled, keeps=False)
     if groups is not None:
         tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
-        needs = needs._replace(keeps=False, align=tiles or None)
+        # A kill loses the blocks that are under way, so a checkpoint asks for many.
+        blocks = 4 if request.options.checkpoint is None else 20
+        needs = needs._replace(keeps=False, blocks_a_thread=blocks, align=tiles or None)
     return make_plan(values, needs, runner.resources(scratch), scratch)
 
 

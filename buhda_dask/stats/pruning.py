@@ -11,6 +11,9 @@ from .triples import TIE, triples_of
 Score = Callable[[np.ndarray], np.ndarray]
 """Maps edges to a number for each inner one, between its neighbours; larger is stronger."""
 
+# Denser toward the ends of a segment, where the CUSUM falls off fastest.
+_SPLIT_AT = (1 - np.cos(np.linspace(0, np.pi, SPLITS + 2)[1:-1])) / 2
+
 
 def _weaker(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a < b - 1e3 * TIE * (1 + np.abs(a))
@@ -37,7 +40,7 @@ def prune(
     """
     while len(edges) > len(fixed):
         scores, stays = score(edges), is_among(edges, fixed)
-        short = np.diff(edges) < min_size
+        short = edges[1:] - edges[:-1] < min_size
         failing = ((scores < critical) | short[:-1] | short[1:]) & ~stays[1:-1]
         if not failing.any():
             break
@@ -49,7 +52,7 @@ def prune(
 
 def is_among(edges: np.ndarray, others: np.ndarray) -> np.ndarray:
     """`others` is sorted, and not empty."""
-    return others[np.minimum(np.searchsorted(others, edges), len(others) - 1)] == edges
+    return others[np.minimum(others.searchsorted(edges), len(others) - 1)] == edges
 
 
 def _by_strength(edges: np.ndarray, scores: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -82,9 +85,9 @@ def best_splits(
     if not len(roomy):
         return roomy, np.empty(0)
     u, w = edges[roomy], edges[roomy + 1]
-    # Denser toward the ends, where the CUSUM falls off fastest.
-    part = (1 - np.cos(np.linspace(0, np.pi, SPLITS + 2)[1:-1])) / 2
-    splits = (u + min_size)[:, None] + (part * (w - u - 2 * min_size)[:, None] + 0.501).astype(int)
+    splits = (u + min_size)[:, None] + (_SPLIT_AT * (w - u - 2 * min_size)[:, None] + 0.501).astype(
+        int
+    )
     scores = score(triples_of(u.repeat(SPLITS), splits.ravel(), w.repeat(SPLITS)))
     scores = scores.reshape(splits.shape)
     return splits[np.arange(len(u)), scores.astype(np.float32).argmax(axis=1)], scores.max(axis=1)

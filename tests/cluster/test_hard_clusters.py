@@ -2,7 +2,10 @@
 
 import asyncio
 import logging
+import shutil
 import signal
+import subprocess
+import sys
 
 import dask
 import pytest
@@ -11,9 +14,11 @@ from distributed import Client, LocalCluster, system
 from distributed.core import Status
 
 import buhda_dask
+from buhda_dask.engine.stash import Storage
+from buhda_dask.engine.transposing import Files, transposed
 from buhda_dask.engine.workers import Workers
 
-from ..helpers import CHANGES, positions, small_blocks, wait_until
+from ..helpers import CHANGES, ROOT, positions, small_blocks, wait_until
 from ..nodes import Nodes
 
 LOCAL = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
@@ -52,6 +57,53 @@ def test_images_are_transposed_between_nodes_that_share_no_folder(cube, nodes, a
         assert Workers(client).resources(None).find_shared_folder() is None
         xr.testing.assert_allclose(cube.chunk(time=1).buhda.detect().compute(), expected)
         wait_until(lambda: not list(nodes.folder.rglob("buhda-*")), 20)
+
+
+def _spill_everything(dask_worker):
+    while dask_worker.data.fast:
+        dask_worker.data.evict()
+
+
+def test_staged_images_outlive_any_one_copy_of_their_list(cube, nodes):
+    """Dask may spill or drop the list of a node's files while another node still reads them."""
+    for name in ("one", "other"):
+        nodes.worker(own=[nodes.folder / name], local=name)
+    with Client(nodes.address) as client, small_blocks():
+        client.wait_for_workers(2)
+        images = cube.chunk(time=1).data
+        blocks = transposed(images, ((80,), (24, 24), (64,)), Files(None, Storage(0, None)))
+        (key,) = (key for key in blocks.dask if isinstance(key, str) and "stage" in key)
+        (staged,) = client.get(blocks.dask, [key], sync=False)
+        for worker in [*client.nthreads()] * 2:
+            client.submit(id, staged, workers=[worker], pure=False).result()
+            client.run(_spill_everything)
+        for worker in client.nthreads():
+            assert (client.compute(blocks, workers=[worker]).result() == cube.values).all()
+        del staged
+        wait_until(lambda: not list(nodes.folder.rglob("buhda-*")), 20)
+
+
+def test_a_disk_that_two_hosts_share_counts_once(nodes):
+    nodes.worker(host="localhost"), nodes.worker(host="localhost.localdomain")
+    with Client(nodes.address) as client:
+        client.wait_for_workers(2)
+        free = Workers(client).resources(None).free_scratch
+    assert free == pytest.approx(shutil.disk_usage(nodes.folder).free, rel=0.1)
+
+
+FEW_DESCRIPTORS = """
+import resource, dask, buhda_dask
+data = buhda_dask.simulate(shape=(80, 1280, 64), changes=[40]).chunk(y=1)
+resource.setrlimit(resource.RLIMIT_NOFILE, (1024, 1024))
+settings = {"num_workers": 64, "buhda.block-size": "20kB", "buhda.memory-limit": "400MB"}
+with dask.config.set(settings):
+    print(data.buhda.detect().position.values)
+"""
+
+
+def test_64_threads_in_scratch_stay_within_1024_descriptors():
+    ran = subprocess.run([sys.executable, "-c", FEW_DESCRIPTORS], cwd=ROOT, capture_output=True)
+    assert ran.stdout.strip() == b"[40]", ran.stderr.decode()
 
 
 def _pause(dask_worker):

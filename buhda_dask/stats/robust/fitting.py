@@ -1,5 +1,6 @@
 """Fitting the noise model and the series' weights to a sample, between given changes."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -43,7 +44,10 @@ class Fit(NamedTuple):
         """Whether the weights are the same, and the variances within their standard errors."""
         triples = neighbours(edges) if len(edges) > 2 else np.array([[0, edges[1] // 2, edges[1]]])
         ours, theirs = self.noise.null(triples), other.noise.null(triples)
-        is_close = np.log(ours[:, 0] / theirs[:, 0]) ** 2 < ours[:, 1] + theirs[:, 1]
+        apart = abs(np.log(ours[:, 0] / theirs[:, 0])) + abs(
+            ours[:, 1] ** 0.5 - theirs[:, 1] ** 0.5
+        )
+        is_close = apart**2 < ours[:, 1] + theirs[:, 1]
         return self.weighting == other.weighting and bool(is_close.all())
 
 
@@ -158,11 +162,11 @@ class NoiseFitter:
             weight = relative[min(probes.length.bit_length() - 1, len(relative) - 1)]
             moments = _moments(probes.squares, probes.present, weight, expected, clear)
             variance, kurtosis, present = moments
-            u, _, w = probes.triples[clear].T
-            length = np.mean(self._dates.size[w] - self._dates.size[u]) / 2 / parts
+            first, _, last = self._dates.size[probes.triples[clear]].sum(axis=0)
+            length = (last - first) / np.count_nonzero(clear) / 2 / parts
             freedom = independent / (1 / present + self._pairs * (1 - 1 / present))
-            kurtosis -= SIGNIFICANT * np.sqrt(24 / (present * independent))
-            rows.append((np.log2(max(length, 1)), max(variance, _QUIETEST), freedom, kurtosis))
+            kurtosis -= SIGNIFICANT * math.sqrt(24 / (present * independent))
+            rows.append((math.log2(max(length, 1)), max(variance, _QUIETEST), freedom, kurtosis))
         octaves, variance, freedom, kurtosis = np.array(rows).T
         known_scale = self._settings.known_scale
         fitted = fit_dependence(octaves, variance, freedom, known_scale)

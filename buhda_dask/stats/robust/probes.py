@@ -34,13 +34,13 @@ class Probes:
 
     def clear_of(self, edges: np.ndarray) -> np.ndarray:
         """Whether each probe lies within one segment."""
-        u, _, w = self.triples.T
-        return edges[np.searchsorted(edges, u, side="right")] >= w
+        return edges[edges.searchsorted(self.triples[:, 0], "right")] >= self.triples[:, 2]
 
     def independent(self, which: np.ndarray) -> float:
         """How many probes without overlap those are worth, in degrees of freedom."""
-        spacing = np.diff(self.triples[which, 1]) / (1.5 * self.length)
-        return float(which.any() + np.minimum(spacing, 1).sum())
+        middles = self.triples[which, 1]
+        spacing = (middles[1:] - middles[:-1]) / (1.5 * self.length)
+        return float((len(middles) > 0) + np.minimum(spacing, 1).sum())
 
     def correlation(self) -> float:
         """The mean squared correlation of two series, from the probes' Gram matrix.

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -26,13 +26,14 @@ def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
     Slow noise swamps a long window, and leaves a short one clear.
     """
     v = triples[:, 1:2]
-    longest = np.abs(triples - v).max(initial=1)
-    sides = [
-        longest,
-        *(side for k in range(12) if 2 * (side := shortest * WINDOW_RATIO**k) <= longest),
-    ]
-    reach = np.array(sides)[:, None, None]
-    return np.clip(triples, v - reach, v + reach)
+    reach = _reaches(int(np.abs(triples - v).max(initial=1)), shortest)
+    return np.minimum(np.maximum(triples, v - reach), v + reach)
+
+
+@lru_cache(maxsize=1024)
+def _reaches(longest: int, shortest: int) -> np.ndarray:
+    sides = [side for k in range(12) if 2 * (side := shortest * WINDOW_RATIO**k) <= longest]
+    return np.array([longest, *sides])[:, None, None]
 
 
 def _nearby_windows(edges: np.ndarray, shortest: int) -> np.ndarray:
@@ -168,7 +169,7 @@ class Search:
             window = tried[best, np.arange(len(triples))]
             # Wider by the shortest segment, which leaves the change room to move.
             window += np.array([-1, 0, 1]) * self.settings.min_size
-            window = np.clip(window, triples[:, :1], triples[:, 2:])
+            window = np.minimum(np.maximum(window, triples[:, :1]), triples[:, 2:])
             located[:, moves] = self._in_windows(window)
         return Located(*located)
 

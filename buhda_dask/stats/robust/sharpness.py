@@ -82,11 +82,7 @@ def sharpness(
     rivals = (noise.slow_share * noise.n_series) ** (1 / np.maximum(sharing, 1))
     spread = bias**2 * (1 / np.maximum(sums[:, 0, 0], 1) + noise.pairs)
     asked = Projections(sums, grids, is_among(grids, edges), triples, part, bias, spread, rivals)
-    found = log_p_values(
-        asked,
-        clock,
-        noise.curves.sums,
-        noise.contrast.has_slopes,
-        Prior(float(odds), alpha * NEGLECTED),
-    )
-    return found.reshape(-1, parts).max(axis=1) - math.log10(SHARPNESS_TESTS_A_STEP * noise.n_dates)
+    log_tests = math.log10(SHARPNESS_TESTS_A_STEP * noise.n_dates)
+    prior = Prior(float(odds), alpha * NEGLECTED, log_tests - math.log10(alpha))
+    found = log_p_values(asked, clock, noise.curves.sums, noise.contrast.has_slopes, prior)
+    return found.reshape(-1, parts).max(axis=1) - log_tests
