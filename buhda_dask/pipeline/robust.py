@@ -94,7 +94,7 @@ class _Analysis:
         if not longer.agrees_with(fit, edges):
             second = self.search_under(longer)
             second.positions = first.positions  # which barely depend on the noise's level
-            edges = second.promising(np.union1d(edges, sharp))
+            edges = second.revised(edges, sharp)
         search, fit, edges = self._in_rounds(edges)
         if settings.n_changes is not None:
             edges = search.best(edges, sharp, settings.n_changes)

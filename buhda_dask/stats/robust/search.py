@@ -212,6 +212,14 @@ class Search:
         edges = self._pruned(np.union1d(self.fixed, edges), final=False)
         return self._completed(self._pruned(self._located(edges), final=False))
 
+    def revised(self, edges: np.ndarray, sharp: np.ndarray) -> np.ndarray:
+        """Try the `sharp` dates again. A clear change that false ones crowd out is put back."""
+        clear = edges[1:-1][self.rough_scores(edges) >= self.critical + CLEAR]
+        edges = self.promising(np.union1d(edges, sharp))
+        after = edges.searchsorted(clear)
+        distance = np.minimum(edges[after] - clear, clear - edges[after - 1])
+        return self._pruned(np.union1d(edges, clear[distance >= self.settings.min_size]), False)
+
     def _completed(self, edges: np.ndarray) -> np.ndarray:
         """With any promising split of a segment, since a node of the tree can straddle a change."""
         splits, scores = best_splits(edges, self.triple_scores, self.settings.min_size)
