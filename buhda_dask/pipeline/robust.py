@@ -85,15 +85,16 @@ class _Analysis:
         fitter, settings = self.fitter, self._settings
         scanned = scan(self._panel[1], fitter.n_dates, settings.contrast.parts)
         sharp = sharp_dates(scanned, settings.min_size)
-        fit = fitter.first_fit(np.union1d(self.fixed, sharp), FIRST_LONGEST)
+        fit = fitter.fit(np.union1d(self.fixed, sharp), None, FIRST_LONGEST)
         first = self.search_under(fit)
         tree = first.tree()
         edges = first.candidates(tree, sharp)
         # Each change that is found lets longer probes into the fit, which may show more changes.
-        longer = fitter.first_fit(np.union1d(edges, sharp), FIRST_LONGEST**2)
+        longer = fitter.fit(np.union1d(edges, sharp), fit, FIRST_LONGEST**2)
         if not longer.agrees_with(fit, edges):
             second = self.search_under(longer)
-            second.positions = first.positions  # which barely depend on the noise's level
+            if longer.weighting == fit.weighting:
+                second.positions = first.positions  # which barely depend on the noise's level
             edges = second.revised(edges, sharp)
         search, fit, edges = self._in_rounds(edges)
         if settings.n_changes is not None:

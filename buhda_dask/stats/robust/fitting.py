@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._jit import kernel
-from ..._tuning import CORRECTION_ERROR, SCALE_ERROR, SIGNIFICANT
+from ..._tuning import CORRECTION_ERROR, MARGIN, SCALE_ERROR, SIGNIFICANT
 from ...kernels import contrasts
 from ...kernels.cleaning import Recipe
 from ...kernels.lanes import LANES, double, total
@@ -108,32 +108,31 @@ class NoiseFitter:
             lag_one,
         )
 
-    def first_fit(self, edges: np.ndarray, longest: int) -> Fit:
-        """With equal weights, and probes of at most `longest` dates a side."""
-        return self._fit(edges, longest * self._settings.contrast.parts, self.plain, self.unit)
+    def fit(self, edges: np.ndarray, last: Fit | None = None, longest: int | None = None) -> Fit:
+        """The noise between `edges`. Probes have at most `longest` dates a side.
 
-    def fit(self, edges: np.ndarray, last: Fit | None = None) -> Fit:
-        """The noise between `edges`. The `last` weights stand unless far longer probes now fit."""
-        sizes, lengths = np.diff(edges), 2 << np.arange(self.n_dates.bit_length() - 1)
-        n_lengths = int(np.count_nonzero((sizes // (2 * lengths[:, None])).sum(axis=1) >= 2))
-        if not n_lengths or self.size == 1 or self._settings.known_scale:
-            return self._fit(edges, self.n_dates, self.plain, self.unit)
-        if (
-            last is not None
-            and last.weighting.shares
-            and n_lengths <= len(last.weighting.variances) + 1
-        ):
-            return self._fit(edges, self.n_dates, last.weighting, last.weights)
-        return self._fit(edges, self.n_dates, *self._weigh(edges, n_lengths))
-
-    def _fit(self, edges: np.ndarray, longest: int, weighting: Weighting, table: np.ndarray) -> Fit:
+        New weights make the panel's norms stale, so the `last` stand if they would barely change.
+        """
+        longest = self.n_dates if longest is None else longest * self._settings.contrast.parts
+        weighting, table = self._weigh(edges, longest)
+        held = (self.plain, self.unit) if last is None else (last.weighting, last.weights)
+        # Far longer probes may show drift in series that the sample has missed.
+        if longest < self.n_dates or 0 < len(held[0].variances) >= len(weighting.variances) - 1:
+            measured = len(weighting.variances) + 1
+            moved = np.abs(table[:measured] - held[1][:measured]).sum(axis=1).max()
+            if moved <= MARGIN * self.unit.sum():
+                weighting, table = held
         noise = self._noise(*self._curves(edges, longest, table))
         # One more than are seen, for those that the sample has missed.
         slow_share = (np.count_nonzero(table[-1] < self.unit[0] / 2) + 1) / self.size
         return Fit(weighting, replace(noise, slow_share=slow_share), table)
 
-    def _weigh(self, edges: np.ndarray, n_lengths: int) -> tuple[Weighting, np.ndarray]:
+    def _weigh(self, edges: np.ndarray, longest: int) -> tuple[Weighting, np.ndarray]:
         """Equations (5) to (7)."""
+        sizes, lengths = np.diff(edges), 2 << np.arange(int(longest).bit_length() - 1)
+        n_lengths = int(np.count_nonzero((sizes // (2 * lengths[:, None])).sum(axis=1) >= 2))
+        if not n_lengths or self.size == 1 or self._settings.known_scale:
+            return self.plain, self.unit
         weighting = self.plain._replace(edges=tuple(edges.tolist()))
         sums, numbers = measured = energies(self.block, self.series, weighting, n_lengths)
         # The median series stands for the panel: a few random walks would carry the mean.
