@@ -1,5 +1,6 @@
 """Maps as GeoTIFF."""
 
+import math
 import warnings
 from collections.abc import Hashable
 from typing import Any
@@ -28,7 +29,7 @@ def plane_of(dims: tuple[Hashable, ...]) -> tuple[str, str]:
 
 
 def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
-    """One band a plane, written a chunk at a time."""
+    """One band a plane, written a row of tiles at a time."""
     y, x = plane_of(view.series_dims)
     jump = planes.transpose("plane", ..., y, x)
     places = list(np.ndindex(*jump.shape[:-2]))
@@ -45,7 +46,8 @@ def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
         profile["transform"] = _of_centres(grid.rio.transform(recalc=True), view)
     elif "spatial_ref" in status.coords:
         profile["transform"] = grid.rio.transform()
-    rows = max(2**22 // jump.sizes[x] // 256, 1) * 256
+    # The maps' chunks span all planes, so many are read at once.
+    batch = max(2**24 // (256 * jump.sizes[x] * math.prod(jump.shape[1:-2])), 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, "w", **profile) as file:
@@ -53,9 +55,14 @@ def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
             file.set_band_description(1, "no change")
             for band, at in enumerate(places, 1):
                 file.set_band_description(band, _band_name(jump, at))
-                for top in range(0, jump.sizes[y], rows):
-                    values = jump[at][top : top + rows].values.astype(np.float32)
-                    file.write(values, band, window=((top, top + len(values)), (0, jump.sizes[x])))
+            band = 1
+            for start in range(0, len(jump), batch):
+                for top in range(0, jump.sizes[y], 256):
+                    values = jump[start : start + batch, ..., top : top + 256, :].values
+                    images = values.astype(np.float32).reshape(-1, *values.shape[-2:])
+                    window = (top, top + images.shape[1]), (0, jump.sizes[x])
+                    file.write(images, list(range(band, band + len(images))), window=window)
+                band += len(images)
 
 
 def _of_centres(transform: Any, view: View) -> Any:

@@ -1,7 +1,6 @@
 """NIfTI and CIFTI: scans, masks and atlases, and maps."""
 
 import contextlib
-import gzip
 import math
 import os
 import shutil
@@ -33,6 +32,14 @@ from .places import Place
 
 nibabel = require("nibabel", "nifti")
 
+try:  # three times as fast
+    from isal import igzip as gzip
+    from isal.isal_zlib import error as inflate_error
+except ImportError:
+    import gzip  # type: ignore[no-redef]
+    from zlib import error as inflate_error  # type: ignore[assignment]
+
+_BATCH_BYTES = 2**27  # of maps: their chunks span all volumes, so few reads are much faster
 _SMALL_BYTES = 2**23  # travels with the tasks, so the workers need no shared folder
 _CHUNK_BYTES = 2**24
 
@@ -131,7 +138,7 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
     for image, place in zip(images, places, strict=True):
         try:
             parts.append(_values(image, place, scratch))
-        except (OSError, EOFError, zlib.error) as error:
+        except (OSError, EOFError, zlib.error, inflate_error) as error:
             raise InputError(f"cannot read {place}: {describe(error)}") from error
     array = labelled_like(first, da.concatenate(parts), places[0].name[: -len(places[0].suffix)])
     if len(parts) == 1 or first.ndim == 3:
@@ -179,7 +186,7 @@ def _write_cifti(view: View, planes: xr.DataArray, path: str) -> None:
 
 
 def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
-    """One volume a plane, written a volume at a time."""
+    """One volume a plane."""
     if "cifti_header" in view.result.attrs:
         _write_cifti(view, planes, path)
         return
@@ -196,5 +203,9 @@ def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
     header["descrip"] = f"buhda: {listing if names else 'no change'}".encode()
     with nibabel.openers.Opener(path, "wb") as file:
         header.write_to(file)
-        for volume in jump if len(jump) else [np.full(jump.shape[1:], np.nan)]:
-            file.write(np.asarray(volume, np.float32).tobytes("F"))
+        if not len(jump):
+            file.write(np.full(jump.shape[1:], np.nan, np.float32).tobytes())
+        batch = max(_BATCH_BYTES // (8 * math.prod(jump.shape[1:])), 1)
+        for start in range(0, len(jump), batch):
+            for volume in jump[start : start + batch].values:
+                file.write(volume.astype(np.float32).tobytes("F"))

@@ -73,13 +73,18 @@ def mixtures(
         for i in range(len(triples)):
             whole = first = second = double(0)
             present = 0
+            # Both terms are 0 below this, as in most strips of a wide panel.
+            least = -0.99 * max(
+                (offsets[0] + SOFT_KNEE) / slopes[i, 0], (offsets[1] + SOFT_KNEE) / slopes[i, 1]
+            )
             for j in range(start, min(start + WIDTH, width), LANES):
                 weight, contrasts = weighted_contrasts(block, weights, triples, i, j)
                 for estimate, precision in contrasts:
                     square = estimate * (precision * weight) * estimate
                     whole, present = whole + double(square), present + count(precision * weight > 0)
-                    first += _softplus(single(square), slopes[i, 0], offsets[0])
-                    second += _softplus(single(square), slopes[i, 1], offsets[1])
+                    if count(square > least):
+                        first += _softplus(single(square), slopes[i, 0], offsets[0])
+                        second += _softplus(single(square), slopes[i, 1], offsets[1])
             out[i, 0] += present
             out[i, 1] += total(whole)
             out[i, 2] += total(first)
@@ -113,6 +118,6 @@ def exceedances(
     out = np.zeros(levels.shape)
     for i, row in enumerate(levels):
         squares = np.square(cusums(block, weights, triples[i : i + 1]).ravel())
-        large = np.sort(squares[squares > row[0]])
+        large = np.sort(squares[squares >= np.float32(row[0])])
         out[i] = len(large) - np.searchsorted(large, row, side="right")
     return out

@@ -8,6 +8,7 @@ from .._jit import kernel
 from . import contrasts, tiles
 from .cleaning import Recipe, Series, Status, clean
 from .lanes import LANES, double, get, load, prefetch, put, store, where
+from .memory import empty
 from .raw import Raw
 from .summaries import Summaries, summarise
 from .sums import Builder
@@ -37,11 +38,17 @@ class Weighed(NamedTuple):
     weights: np.ndarray
 
 
+def _unknown(*shape: int) -> np.ndarray:
+    array = empty(shape, np.float64)
+    array.fill(np.nan)
+    return array
+
+
 def blank_maps(recipe: Recipe, n_changes: int, n_series: int) -> Maps:
     maps = {
-        "jump": np.full((n_changes, n_series), np.nan),
+        "jump": _unknown(n_changes, n_series),
         "changed": np.zeros((n_changes, n_series), bool),
-        "segment_mean": np.full((n_changes + 1, n_series), np.nan),
+        "segment_mean": _unknown(n_changes + 1, n_series),
         "scale": np.full(n_series, np.nan),
         "status": np.full(n_series, Status.MASKED, np.uint8),
     }
@@ -88,9 +95,12 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
     assert known is not None
 
     series = known.series
-    out["jump"] = _jumps(means, out.get("segment_slope"), recipe.clock, edges)
-    out["segment_mean"], out["status"] = means + centre, series.status.copy()
-    unfitted = (series.status == Status.MASKED) | (series.status == Status.TOO_FEW_VALUES)
+    np.subtract(means[1:], means[:-1], out=out["jump"])
+    if recipe.clock is not None:
+        out["jump"] += _drift_between(out["segment_slope"], recipe.clock, edges)
+    np.add(means, centre, out=out["segment_mean"])
+    out["status"] = series.status.copy()
+    unfitted = np.flatnonzero(np.isin(series.status, [Status.MASKED, Status.TOO_FEW_VALUES]))
     for name in out.keys() - {"changed", "status"}:
         out[name][..., unfitted] = np.nan
     used = series.status == Status.USED
@@ -99,23 +109,14 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
         edges = np.searchsorted(steps_of_dates(weighting.empty_steps, n_steps), edges)
     triples = with_rows(edges[np.arange(len(levels))[:, None] + np.arange(3)], weighting, n_steps)
     cusums = contrasts.cusums(known.summaries, known.weights, triples)
-    out["changed"] = (np.square(cusums) > levels[:, None, None]).any(axis=1)
+    out["changed"] = (np.square(cusums, out=cusums) > levels[:, None, None]).any(axis=1)
     return out
 
 
-def _jumps(
-    means: np.ndarray, slopes: np.ndarray | None, clock: np.ndarray | None, edges: np.ndarray
-) -> np.ndarray:
-    """Between lines, the gap at the first step of the later one."""
-    jumps = means[1:] - means[:-1]
-    if slopes is None or clock is None:
-        return jumps
+def _drift_between(slopes: np.ndarray, clock: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """What turns the difference of two lines' means into their gap at the later one's first step."""
     middles, at = np.add.reduceat(clock, edges[:-1]) / np.diff(edges), clock[edges[1:-1]]
-    return (
-        jumps
-        + slopes[1:] * (at - middles[1:])[:, None]
-        - slopes[:-1] * (at - middles[:-1])[:, None]
-    )
+    return slopes[1:] * (at - middles[1:])[:, None] - slopes[:-1] * (at - middles[:-1])[:, None]
 
 
 @kernel

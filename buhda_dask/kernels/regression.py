@@ -19,13 +19,13 @@ _AT_ONCE = 4  # sums that share a sweep
 
 @helper
 def _moments(
-    strip: np.ndarray, design: np.ndarray, a: int, start: int, stop: int, out: np.ndarray
+    strip: np.ndarray, design: np.ndarray, a: int, rows: np.ndarray, out: np.ndarray
 ) -> None:
-    """The sum of the strip's product with column `a` of the design, and with each from `a` on."""
+    """Over `rows`: the strip's product with column `a` of the design, and each from `a` on."""
     for b in range(a, design.shape[1] - _AT_ONCE + 1, _AT_ONCE):
         first = second = third = fourth = double(0)
-        for t in range(start, stop):
-            row = design[np.uint64(t)]
+        for t in rows:
+            row = design[t]
             x = get(strip, t) * row[np.uint64(a)]
             first, second = first + x * row[np.uint64(b)], second + x * row[np.uint64(b + 1)]
             third, fourth = third + x * row[np.uint64(b + 2)], fourth + x * row[np.uint64(b + 3)]
@@ -75,7 +75,10 @@ def coefficients(
     """
     padded = np.zeros((len(design), design.shape[1] + _AT_ONCE))  # to whole sweeps
     padded[:, 0], padded[:, 1 : design.shape[1] + 1] = 1, design
-    return _coefficients(values, padded, edges, shrinks)
+    products = np.vstack(
+        [np.einsum("ta,tb->ab", design, design), np.add.reduceat(design, edges[:-1])]
+    )
+    return _coefficients(values, padded, products, edges, shrinks)
 
 
 @helper
@@ -92,42 +95,53 @@ def _solve_ridge(
 
 @kernel
 def _coefficients(
-    values: np.ndarray, design: np.ndarray, edges: np.ndarray, shrinks: bool
+    values: np.ndarray, design: np.ndarray, products: np.ndarray, edges: np.ndarray, shrinks: bool
 ) -> np.ndarray:
+    """`products` holds the design's Gram matrix, and then its sum in each segment.
+
+    A strip's own are those less its gaps' part. Gaps come in patches, so few rows have any.
+    """
     n, k, n_segments = values.shape[1], design.shape[1] - _AT_ONCE, len(edges) - 1
     fitted, sums = np.empty((len(values), k, LANES)), np.empty((k + _AT_ONCE, LANES))
-    seen, filled, moment = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((k, LANES))
+    missing, filled, moment = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((k, LANES))
     gram, work = np.empty((k, k, LANES)), np.empty((k, k, LANES))
     means, sizes = np.empty((n_segments, k, LANES)), np.empty((n_segments, LANES))
-    last_was_whole, start = False, edges[0]  # a literal 0 would compile `_moments` again
+    rows, ends = np.empty((2, n + 1), np.uint64), np.zeros((2, n_segments + 1), np.int64)
+    last_was_whole, ones = False, edges[0]  # a literal 0 would compile `_moments` again
     for s in range(len(values)):
-        present, squares, freedom = 0, double(0), double(-k)
-        for t in range(n):
-            x = double(get(values, (s, t)))
-            put(filled, t, where(x == x, x, 0))
-            put(seen, t, double(x == x))
-            squares += where(x == x, x * x, 0)
-            present += count(x == x)
-        is_whole = present == n * LANES
-        if not (is_whole and last_was_whole):  # without gaps, strips share one Gram matrix
+        squares, freedom, n_gaps, n_seen = double(0), double(-k), 0, 0
+        for segment in range(n_segments):
+            for t in range(edges[segment], edges[segment + 1]):
+                x = double(get(values, (s, t)))
+                put(filled, t, where(x == x, x, 0))
+                put(missing, t, double(~(x == x)))
+                squares += where(x == x, x * x, 0)
+                rows[0, n_gaps], rows[1, n_seen], present = t, t, count(x == x)
+                n_gaps, n_seen = n_gaps + (present < LANES), n_seen + (present > 0)
+            ends[0, segment + 1], ends[1, segment + 1] = n_gaps, n_seen
+        if n_gaps or not last_was_whole:  # without gaps, strips share one Gram matrix
             for a in range(k):
-                _moments(seen, design, 1 + a, start, n, sums)
+                _moments(missing, design, 1 + a, rows[0, :n_gaps], sums)
                 for b in range(a, k):
-                    put(gram, (a, b), get(sums, 1 + b))
+                    put(gram, (a, b), products[a, b] - get(sums, 1 + b))
             for segment in range(n_segments):
-                _moments(seen, design, start, edges[segment], edges[segment + 1], sums)
-                size = get(sums, 0)
+                _moments(
+                    missing, design, ones, rows[0, ends[0, segment] : ends[0, segment + 1]], sums
+                )
+                size = (edges[segment + 1] - edges[segment]) - get(sums, 0)
                 inverse = where(size > 0, 1 / size, 0)
                 put(sizes, segment, size)
+                for a in range(k):
+                    put(sums, 1 + a, products[k + segment, a] - get(sums, 1 + a))
                 for a in range(k):
                     mean = get(sums, 1 + a) * inverse
                     put(means, (segment, a), mean)
                     for b in range(a, k):
                         _reduce(gram, (a, b), mean * get(sums, 1 + b))
-        last_was_whole = is_whole
+        last_was_whole = not n_gaps
         moment.fill(0.0)
         for segment in range(n_segments):
-            _moments(filled, design, start, edges[segment], edges[segment + 1], sums)
+            _moments(filled, design, ones, rows[1, ends[1, segment] : ends[1, segment + 1]], sums)
             size, whole = get(sizes, segment), get(sums, 0)
             squares -= where(size > 0, whole * whole / size, 0)
             freedom += greater(size - 1, 0)
