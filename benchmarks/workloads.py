@@ -63,7 +63,7 @@ def geotiffs(folder):
     files = _geotiffs(folder)
     with cluster(2, "1GB", folder):
         one_scan = scan(buhda_dask.open_panel(files), 3)
-    words = "--season year --workers 2 --memory-limit 1GB".split()
+    words = ["--season", "year", "--workers", "2", "--memory-limit", "1GB"]
     seconds = command("detect", files, *words, "--scratch", folder)
     detail = f"{seconds:.1f} s, starting the workers included; a scan {one_scan:.1f} s"
     at_most("The scene as GeoTIFFs, by the command", seconds / one_scan, 10, " scans", detail)

@@ -102,7 +102,7 @@ def _largest(item: Any) -> int:
 
 def _is_quicker_interpreted(args: tuple[Any, ...]) -> bool:
     global _seconds_to_interpret
-    if _largest(args) > SMALL:
+    if args and _largest(args[0]) > SMALL:  # a kernel takes its data first
         _seconds_to_interpret = 0.0
     return _seconds_to_interpret > 0
 

@@ -143,7 +143,9 @@ def test_lines_on_uneven_dates_with_gaps_and_a_season(by):
 def test_a_season_that_is_never_seen_in_winter_leaves_the_means_in_range():
     time = pd.date_range("2018", periods=138, freq="16D")
     values = (
-        0.5 + 0.03 * noise(0, 138, 100) + 0.25 * np.cos((time.dayofyear.values[:, None] - 200) / 58)
+        0.5
+        + 0.03 * noise(0, 138, 100)
+        + 0.25 * np.cos((time.day_of_year.values[:, None] - 200) / 58)
     )
     values[~time.month.isin([6, 7, 8])] = np.nan
     means = buhda_dask.detect(pd.DataFrame(values, time), season="year").segment_mean

@@ -56,6 +56,6 @@ def test_idle_memory_gives_way_to_what_is_kept(monkeypatch):
     dropped.clear()
     idle = []
     for _ in range(3):
-        Stash({"values": np.zeros(size, np.uint8)}, Storage(3 * size, None))
+        Stash({"values": np.zeros(size, np.uint8)}, Storage(3 * size + size // 8, None))
         idle.append(len(memory._idle))
     assert idle == [2, 1, 0]

@@ -38,6 +38,7 @@ def labelled(time=DATES, dim="time"):
     ],
     ids=lambda data: type(data).__name__,
 )
+@pytest.mark.filterwarnings("ignore:100 steps hold only 50 dates")
 def test_every_kind_of_input_is_segmented_and_stored(data, tmp_path):
     result = buhda_dask.detect(data)
     assert result.position.values.tolist() == [40]

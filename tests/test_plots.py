@@ -39,7 +39,8 @@ def test_the_heat_map_shows_the_most_affected_series_whatever_the_chunks():
     values[60:, 1200] += 4
     panel = xr.DataArray(values, dims=("time", "series"))
     with small_blocks():
-        ax = panel.chunk(series=200).buhda.detect().buhda.plot(panel.chunk(series=70), series=3)
+        result = panel.chunk(series=200).buhda.detect(max_changes=2)
+        ax = result.buhda.plot(panel.chunk(series=70), series=3)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["7", "2500", "1200"]
     assert np.corrcoef(drawn(ax, QuadMesh).get_array()[2], values[:, 1200])[0, 1] > 0.9999
 

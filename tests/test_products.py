@@ -67,6 +67,7 @@ def test_marks_of_missing_values(attrs, gaps):
     assert_allclose(open_panel("v.nc", nodata=50), with_gaps(gaps | (COUNTS == 50), 0.1), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:many series drift")
 def test_a_valid_range_applies_to_what_xarray_opened_but_not_after_arithmetic():
     labelled(scale_factor=0.1, valid_max=np.uint16(250)).to_netcdf("v.nc")
     opened = xr.load_dataarray("v.nc")
@@ -140,6 +141,7 @@ def test_a_coarser_quality_layer_and_one_that_lacks_a_date(buhda):
     buhda("detect", ".", "--qa", "QA", "--qa-keep", "0").refused("nothing for 2020-01-17")
 
 
+@pytest.mark.filterwarnings("ignore:many series drift")
 def test_quality_layers_are_not_series_and_a_mask_does_not_vary_in_time():
     data = xr.Dataset({"ndvi": labelled(), "QA_PIXEL": labelled()})
     with pytest.warns(UserWarning, match="QA_PIXEL"):
@@ -305,6 +307,7 @@ ACROSS.insert(1, "Indicator Name", "GDP")
         ("", "utf-16", {"sep": "\t"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*was read as cp1252")
 def test_tables_of_every_shape(table, title, encoding, options, tmp_path):
     (tmp_path / "t.csv").write_text(title + table.to_csv(index=False, **options), encoding)
     panel = open_panel("t.csv")

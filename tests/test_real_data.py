@@ -32,6 +32,8 @@ def test_run_log(data):
     assert all(np.abs(found - k).min() <= 5 for k in (60, 96, 114, 174, 204, 240, 258, 317))
 
 
+@pytest.mark.filterwarnings("ignore:many series drift")
+@pytest.mark.filterwarnings("ignore:some changes lie closer")
 def test_haxby(data):
     scan = open_panel(data / "haxby_slice_bold.nii.gz").compute()
     alone = task_scores(each_run_alone(scan))

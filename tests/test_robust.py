@@ -16,7 +16,7 @@ from .helpers import noise, positions, small_blocks, stepped
 def test_scenarios():
     right, index, covered = [], [], []
     for scenario in SCENARIOS:
-        for seed in range(8):
+        for seed in range(20):
             panel = buhda_dask.simulate(scenario, seed=seed)
             result, truth = panel.buhda.detect(), panel.attrs["positions"]
             right.append(result.sizes["change"] == len(truth))
@@ -29,6 +29,7 @@ def test_scenarios():
 
 
 @pytest.mark.parametrize("name", noises.NOISES)
+@pytest.mark.filterwarnings("ignore:many series drift")
 def test_false_alarms(name):
     rng = np.random.default_rng(list(name.encode()))
     for p, runs, most in ((1, 12, 2), (50, 12, 2), (2500, 4, 1)):
@@ -54,6 +55,7 @@ def test_n_changes_gives_the_best_and_tells_which_are_significant():
     assert result.position[result.strength > 3].values.tolist() == [40, 70]
 
 
+@pytest.mark.filterwarnings("ignore:the data looks strongly seasonal")
 def test_drift_and_crowding_are_warned_of():
     with pytest.warns(UserWarning, match='trend=1.*segments="linear"'):
         assert positions(noise(0, 200, 100) + np.linspace(0, 9, 200)[:, None]) == []
@@ -110,6 +112,7 @@ def test_changed_controls_its_false_discoveries():
     assert np.mean(found) >= 0.95
 
 
+@pytest.mark.filterwarnings("ignore:some changes lie closer")
 def test_spikes_are_not_changes_but_short_segments_can_be():
     values = noise(0, 200, 30)
     values[50, :5] += 50
@@ -186,6 +189,7 @@ def test_infinities_are_gaps():
     assert result.equals(buhda_dask.detect(gaps))
 
 
+@pytest.mark.filterwarnings("ignore:many series drift")
 def test_given_thresholds_and_scale():
     values = stepped(size=1)
     assert positions(values, thresholds=(1e3, 1e3)) == []

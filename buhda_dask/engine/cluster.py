@@ -153,7 +153,8 @@ class Cluster:
             pin = None if worker in self._paused else {"workers": [worker]}
             layers[worker] = MaterializedLayer(layer, annotations=pin)
         level = first = [key for layer in layers.values() for key in layer]
-        name, sums = task_name("reduce"), {}
+        name = task_name("reduce")
+        sums: dict[Any, Task] = {}
         while len(level) > FETCHED:
             parts = {
                 (name, len(level), i): level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)

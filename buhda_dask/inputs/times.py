@@ -64,7 +64,7 @@ def _zone_name(zone: datetime.tzinfo) -> str:
 
 def plain_labels(coordinate: xr.DataArray) -> tuple[np.ndarray, str | None]:
     """Labels that zarr and NetCDF can store, in UTC, and the time zone that they had."""
-    if is_cftime(coordinate.values) or not has_dates(coordinate):
+    if not has_dates(coordinate) or (coordinate.dtype == object and is_cftime(coordinate.values)):
         return np.asarray(coordinate.values), None
     index = pd.Index(coordinate.variable.data)
     if isinstance(index, pd.PeriodIndex):
@@ -89,7 +89,11 @@ def comparable(labels: np.ndarray) -> np.ndarray | None:
     except (TypeError, ValueError):
         pass
     try:
-        return pd.to_datetime(labels.astype(object), format="ISO8601", utc=True).values
+        return (
+            pd.to_datetime(labels.astype(object), format="ISO8601", utc=True)
+            .tz_convert(None)
+            .values
+        )
     except (TypeError, ValueError):
         return None
 

@@ -1,6 +1,7 @@
 """NIfTI and CIFTI: scans, masks and atlases, and maps."""
 
 import contextlib
+import importlib
 import math
 import os
 import shutil
@@ -33,11 +34,12 @@ from .places import Place
 nibabel = require("nibabel", "nifti")
 
 try:  # three times as fast
-    from isal import igzip as gzip
-    from isal.isal_zlib import error as inflate_error
+    gzip, _InflateError = (
+        importlib.import_module("isal.igzip"),
+        importlib.import_module("isal.isal_zlib").error,
+    )
 except ImportError:
-    import gzip  # type: ignore[no-redef]
-    from zlib import error as inflate_error  # type: ignore[assignment]
+    gzip, _InflateError = importlib.import_module("gzip"), zlib.error
 
 _BATCH_BYTES = 2**27  # of maps: their chunks span all volumes, so few reads are much faster
 _SMALL_BYTES = 2**23  # travels with the tasks, so the workers need no shared folder
@@ -138,7 +140,7 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
     for image, place in zip(images, places, strict=True):
         try:
             parts.append(_values(image, place, scratch))
-        except (OSError, EOFError, zlib.error, inflate_error) as error:
+        except (OSError, EOFError, zlib.error, _InflateError) as error:
             raise InputError(f"cannot read {place}: {describe(error)}") from error
     array = labelled_like(first, da.concatenate(parts), places[0].name[: -len(places[0].suffix)])
     if len(parts) == 1 or first.ndim == 3:

@@ -114,7 +114,7 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
 
 
 def _drift_between(slopes: np.ndarray, clock: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """What turns the difference of two lines' means into their gap at the later one's first step."""
+    """From the difference of two lines' means to their gap at the later one's first step."""
     middles, at = np.add.reduceat(clock, edges[:-1]) / np.diff(edges), clock[edges[1:-1]]
     return slopes[1:] * (at - middles[1:])[:, None] - slopes[:-1] * (at - middles[:-1])[:, None]
 

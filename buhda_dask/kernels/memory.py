@@ -63,7 +63,7 @@ def _fresh(size: int) -> np.ndarray:
             break
     else:
         trim_idle(0)  # so that what waits never adds to the peak
-        # Whole huge pages are faulted in at one go. The slack lets sums, a row longer, follow values.
+        # Huge pages are faulted in at one go. The slack lets sums, a row longer, follow values.
         memory = _aligned(size + size // 32, _HUGE_PAGE)
     lent = np.frombuffer(memory.data, np.uint8, size)  # every view of it has it for a base
     weakref.finalize(lent, _keep_idle, memory).atexit = False

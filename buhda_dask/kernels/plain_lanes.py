@@ -1,4 +1,4 @@
-"""`lanes` in NumPy, for kernels that are interpreted. Each function gives the same bits as there."""
+"""`lanes` in NumPy, for kernels that are interpreted. It rounds in the same way."""
 
 import operator
 from collections.abc import Callable

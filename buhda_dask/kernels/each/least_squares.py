@@ -59,7 +59,7 @@ def _dot(a: np.ndarray, b: np.ndarray, length: int) -> float:
 
 @helper
 def _project_out(fit: Fit, n_columns: int, target: np.ndarray, length: int, c: int) -> None:
-    """Classical Gram-Schmidt, whose sums do not wait for each other. Shares go to `factor[:, c]`."""
+    """Classical Gram-Schmidt, whose sums are independent. The shares go to `factor[:, c]`."""
     for k in range(n_columns):
         fit.factor[k, c] = _dot(fit.basis[k], target, length)
     for i in range(0, length, LANES):

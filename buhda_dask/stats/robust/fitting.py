@@ -194,6 +194,7 @@ class NoiseFitter:
         return curves, fitted.lag_one
 
 
+@np.errstate(invalid="ignore")  # which BLAS can flag from beyond the end of a row
 def mixture_shares(likelihood: np.ndarray) -> np.ndarray:
     """By EM, from a panel of one kind. The departures share one more series than they are seen in,
     so that a kind which the sample has missed can still be recognised."""

@@ -78,7 +78,10 @@ def sharpness(
     odds = max(1 / noise.effective_series, LEAST_WANDER_ODDS)
     # Any of the panel's slow series could have been the one to pass for a sparse change.
     # That excuse weakens with each further series that shares the change.
-    sharing = sums[:, 1, 0] / np.maximum(floors / LEADING_SHARE * (1 - LEADING_SHARE**0.5), 1e-300)
+    one_series = floors / LEADING_SHARE * (1 - LEADING_SHARE**0.5)
+    sharing = np.divide(
+        sums[:, 1, 0], one_series, out=np.full(len(floors), np.inf), where=floors > 0
+    )
     rivals = (noise.slow_share * noise.n_series) ** (1 / np.maximum(sharing, 1))
     spread = bias**2 * (1 / np.maximum(sums[:, 0, 0], 1) + noise.pairs)
     asked = Projections(sums, grids, is_among(grids, edges), triples, part, bias, spread, rivals)
