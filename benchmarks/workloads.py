@@ -106,7 +106,7 @@ def many_groups(folder):
     data = opened(path)
     with cluster(2, "6GB", folder):
         whole, _ = best(lambda: data.buhda.detect(), 3)
-        seconds, _ = best(lambda: data.buhda.detect(by={data.dims[1]: 100}))
+        seconds, _ = best(lambda: data.buhda.detect(by={data.dims[1]: 100}), 1)
     detail = f"{seconds:.1f} s against {whole:.1f} s"
     at_most("10,000 groups of 100 series", seconds / whole, 4, "× ungrouped", detail)
 

@@ -65,9 +65,21 @@ class Stash:
         return self.resident + 1024
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _returned, (self.open(), self._storage)
+        return _returned, (type(self), self.open(), self._storage)
 
 
-def _returned(arrays: dict[str, np.ndarray], storage: Storage) -> Stash:
+class Parcel(Stash):
+    """A stash that Dask moves between workers. It sizes its messages by what this declares, and
+    would otherwise send all of a retiring worker's scratch in one."""
+
+    def __init__(self, arrays: dict[str, np.ndarray], storage: Storage) -> None:
+        super().__init__(arrays, storage)
+        self._size = sum(array.nbytes for array in arrays.values())
+
+    def __sizeof__(self) -> int:
+        return self._size + 1024
+
+
+def _returned(kind: type[Stash], arrays: dict[str, np.ndarray], storage: Storage) -> Stash:
     """Dask hands arrays back in one buffer, which the least of them would keep alive."""
-    return Stash(copy.deepcopy(arrays), storage)
+    return kind(copy.deepcopy(arrays), storage)

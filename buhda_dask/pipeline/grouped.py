@@ -18,7 +18,7 @@ from dask.task_spec import Task, TaskRef
 from ..engine.grid import group_sizes, within_part
 from ..engine.pool import Pool, Session
 from ..engine.source import Block, BlockIndex, Source, Work, regions, task_name
-from ..engine.stash import Stash, Storage
+from ..engine.stash import Parcel, Storage
 from ..kernels import sample
 from ..kernels.memory import Arena
 from ..kernels.raw import Raw
@@ -168,14 +168,17 @@ class _Sorted:
             arrays = {"values": piece.raw.values, "index": piece.indices}
             arrays |= {"labels": block.labels[taken]}
             arrays |= {} if piece.raw.scale is None else {"scale": piece.raw.scale}
-            self.pieces[batch] = Stash(arrays, storage)
+            self.pieces[batch] = Parcel(arrays, storage)
 
-    def pick(self, batch: int | None) -> GroupAnswers | Stash:
+    def __sizeof__(self) -> int:
+        return sum(piece.__sizeof__() for piece in self.pieces.values())
+
+    def pick(self, batch: int | None) -> GroupAnswers | Parcel:
         return self.answer if batch is None else self.pieces[batch]
 
 
-def _analyse_batch(*stashes: Stash, settings: Settings, inspected: int) -> GroupAnswers:
-    pieces = [stash.open() for stash in stashes]
+def _analyse_batch(*parcels: Parcel, settings: Settings, inspected: int) -> GroupAnswers:
+    pieces = [parcel.open() for parcel in parcels]
     joined = {name: np.concatenate([p[name] for p in pieces], axis=-1) for name in pieces[0]}
     block = Block(
         Raw(joined["values"], None, joined.get("scale")), joined["index"], joined["labels"]

@@ -2,12 +2,16 @@
 
 import asyncio
 import logging
+import os
 import shutil
 import signal
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster, system
@@ -152,3 +156,26 @@ def test_an_asynchronous_client_is_named(cube):
 
     with pytest.raises(buhda_dask.InputError, match="asynchronous"):
         asyncio.run(submit())
+
+
+def test_a_worker_retires_with_more_pieces_of_groups_than_another_has_memory():
+    panel = buhda_dask.simulate(shape=(300, 2**20), changes=[100], chunks=(300, 2**14))
+    labels = xr.DataArray(np.arange(2**20) % 32, dims=panel.dims[1])  # each is in every chunk
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **LOCAL) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        (leaves, stays), pids = client.nthreads(), client.run(os.getpid)
+        running = thread.submit(panel.buhda.detect, by=labels)
+        tasks = cluster.scheduler.tasks
+
+        def most_are_cut():
+            picked = [t.state == "memory" for key, t in list(tasks.items()) if "pick" in str(key)]
+            time.sleep(0.1)
+            return running.done() or np.mean(picked or 0) > 0.8
+
+        wait_until(most_are_cut, 300)
+        assert list(client.retire_workers([leaves])) == [leaves]
+        assert (running.result().position == 100).sum() == 32
+        assert client.run(os.getpid)[stays] == pids[stays]
