@@ -172,6 +172,10 @@ def detect_each(
         over the series. It is lazy where the input was. ``result.buhda.largest()`` gives each
         series' largest change.
 
+    References
+    ----------
+    Equations (19) to (22) of the manual's page on the method.
+
     Examples
     --------
     >>> import buhda_dask

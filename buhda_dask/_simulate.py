@@ -1,7 +1,7 @@
 """`simulate`: Gaussian panels with known changes, the same values whatever the chunks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.task_spec import Task
+from numpy.typing import DTypeLike
 from scipy.special import ndtri
 
 from ._errors import InputError, listed
@@ -34,8 +35,8 @@ def simulate(
     changes: Sequence[int] | None = None,
     size: float | Sequence[float] | None = None,
     share: float | Sequence[float] | None = None,
-    chunks: Any = None,
-    dtype: Any = None,
+    chunks: int | str | tuple[Any, ...] | Mapping[str, int] | None = None,
+    dtype: DTypeLike | None = None,
     seed: int = 0,
 ) -> xr.DataArray:
     """Make a panel of unit Gaussian noise, with its true changes in ``attrs["positions"]``.
@@ -59,6 +60,11 @@ def simulate(
     dtype : float32 or float64
         By default float64 for a scenario, and float32 otherwise.
     seed : int
+
+    Returns
+    -------
+    xarray.DataArray
+        With ``time`` first.
 
     Examples
     --------

@@ -101,7 +101,8 @@ def test_the_layers_keep_apart():
 
 
 @pytest.mark.parametrize(
-    "module", ["_accessors", "_detect", "_simulate", "io.opening", "io.stored_results"]
+    "module",
+    ["_accessors", "_detect", "_simulate", "io.opening", "io.stored_results", "jobs.submit"],
 )
 def test_the_examples_in_docstrings(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -13,6 +13,7 @@ import cloudpickle
 import xarray as xr
 from distributed import Client, Event, Future, fire_and_forget, futures_of, worker_client
 
+from .._detect import Data
 from .._errors import ExistingOutputError, InputError, RunError, listed
 from ..engine import config
 from ..engine.cluster import Cluster
@@ -31,7 +32,7 @@ from .status import Claim
 
 
 def submit(
-    data: Any,
+    data: Data | str | os.PathLike[str],
     dim: Hashable | None = None,
     *,
     output: str | os.PathLike[str] | None = None,
@@ -59,6 +60,19 @@ def submit(
         For the URLs of the input, the output and the checkpoint.
     **options
         Those of `detect`; or ``each=True`` and those of `detect_each`.
+
+    Returns
+    -------
+    distributed.Future
+        Of the Dataset that `detect` or `detect_each` gives.
+
+    Examples
+    --------
+    >>> import buhda_dask, distributed
+    >>> cube = buhda_dask.simulate(changes=[50], chunks=(200, 32, 64))
+    >>> with distributed.Client(n_workers=1, dashboard_address="127.0.0.1:0"):
+    ...     buhda_dask.submit(cube).result().position.values
+    array([50])
     """
     if unknown := options.keys() - {option.name for option in fields(Options)}:
         raise TypeError(f"submit() has no option {listed(sorted(unknown))}: see detect()")
