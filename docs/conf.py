@@ -15,3 +15,7 @@ autodoc_typehints = "none"
 plot_include_source = True
 plot_formats = ["png"]
 plot_html_show_formats = plot_html_show_source_link = False
+# One sidebar leaves room for the numbered equations and for lines of code.
+html_theme_options = {"secondary_sidebar_items": []}
+html_sidebars = {"**": ["sidebar-nav-bs", "page-toc"], "index": []}
+smartquotes = False  # which would turn an option's two hyphens into a dash
