@@ -7,8 +7,6 @@ extensions = [
     "sphinx_click",
 ]
 html_theme = "pydata_sphinx_theme"
-html_theme_options = {"header_links_before_dropdown": 4}
-html_sidebars = {"index": []}
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
