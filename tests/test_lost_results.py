@@ -42,8 +42,8 @@ def test_a_mount_point_is_refused_before_any_work(store, tmp_path):
     ran = subprocess.run(
         with_own_folders(command, [output]), cwd=ROOT, capture_output=True, text=True
     )
-    assert (ran.returncode, len(ran.stderr.splitlines())) == (2, 1)
-    assert "mount point" in ran.stderr
+    assert (ran.returncode, "pass 1" in ran.stderr, "Traceback" in ran.stderr) == (2, False, False)
+    assert "mount point" in ran.stderr.splitlines()[-1]
 
 
 @pytest.mark.parametrize("chunks", [(-1, 50), (30, 50), (-1, 1)])

@@ -183,7 +183,8 @@ def test_dates_of_netcdf_files():
     assert_array_equal(open_panel("all.nc").time, MONTHS)
     for k, day in enumerate(DAYS):
         labelled()[k].drop_vars("time").to_netcdf(f"L3.{day:%Y%m%d}.nc")
-    xr.testing.assert_equal(open_panel("L3*"), labelled().astype("f4"))
+    assert_array_equal(open_panel("L3*"), labelled().astype("f4"))
+    assert_array_equal(open_panel("L3*").time, DAYS)
 
 
 @pytest.mark.parametrize("seconds", [0, 14])

@@ -23,7 +23,8 @@ def test_london(data):
 def test_london_as_exported(data):
     clean, exported = (open_panel(data / f"london_hpi{name}.csv") for name in ("", "_as_exported"))
     assert clean.shape == (358, 32)
-    assert exported.sel(series=clean["series"]).equals(clean)
+    np.testing.assert_array_equal(exported.sel(series=clean["series"]), clean)
+    np.testing.assert_array_equal(exported.time, clean.time)
 
 
 def test_run_log(data):

@@ -100,24 +100,29 @@ def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
     """A store that `to_zarr` began has its attributes first, and reads missing chunks as fill.
 
     zarr also leaves out chunks that are all fill, so where any is missing the values must decide.
+    The fill is NaN, or 0 in what an older xarray wrote.
     """
     try:
         if kind == "zarr" and _has_every_chunk(place):
             return
         used = result["status"] == Status.USED
-        sound = (used == result["scale"].notnull()) & (result["status"] <= max(Status))
+        sound = (used == (result["scale"] > 0)) & (result["status"] <= max(Status))
         if "each" in result.attrs:
             found = result["position"] > 0
             sound = sound & (found.sum("ordinal") == result["changes_found"])
             for name in ("jump", "strength", "slope_after"):
                 sound = sound & (found == result[name].notnull()).all("ordinal")
-            sound = sound & (result["position"] != 0).all("ordinal")
+            sound = sound & ((result["position"] != 0) & (result["jump"] != 0)).all("ordinal")
         elif kind == "zarr":
             means, jump = result["segment_mean"], result["jump"]
             steps = means.variable[1:] - means.variable[:-1]
             if "segment_slope" in result:
                 slopes = result["segment_slope"].variable
                 steps = steps + slopes[1:] + slopes[:-1]
+            else:
+                rounding = 1e-5 * (abs(means.variable[1:]) + abs(means.variable[:-1]))
+                differs = abs(steps.data - jump.data) > rounding.data
+                sound = sound & ~xr.Variable(jump.dims, differs).any(jump.dims[0])
             known = xr.Variable(jump.dims, steps.notnull().data)
             sound = sound & (known == jump.notnull()).all([jump.dims[0]])
             sound = sound & (~used | means.notnull().any("segment"))
