@@ -18,13 +18,13 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 pytest: .venv/installed-dev
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 test-lowest: .venv/installed-dev
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install --quiet --python .venv/lowest/bin/python --resolution lowest-direct --editable ".[dev]"
-	.venv/lowest/bin/pytest -n 3 --dist worksteal
+	.venv/lowest/bin/pytest -n 2 --dist worksteal
 
 test-cluster: .venv/installed-cluster-tests
 	PATH="$(CURDIR)/$(BIN):$$PATH" tests/cluster/with-slurm.sh $(BIN)/pytest tests/cluster
