@@ -109,7 +109,7 @@ def _too_large(client, path, folder, case, limit, **options):
 def too_large(folder):
     plain, seasonal = store(folder, 2048), store(folder, 2048, seasonal=True)
     with cluster(2, "1GB", folder) as client:
-        without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 6)
+        without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 3)
         seconds = _too_large(client, seasonal, folder, "With gaps and season", 12, season="year")
         at_most("With gaps and season", seconds / without, 2, "× without", "")
 
@@ -117,7 +117,7 @@ def too_large(folder):
 def images(folder):
     path = store(folder, 2048, (1, 2048, 2048))
     with cluster(2, "1GB", folder) as client:
-        _too_large(client, path, folder, "5 GB, one image a chunk", 10)
+        _too_large(client, path, folder, "5 GB, one image a chunk", 4)
 
 
 def images_apart(folder):
