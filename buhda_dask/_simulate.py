@@ -94,15 +94,13 @@ def simulate(
     if chunks is None:
         values: Any = make(tuple(slice(0, n) for n in shape))
     else:
-        if isinstance(chunks, dict):
+        if isinstance(chunks, Mapping):
             if not set(chunks) <= set(dims):
                 raise InputError(f"chunks must name dimensions among {listed(dims)}")
             chunks = tuple(chunks.get(dim, -1) for dim in dims)
-        chunks, name = da.core.normalize_chunks(chunks, shape, dtype=dtype), task_name("simulate")
-        graph = {
-            (name, *at): Task((name, *at), partial(make, part)) for at, part in regions(chunks)
-        }
-        values = da.Array(graph, name, chunks, dtype)
+        sizes, name = da.core.normalize_chunks(chunks, shape, dtype=dtype), task_name("simulate")
+        graph = {(name, *at): Task((name, *at), partial(make, part)) for at, part in regions(sizes)}
+        values = da.Array(graph, name, sizes, dtype)
     time = np.arange(shape[0])
     days = (np.datetime64("2020-01-01") + time).astype("datetime64[s]")
     coords = {"time": days if scenario is None and shape[0] <= 50_000 else time}

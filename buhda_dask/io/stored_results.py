@@ -122,7 +122,7 @@ def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
             else:
                 rounding = 1e-5 * (abs(means.variable[1:]) + abs(means.variable[:-1]))
                 differs = abs(steps.data - jump.data) > rounding.data
-                sound = sound & ~xr.Variable(jump.dims, differs).any(jump.dims[0])
+                sound = sound & ~jump.copy(data=differs).any([jump.dims[0]])
             known = xr.Variable(jump.dims, steps.notnull().data)
             sound = sound & (known == jump.notnull()).all([jump.dims[0]])
             sound = sound & (~used | means.notnull().any("segment"))
