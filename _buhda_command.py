@@ -94,7 +94,11 @@ def buhda() -> None:
 
 @buhda.command(cls=_Detect, short_help="Segment a panel, and print the table of changes.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@_option("--var", "NAME", "The variable, band or column. May be repeated.", "Input", multiple=True)
+@_option("--var", "NAME,...", "The variables, bands or columns.", "Input", multiple=True)
+@_option("--index", "ndvi|ndmi|nbr|ndwi", "Of Landsat, Sentinel-2 or HLS files, without clouds.")
+@_option("--exclude", "NAME,...", "Columns or variables to leave out.", multiple=True)
+@_option("--months", "FIRST-LAST", "Keep these months of each year: as 6-9, or 12,1,2.")
+@_option("--stack", "NAME", "The files are more series, along this new dimension.")
 @_option("--dim", "NAME", "The dimension or column to segment along.  [time]")
 @_option("--group", "NAME", "The group of a store, or the sheet of a workbook.")
 @_option("--transform", "log|diff|log-return", "Applied to each series first.")
@@ -154,15 +158,15 @@ def buhda() -> None:
 @_option("--scratch", "FOLDER", "Where large temporary data may go.")
 @_flag("--dry-run", "Print the memory plan, and stop.")
 def detect(**given: Any) -> None:
-    """Segment zarr, NetCDF, rasters, NIfTI, CIFTI or tables, and print the changes.
+    """Segment zarr, NetCDF, rasters, scans or tables, and print the changes.
 
     INPUT is a path, a URL or a glob. Several are joined along time.
 
     \b
     The dates on which a scene changed, with the maps and a picture:
       buhda detect ndvi.zarr --season year -o changes.zarr --plot changes.png
-    Each pixel's own date of loss:
-      buhda detect "ndvi_*.tif" --season year --each --direction down -o loss.tif
+    Each pixel's own date of loss, from a satellite's files as they are delivered:
+      buhda detect "scenes/**/*.tif" --index nbr --season year --each --direction down -o loss.tif
     """
     from buhda_dask.cli.detect import detect
 

@@ -1,12 +1,15 @@
 """The package's errors. Each message is one line that names the cause and the fix."""
 
 import importlib
+import logging
 import os
 import re
 import sys
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
+
+input_logger = logging.getLogger("buhda_dask.input")
 
 
 class InputError(ValueError):
@@ -17,12 +20,23 @@ class MissingFileError(InputError, FileNotFoundError):
     """A path that does not exist."""
 
 
+class UnknownNameError(InputError):
+    """A variable, band or column that the files do not have."""
+
+
 class ExistingOutputError(InputError, FileExistsError):
     """An output that may not be replaced."""
 
 
 class RunError(RuntimeError):
     """A run that could not finish. The command line exits with status 1."""
+
+
+class BrokenOutputError(OSError):
+    """A new file that does not read back as it was written."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__("it does not read back as written: check that the disk has room")
 
 
 class MissingExtraError(InputError, ImportError):
@@ -50,7 +64,7 @@ def redact(text: object) -> str:
 def describe(error: BaseException) -> str:
     """Any error as one line, fit for a log."""
     text = " ".join(str(error).split())
-    if not isinstance(error, InputError | RunError):
+    if not isinstance(error, InputError | RunError | BrokenOutputError):
         text = f"{type(error).__name__}: {text}" if text else type(error).__name__
     return redact(text)
 
@@ -61,6 +75,11 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def note(message: str) -> None:
+    """Log how an input was read."""
+    input_logger.info(redact(message))
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

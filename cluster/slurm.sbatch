@@ -11,7 +11,7 @@
 # Usage: sbatch slurm.sbatch INPUT OUTPUT [options of buhda detect]
 #
 # The scheduler and the driver share the first task, and every other task is a worker. Near the
-# time limit the job requeues itself, and then resumes from its checkpoint.
+# time limit the job requeues itself, at most BUHDA_REQUEUES times, and resumes from its checkpoint.
 set -euo pipefail
 
 input=$1 output=$2
@@ -43,6 +43,18 @@ buhda detect --verbose "$input" -o "$output" --overwrite --checkpoint "$state/ch
     --scheduler-file "$scheduler_file" --wait 300 "$@" &
 driver=$!
 
-trap 'scontrol requeue "$SLURM_JOB_ID"; wait; exit 1' USR1
+requeue() {
+    if ((${SLURM_RESTART_COUNT:-0} >= ${BUHDA_REQUEUES:-3})); then
+        echo "out of time after ${SLURM_RESTART_COUNT:-0} requeues: ask for more time or tasks," \
+            "and add --checkpoint $state/checkpoint to resume" >&2
+        kill "$driver"
+        wait "$driver" || true
+    else
+        scontrol requeue "$SLURM_JOB_ID"
+        wait
+    fi
+    exit 1
+}
+trap requeue USR1
 wait "$driver"
 rm -rf "$state"

@@ -87,6 +87,7 @@ class Command:
             finally:
                 logger.handlers, logger.propagate = [], True
                 logger.setLevel(logging.NOTSET)
+                logger.getChild("input").setLevel(logging.NOTSET)
                 sys.unraisablehook = hook
                 for kind, handler in handlers.items():
                     signal.signal(kind, handler)

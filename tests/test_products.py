@@ -106,6 +106,7 @@ def test_zarr_however_it_is_named(version):
         xr.testing.assert_equal(open_panel(path), data)
 
 
+@pytest.mark.filterwarnings("ignore:.*--index")
 @pytest.mark.parametrize("form", ["files", "glob", "bands", "dated bands", "variables"])
 def test_from_raw_product_to_index(form):
     layers = {"B08": 3 * COUNTS, "B04": COUNTS + 9, "SCL": COUNTS % 7}

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from .._errors import redact
+from .._errors import input_logger, redact
 from ..engine import interrupts
 from ..engine.progress import logger
 from ..inputs.times import spelled
@@ -45,6 +45,9 @@ def set_up(quiet: bool, progress: bool | None = None, verbose: bool = False) -> 
     logger.handlers, logger.propagate = [handler], False
     logs = not quiet and (verbose or (progress is not False and not sys.stderr.isatty()))
     logger.setLevel(logging.INFO if logs else logging.WARNING)
+    input_logger.setLevel(
+        logging.INFO if logs or not (quiet or progress is False) else logging.WARNING
+    )
     # What these report with tracebacks, the command reports in one line.
     for name in [*_NOISY, *(n for n in logging.root.manager.loggerDict if n.startswith(_NOISY))]:
         other = logging.getLogger(name)

@@ -13,11 +13,12 @@ import xarray as xr
 
 from .._errors import InputError, listed
 from ..inputs.options import Options
-from ..inputs.request import Request, make_request
+from ..inputs.request import DIFFERENCES, Request, make_request
 from ..inputs.times import choose_dim
 from ..io import companions
+from ..io.finding import find_files, is_path
 from ..io.joining import FILE_NUMBER
-from ..io.opening import find_files, is_path, open_panel
+from ..io.opening import open_panel
 from ..io.places import Place, StorageOptions
 from ..io.writers import check_direction_suits
 from ..jobs.connect import Connection
@@ -30,6 +31,7 @@ from .arguments import picture_place, storage_options
 _OPENING = (
     *("var", "group", "transform", "sep", "decimal", "encoding", "date_format"),
     *("qa", "qa_keep", "qa_drop_bits", "normalized_difference"),
+    *("index", "months", "exclude", "stack"),
 )
 
 
@@ -79,7 +81,7 @@ class _Files:
     def _confounds(self, panel: xr.DataArray, by_run: bool) -> np.ndarray | list[np.ndarray]:
         """Files as long as the panel lie side by side. Otherwise each belongs to one input file."""
         tables = companions.read_confounds(self.confounds, self.confound_names, self.storage)
-        dropped = int(self.opening["transform"] in ("diff", "log-return"))
+        dropped = int(self.opening["transform"] in DIFFERENCES)
         n_steps, lengths = panel.sizes[choose_dim(panel, self.dim)], set(map(len, tables))
         if len(tables) == 1 or lengths in ({n_steps}, {n_steps + dropped}):
             return np.hstack(tables)[dropped * (lengths == {n_steps + 1}) :]
@@ -112,6 +114,10 @@ def _job(given: dict[str, Any]) -> Job:
     storage = storage_options(given["storage_option"])
     if sum(map(bool, (given["tile"], given["labels"], given["by"]))) > 1:
         raise InputError("give only one of --tile, --labels and --by")
+    if given["runs"] and given["stack"]:
+        raise InputError(
+            "--runs puts the files one after another, and --stack side by side: give one"
+        )
     if given["confound"] and not given["confounds"]:
         raise InputError("--confound names a column of --confounds FILE: give that too")
     files = ("mask", "labels")

@@ -1,7 +1,7 @@
 """From a data frame, wide or long, to a (time, series) DataArray."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed, warn
+from .clocks import unfolded
+from .columns import TIME_NAME, column_names, note_roles
+from .long_tables import widened
 
-TIME_NAME = re.compile(r"year|yr|jahr|date|datum|time|time_?stamp|date_?time|time_?period", re.I)
-_KEY_NAME = re.compile(r"(?:.*[_ ])?(?:id|code|key)|station|site|subject|sensor|series|unit", re.I)
 _PARTS = {
     **{name: name for name in ("year", "month", "day", "hour", "minute", "second")},
     **{"yr": "year", "jahr": "year", "yyyy": "year", "mo": "month", "mon": "month"},
@@ -38,8 +39,10 @@ def dates_from_parts(parts: pd.DataFrame) -> pd.Series:
     return starts + pd.to_timedelta(days.where(days.between(0, 365)), "D")
 
 
-def from_frame(data: Any, dim: Hashable | None) -> xr.DataArray:
-    """Of pandas or polars."""
+def from_frame(
+    data: Any, dim: Hashable | None, wanted: Sequence[Hashable] = (), origin: object = "the table"
+) -> xr.DataArray:
+    """Of pandas or polars. `wanted` are the columns of values, or else all that may be."""
     if not isinstance(data, pd.Series | pd.DataFrame):
         data = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
     frame = data.to_frame() if isinstance(data, pd.Series) else _indexed_by_time(data, dim)
@@ -48,7 +51,7 @@ def from_frame(data: Any, dim: Hashable | None) -> xr.DataArray:
     if isinstance(frame.index, pd.MultiIndex):
         raise InputError("the index has several levels: unstack() all but time into columns")
     frame = frame.infer_objects()
-    frame = pivoted(frame) if isinstance(data, pd.DataFrame) else frame
+    frame, keys = widened(frame, wanted, origin) if isinstance(data, pd.DataFrame) else (frame, "")
     for name, dtype in frame.dtypes.items():
         if dtype.kind not in "biufc" and len(frame):
             raise InputError(
@@ -59,9 +62,12 @@ def from_frame(data: Any, dim: Hashable | None) -> xr.DataArray:
     values = frame.to_numpy() if plain else frame.to_numpy(np.float64, na_value=np.nan)
     time = "time" if frame.index.name is None else str(frame.index.name)
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
+    if isinstance(index.dtype, np.dtype) and index.dtype.kind == "M":
+        index = pd.Index(unfolded(index.to_numpy()))
     if isinstance(data, pd.Series):
         return xr.DataArray(values[:, 0], {time: index.rename(time)}, [time], name=data.name)
     series = "series" if frame.columns.name in (None, time) else str(frame.columns.name)
+    note_roles(origin, "the index" if frame.index.name is None else repr(time), frame.columns, keys)
     coords = {time: index.rename(time), series: column_names(frame.columns)}
     return xr.DataArray(values, coords, [time, series])
 
@@ -104,51 +110,11 @@ def _without(frame: pd.DataFrame, times: list[Any]) -> pd.DataFrame:
     return frame.drop(columns=times) if times else frame
 
 
-def years_in(names: Any) -> np.ndarray | None:
-    """If the names are four or more years in order, spelt as 1970, X1970 or "1970 [YR1970]"."""
+def years_in(names: Any, fewest: int = 4) -> np.ndarray | None:
+    """If the names are enough years in order, spelt as 1970, X1970 or "1970 [YR1970]"."""
     pattern = r"(?:[A-Z]|YR|year[_ ]?)?(1[6-9]\d\d|2[01]\d\d)(?:\.0+(?:e.*)?| ?\[.*\])?"
     found = [re.fullmatch(pattern, str(name), re.I) for name in names]
-    if len(found) < 4 or not all(found):
+    if len(found) < fewest or not all(found):
         return None
     years = np.array([int(match[1]) for match in found if match])
     return years if abs(np.sign(np.diff(years)).sum()) == len(years) - 1 else None
-
-
-def pivoted(frame: pd.DataFrame, extra_keys: tuple[Hashable, ...] = ()) -> pd.DataFrame:
-    """A long table has each time over again, once for each value of its keys. Others stay."""
-    if frame.index.is_unique or not frame.columns.is_unique:
-        return frame
-    text = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufc"]
-    numbered = [n for n in frame.columns[:-1] if n not in text and (frame[n] % 1 == 0).all()]
-    numbered.sort(key=lambda n: not (n in extra_keys or _KEY_NAME.fullmatch(str(n))))
-    for keys in (
-        [[name] for name in text]
-        + [text]
-        + [[n] for n in numbered]
-        + [[*text, n] for n in numbered]
-    ):
-        if not keys or len(keys) == len(frame.columns):
-            continue
-        index = pd.MultiIndex.from_arrays([frame.index, *(frame[key] for key in keys)])
-        labels = frame[keys].astype(str).agg(" ".join, axis=1) if index.is_unique else None
-        # Each key must recur, and for a column of numbers on most dates, or it is a mere value.
-        fill = 2 if set(keys) <= set(text) else max(frame.index.nunique() / 2, 2)
-        if labels is None or labels.nunique() * fill > len(frame):
-            continue
-        ids = [n for n in numbered if n in extra_keys or _KEY_NAME.fullmatch(str(n))]
-        values = frame.drop(columns=list({*text, *keys, *ids}))
-        if not values.shape[1]:
-            continue
-        wide = values.set_axis(pd.MultiIndex.from_arrays([frame.index, labels])).unstack()
-        wide = wide.reindex(columns=labels.unique(), level=1)
-        names = wide.columns.droplevel(0) if values.shape[1] == 1 else wide.columns.swaplevel()
-        return wide.set_axis(column_names(names), axis=1)
-    return frame
-
-
-def column_names(columns: pd.Index) -> np.ndarray:
-    if isinstance(columns, pd.MultiIndex):
-        return np.array([" ".join(map(str, name)) for name in columns], object)
-    if columns.dtype.kind in "biufMm":
-        return np.asarray(columns)
-    return np.array([str(name) for name in columns], object)

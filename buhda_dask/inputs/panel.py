@@ -1,6 +1,5 @@
 """From anything that `detect` accepts to one (time, series…) DataArray."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
@@ -14,15 +13,10 @@ from .._errors import InputError, listed, redact, warn
 from ..engine.source import Array, without_mask
 from ..stats.settings import FEWEST_STEPS
 from . import times
+from .columns import QUALITY_NAME
 from .decoding import chunked, decoded
 from .frames import from_frame
 from .images import from_image, is_image
-
-QUALITY_NAME = re.compile(
-    r"(?:.*[_ ])?(?:scl|qa\d*|qc|fmask|quality|reliability|cloud_?mask|(?:summary|detailed)qa)"
-    r"(?:[_ ].*)?",
-    re.I,
-)
 
 
 @dataclass(frozen=True)
@@ -65,7 +59,7 @@ def as_panel(data: Any, dim: Hashable | None) -> Panel:
     _check_size(array, dim)
     name = times.choose_labels(array, dim, asked)
     labels, zone = times.plain_labels(array[name])
-    times.check_order(labels, name)
+    times.check_order(labels, name, array.encoding.get(times.UNSORTED_AT))
     kept = {key: value for key, value in array[name].attrs.items() if key != "bounds"}
     array = array.assign_coords({name: (dim, labels, kept)})
     return Panel(array.transpose(dim, ...), name, zone, array.dims)
@@ -146,7 +140,8 @@ def series_variables(data: xr.Dataset, dim: Hashable) -> list[Hashable]:
 
 def with_crs(data: xr.Dataset) -> xr.Dataset:
     """Make each grid mapping a coordinate, so that it stays with its variables."""
-    named = {v.attrs.get("grid_mapping", v.encoding.get("grid_mapping")) for v in data.values()}
+    given = (v.attrs.get("grid_mapping", v.encoding.get("grid_mapping")) for v in data.values())
+    named = {word.rstrip(":") for text in given for word in str(text).split()}  # or "crs: x y"
     return data.set_coords([name for name in data.data_vars if name in named | {"spatial_ref"}])
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from .._errors import InputError, listed
 from ..engine.grid import Cut, Grid
 from ..engine.source import Array, without_mask
-from .frames import column_names
+from .columns import column_names
 from .images import is_image, on_grid_of
 from .options import is_number, whole_number
 from .panel import Panel

@@ -57,7 +57,7 @@ def design_of(
 def joins_of(panel: Panel, runs: Any) -> tuple[int, ...]:
     """The first step of each run but the first."""
     if runs is None:
-        is_scan = {"nifti_affine", "cifti_header"} & panel.array.attrs.keys()
+        is_scan = {"nifti_affine", "cifti_header", "gifti"} & panel.array.attrs.keys()
         if is_scan and "run" in panel.array.coords and len(set(panel.array["run"].values.flat)) > 1:
             warn('several scans were joined, and joins pass for changes: use --runs (runs="run")')
         return ()
@@ -128,10 +128,12 @@ def _cycles(panel: Panel, season: Any) -> np.ndarray:
         return np.arange(len(panel.labels)) / season
     period = _year(panel) if isinstance(season, str) and season == "year" else _span(season)
     seconds = _seconds(panel)
+    if seconds is None and times.are_decimal_years(panel.labels):
+        seconds = (panel.labels - panel.labels[0]) * _year(panel)
     if seconds is None:
         raise InputError(
-            f"season={season!r} needs dates, which {panel.labels_name!r} does not hold: "
-            "give it dates, or give the season as a number of steps"
+            f"season={season!r} needs dates, which {panel.labels_name!r} does not hold: name them "
+            "with dim (--dim) or --date-format, or for even steps give the season as their number"
         )
     return seconds / period
 

@@ -5,6 +5,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._errors import InputError
 from ..engine.source import Array
 from ..stats.settings import LARGEST_GRAM, Settings
@@ -15,6 +17,7 @@ from .per_series import Groups, groups_of, mask_of, scale_of
 from .regressors import clock_of, confounds_of, design_of, joins_of
 from .steps import one_step_a_date
 
+DIFFERENCES = ("diff", "log-return")
 MAX_GROUPS = 1_000_000
 LONGEST_LINEAR = 50_000  # a short window's moments are differences of sums of cubes
 
@@ -46,6 +49,8 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         )
     joins = joins_of(panel, options.runs)
     confounds, left_out = confounds_of(options.confounds, panel, joins)
+    if panel.array.attrs.get("transform_applied") in DIFFERENCES:
+        left_out = np.union1d(left_out, joins).astype(int)  # these are differences across runs
     panel = one_step_a_date(panel, left_out)
     settings = Settings(
         options.robust,
@@ -54,7 +59,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         options.thresholds,
         int(options.postprocess),
         min(options.shortest, n_steps // 2),
-        options.max_changes,
+        _most_changes(options, n_steps),
         design_of(panel, options, joins, confounds),
         options.scale is not None,
         options.seed,
@@ -72,6 +77,13 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         )
     mask, scale = mask_of(options.mask, panel), scale_of(options.scale, panel)
     return Request(panel, options, settings, mask, scale, groups)
+
+
+def _most_changes(options: Options, n_steps: int) -> int | None:
+    """Each series' maps have a row for every change allowed, so allow no more than can fit."""
+    if options.each and options.max_changes is not None:
+        return min(options.max_changes, n_steps // options.shortest)
+    return options.max_changes
 
 
 def _check_components(wanted: int | bool, n_steps: int, n_series: int) -> None:

@@ -11,6 +11,8 @@ import xarray as xr
 
 from .._errors import InputError, listed
 
+UNSORTED_AT = "buhda_unsorted_at"  # in the encoding
+
 
 def is_cftime(values: np.ndarray) -> bool:
     return values.dtype == object and values.size > 0 and hasattr(values.flat[0], "calendar")
@@ -98,7 +100,8 @@ def comparable(labels: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def check_order(labels: np.ndarray, name: Hashable) -> None:
+def check_order(labels: np.ndarray, name: Hashable, line: str | None = None) -> None:
+    """`line` is where a table first goes back in time."""
     missing = np.flatnonzero(pd.isna(labels))
     if len(missing):
         raise InputError(
@@ -107,6 +110,11 @@ def check_order(labels: np.ndarray, name: Hashable) -> None:
         )
     values: Any = comparable(labels)
     back = np.flatnonzero([] if values is None else values[1:] < values[:-1])
+    if len(back) and line is not None:
+        raise InputError(
+            f"{line}: {name!r} is not sorted, as {spelled(labels[back[0] + 1])} follows "
+            f"{spelled(labels[back[0]])}; correct it, or sort the rows by time"
+        )
     if len(back):
         raise InputError(
             f"{name!r} is not sorted: step {back[0] + 1} ({spelled(labels[back[0] + 1])}) follows "
@@ -133,3 +141,20 @@ def decimal_years(dates: np.ndarray) -> np.ndarray:
             for date, start in zip(dates, starts, strict=True)
         ]
     )
+
+
+def are_decimal_years(values: np.ndarray) -> bool:
+    """Whether numbers can be read as 2020.5 is."""
+    return values.dtype.kind == "f" and bool(
+        1000 <= values.min() <= values.max() < 2500 and (values % 1).any()
+    )
+
+
+def from_decimal_years(years: np.ndarray) -> np.ndarray:
+    """R writes the start of a month as a twelfth of the year, to two or three decimals."""
+    months = (years - 1970) * 12
+    if np.abs(months - months.round()).max() < 0.07:
+        return months.round().astype(int).astype("M8[M]").astype("M8[s]")
+    whole = (years // 1 - 1970).astype(int).astype("M8[Y]")
+    start, end = whole.astype("M8[s]"), (whole + np.timedelta64(1, "Y")).astype("M8[s]")
+    return np.asarray(start + (end - start) * (years % 1))

@@ -1,18 +1,21 @@
 """The files that go with a panel: a mask, labels, and confounds."""
 
-import fnmatch
+import glob
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, listed
+from .._errors import InputError, listed, warn
 from ..inputs.panel import with_crs
-from .opening import find_files, kind_of
+from .finding import find_files, kind_of
+from .layers import is_same_crs
+from .names import is_named
 from .places import Place, StorageOptions
 from .stores import open_dataset
+from .tables.afni import columns_of_1d
 from .tables.cells import read_cells
-from .tables.layout import column_kinds
+from .tables.kinds import column_kinds
 from .tables.numbers import parse_numbers
 
 
@@ -31,6 +34,10 @@ def _per_series(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
         from .nifti import open_volume
 
         return open_volume(place, panel)
+    if kind == "gifti":
+        from .surfaces import open_surface_map
+
+        return open_surface_map(place, panel)
     if kind == "geotiff":
         from .rasters import bands_of, stacked
 
@@ -40,7 +47,8 @@ def _per_series(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
                 "varies in time, use --qa"
             )
         raster = stacked(bands, [])
-        if raster.rio.crs and panel.rio.crs and raster.rio.crs != panel.rio.crs:
+        crs = raster.rio.crs, panel.rio.crs
+        if all(crs) and not is_same_crs(*crs, raster.rio.transform()):
             raise InputError(
                 f"{place} is on another grid than the data, in another CRS: reproject it"
             )
@@ -53,18 +61,20 @@ def _per_series(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
     return next(iter(data.data_vars.values()))
 
 
-def _by_name(place: Place, panel: xr.DataArray) -> pd.Series:
+def _by_name(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
     cells = read_cells(place, None, None, None).text
-    if cells.shape[1] != 2 or panel.ndim != 2:
+    if cells.shape[1] != 2 or (panel.ndim != 2 and "series" not in panel.dims):
         raise InputError(f"{place} must have two columns, a series' name and its value")
-    names = panel[panel.dims[1]].values
+    dim = "series" if "series" in panel.dims else panel.dims[1]
+    names = panel[dim].values
     given = dict(cells.tolist())
     if missing := [name for name in names if str(name) not in given]:
         raise InputError(f"{place} has no row for {listed(missing)}: give every series one")
     values = pd.Series([given[str(name)] or None for name in names], names)
     truths = {"true": "1", "false": "0", "yes": "1", "no": "0"}
     numbers = pd.to_numeric(values.str.lower().replace(truths), errors="coerce")
-    return numbers if numbers.count() == values.count() else values
+    values = numbers if numbers.count() == values.count() else values
+    return values if panel.ndim == 2 else xr.DataArray(values.rename_axis(dim))
 
 
 def read_mask(path: str, panel: xr.DataArray, options: StorageOptions) -> xr.DataArray | pd.Series:
@@ -81,7 +91,7 @@ def read_labels(
     place = _one_file(path, options)
     labels = _per_series(place, panel)
     # An atlas has no other way to mark its background.
-    return labels.where(labels != 0) if kind_of(place) == "nifti" else labels
+    return labels.where(labels != 0) if kind_of(place) in ("nifti", "gifti") else labels
 
 
 def read_confounds(
@@ -91,22 +101,26 @@ def read_confounds(
     places = [place for path in paths for place in find_files(path, options)]
     tables, headers = zip(*(_confounds(place, names) for place in places), strict=True)
     known = list(dict.fromkeys(title for header in headers for title in header))
-    if missing := [name for name in names if not any(_matches(title, name) for title in known)]:
+    missing = [name for name in names if not any(is_named(title, name) for title in known)]
+    # A pattern may rightly match nothing: fMRIPrep marks no outlier for a subject who lay still.
+    if missing and (len(missing) == len(names) or not all(map(glob.has_magic, missing))):
         raise InputError(f"{places[0]} has no column {listed(missing)}: it has {listed(known, 40)}")
+    if missing:
+        warn(f"no column of the confounds matches {listed(missing)}: the others are fitted")
     return list(tables)
 
 
-def _matches(title: str, name: str) -> bool:
-    return title == name or fnmatch.fnmatchcase(title, name)
-
-
 def _confounds(place: Place, names: tuple[str, ...]) -> tuple[np.ndarray, list[str]]:
+    if place.suffix == ".1d":
+        header, values = columns_of_1d(place)
+        header = [title.removeprefix("column ") for title in header]
+        return values[:, [any(is_named(h, n) for n in names or "*") for h in header]], header
     cells = read_cells(place, None, None, None)
     if not len(cells.text):
         raise InputError(f"{place} is empty")
     titled = pd.to_numeric(pd.Series(cells.text[0]), errors="coerce").isna().all()
     header = list(cells.text[0]) if titled else [str(i + 1) for i in range(cells.text.shape[1])]
-    chosen = [i for i, h in enumerate(header) if h and any(_matches(h, n) for n in names or "*")]
+    chosen = [i for i, h in enumerate(header) if h and any(is_named(h, n) for n in names or "*")]
     body = cells.part(slice(int(titled), None), chosen)
     for i, kind in zip(chosen, column_kinds(body.text), strict=True):
         if kind in ("text", "date"):

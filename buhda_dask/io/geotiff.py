@@ -2,79 +2,94 @@
 
 import math
 import warnings
-from collections.abc import Hashable
+import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, listed, require
+from .._errors import BrokenOutputError, require
+from ..results.georeference import crs_of, crs_units_a_coordinate_unit, plane_of, transform_of
 from ..results.view import View
 
-rioxarray = require("rioxarray", "geotiff")
 rasterio = require("rasterio", "geotiff")
+require("pyproj", "geotiff")
 
-_PLANES = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("northing", "easting"))
+_TILE = 256
+_BATCH_VALUES = 2**24
+
+Window = tuple[tuple[int, int], tuple[int, int]]
 
 
-def plane_of(dims: tuple[Hashable, ...]) -> tuple[str, str]:
-    names = {str(dim).lower(): str(dim) for dim in dims}
-    for y, x in _PLANES:
-        if y in names and x in names:
-            return names[y], names[x]
-    raise InputError(
-        f"a GeoTIFF needs the dimensions y and x, or lat and lon, not {listed(dims) or 'none'}: "
-        "write zarr or NetCDF"
-    )
+def placement(image: xr.DataArray, attrs: dict[Any, Any]) -> dict[str, Any]:
+    """The CRS and the transform, as rasterio takes them. `attrs` are the result's own."""
+    plane = plane_of(image)
+    crs, transform = crs_of(image, attrs, plane), transform_of(image, plane)
+    profile = {"crs": crs and rasterio.CRS.from_wkt(crs.to_wkt())}
+    if transform is None:
+        return profile
+    left, a, b, top, d, e = np.array(transform) * crs_units_a_coordinate_unit(image, plane, crs)
+    if (known := attrs.get("geotransform")) is not None:
+        # stackstac labels pixels by their corners, which the input's own transform gives away.
+        left += a / 2 * bool(np.isclose((left - known[0]) / a % 1, 0.5))
+        top += e / 2 * bool(np.isclose((top - known[3]) / e % 1, 0.5))
+    return profile | {"transform": rasterio.Affine(a, b, left, d, e, top)}
 
 
 def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
-    """One band a plane, written a row of tiles at a time."""
-    y, x = plane_of(view.series_dims)
-    jump = planes.transpose("plane", ..., y, x)
-    places = list(np.ndindex(*jump.shape[:-2]))
-    status = view.result["status"].transpose(..., y, x)
-    grid = status.rio.set_spatial_dims(x, y)
-    crs = grid.rio.crs or view.result.attrs.get("crs")
-    if not crs and "epsg" in status.coords:
-        crs = f"EPSG:{int(status['epsg'])}"
-    crs = crs or ("EPSG:4326" if y.lower().startswith("lat") else None)
-    profile: dict[str, Any] = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "crs": crs}
-    profile |= {"height": jump.sizes[y], "width": jump.sizes[x], "count": max(len(places), 1)}
-    profile |= {"tiled": True, "compress": "deflate", "interleave": "band", "bigtiff": "if_safer"}
-    if x in jump.coords and y in jump.coords:
-        profile["transform"] = _of_centres(grid.rio.transform(recalc=True), view)
-    elif "spatial_ref" in status.coords:
-        profile["transform"] = grid.rio.transform()
-    # The maps' chunks span all planes, so many are read at once.
-    batch = max(2**24 // (256 * jump.sizes[x] * math.prod(jump.shape[1:-2])), 1)
+    """One band a plane, written a row of tiles at a time, and then read back.
+
+    GDAL reports no error when the disk fills while it closes a file.
+    """
+    y, x = plane_of(view.result["status"])
+    planes = planes.transpose("plane", ..., y, x)
+    names = [_band_name(planes, at) for at in np.ndindex(*planes.shape[:-2])] or ["no change"]
+    profile = placement(view.result["status"], view.result.attrs)
+    profile |= {"driver": "GTiff", "dtype": planes.dtype, "nodata": np.nan, "count": len(names)}
+    profile |= {"height": planes.sizes[y], "width": planes.sizes[x], "interleave": "band"}
+    profile |= {"tiled": True, "compress": "deflate", "bigtiff": "if_safer"}
+    written = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, "w", **profile) as file:
             file.update_tags(buhda_format=view.result.attrs["buhda_format"])
-            file.set_band_description(1, "no change")
-            for band, at in enumerate(places, 1):
-                file.set_band_description(band, _band_name(jump, at))
-            band = 1
-            for start in range(0, len(jump), batch):
-                for top in range(0, jump.sizes[y], 256):
-                    values = jump[start : start + batch, ..., top : top + 256, :].values
-                    images = values.astype(np.float32).reshape(-1, *values.shape[-2:])
-                    window = (top, top + images.shape[1]), (0, jump.sizes[x])
-                    file.write(images, list(range(band, band + len(images))), window=window)
-                band += len(images)
+            file.descriptions = names
+            for bands, window, images in _batches(planes):
+                file.write(images, bands, window=window)
+                written.append((bands, window, _checksum(images)))
+        try:
+            with rasterio.open(path) as file:
+                is_whole = (
+                    list(file.descriptions) == names
+                    and bool(file.crs) == bool(profile["crs"])
+                    and all(_checksum(file.read(b, window=w)) == crc for b, w, crc in written)
+                )
+        except rasterio.errors.RasterioError:
+            is_whole = False
+    if not is_whole:
+        raise BrokenOutputError
 
 
-def _of_centres(transform: Any, view: View) -> Any:
-    """stackstac labels pixels by their corners, which the input's own transform gives away."""
-    a, b, c, d, e, f = transform[:6]
-    if (known := view.result.attrs.get("geotransform")) is not None:
-        c += a / 2 * bool(np.isclose((c - known[0]) / a % 1, 0.5))
-        f += e / 2 * bool(np.isclose((f - known[3]) / e % 1, 0.5))
-    return rasterio.Affine(a, b, c, d, e, f)
+def _batches(planes: xr.DataArray) -> Iterator[tuple[list[int], Window, np.ndarray]]:
+    """The maps' chunks span all planes, so many are read at once."""
+    height, width = planes.shape[-2:]
+    bands_a_plane = math.prod(planes.shape[1:-2])
+    batch = max(_BATCH_VALUES // (_TILE * width * bands_a_plane), 1)
+    for start in range(0, len(planes), batch):
+        for top in range(0, height, _TILE):
+            values = planes[start : start + batch, ..., top : top + _TILE, :].values
+            images = values.reshape(-1, *values.shape[-2:])
+            bands = [1 + start * bands_a_plane + k for k in range(len(images))]
+            yield bands, ((top, top + images.shape[1]), (0, width)), images
 
 
-def _band_name(jump: xr.DataArray, at: tuple[int, ...]) -> str:
-    name = str(jump["plane"].values[at[0]])
-    others = zip(jump.dims[1:], at[1:], strict=False)
-    return ", ".join([name, *(f"{dim} {jump[dim].values[i]}" for dim, i in others)])
+def _checksum(images: np.ndarray) -> int:
+    # GDAL leaves out a tile of nodata, and reads it back as a NaN with bits of its own.
+    return zlib.crc32(np.ascontiguousarray(np.where(np.isnan(images), np.nan, images)).data)
+
+
+def _band_name(planes: xr.DataArray, at: tuple[int, ...]) -> str:
+    name = str(planes["plane"].values[at[0]])
+    others = zip(planes.dims[1:], at[1:], strict=False)
+    return ", ".join([name, *(f"{dim} {planes[dim].values[i]}" for dim, i in others)])

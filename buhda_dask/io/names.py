@@ -1,10 +1,13 @@
 """What the name of a file or a band says: its date, and which layer of a product it is."""
 
 import datetime
+import fnmatch
+import itertools
 import re
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from .._errors import InputError
+from .._errors import InputError, UnknownNameError, listed
 
 _YEAR = r"(?<!\d)((?:19|20)\d\d)"
 _MONTH_DAY = r"(?:(\d\d)(\d\d)|[-_./](\d\d)[-_./](\d\d))"
@@ -88,6 +91,47 @@ def _date(match: re.Match[str], layout: str) -> datetime.datetime | None:
 
 def names_layer(name: str, layer: str) -> bool:
     return bool(re.search(rf"(?<![A-Za-z\d]){re.escape(layer)}(?![A-Za-z\d])", name, re.I))
+
+
+def is_named(title: str, name: str) -> bool:
+    return title == name or fnmatch.fnmatchcase(title, name)
+
+
+def split_at_commas(names: Sequence[str], known: Collection[str]) -> list[str]:
+    """A name that is known stays whole, as a column's may hold a comma."""
+    parts = ([name] if name in known else name.split(",") for name in names)
+    return list(dict.fromkeys(part.strip() for name in parts for part in name))
+
+
+def picked_names(
+    known: Sequence[str],
+    wanted: Sequence[str],
+    origin: object,
+    levels: Sequence[tuple[str, ...]] | None = None,
+) -> list[str]:
+    """The columns asked for. One level of a header picks all the columns under it."""
+    levels = levels or [(name,) for name in known]
+    picked = []
+    for name in split_at_commas(wanted, {*known, *itertools.chain(*levels)}):
+        found = [own for own, parts in zip(known, levels, strict=True) if name in (own, *parts)]
+        if not found:
+            raise UnknownNameError(f"{origin} has no column {name!r}: it has {listed(known, 40)}")
+        picked += found
+    return list(dict.fromkeys(picked))
+
+
+def chosen_names(
+    known: Sequence[str], wanted: Sequence[str], exclude: Sequence[str], origin: object
+) -> list[str]:
+    """Those `wanted`, or else all, less those that match `exclude`."""
+    patterns = split_at_commas(exclude, known)
+    for pattern in patterns:
+        if not any(is_named(name, pattern) for name in known):
+            raise InputError(f"{origin} has no {pattern!r} to exclude: it has {listed(known, 40)}")
+    kept = [n for n in wanted or known if not any(is_named(n, pattern) for pattern in patterns)]
+    if not kept:
+        raise InputError(f"exclude leaves nothing of {origin}: keep one of {listed(known, 40)}")
+    return kept
 
 
 def layer_words(name: str) -> str:

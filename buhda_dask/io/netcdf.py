@@ -5,9 +5,10 @@ xarray locks only the reading of values. Opening, writing and closing beside tha
 
 import contextlib
 import os
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,7 +16,7 @@ from xarray.backends import BackendArray, BackendEntrypoint, NetCDF4DataStore
 from xarray.core import indexing
 
 from .._borrowed import NETCDF_LOCK
-from .._errors import RunError, require
+from .._errors import BrokenOutputError, RunError, require
 
 netCDF4 = require("netCDF4", "netcdf")
 
@@ -98,32 +99,50 @@ def groups_with_variables(path: str) -> list[str]:
 
 
 def write_netcdf(result: xr.Dataset, path: str) -> None:
-    """Variables still in a store are copied a slab at a time, if large."""
+    """Variables still in a store are copied a slab at a time, if large. All is then read back."""
     large = [
         str(name) for name, v in result.data_vars.items() if v.nbytes > _SLAB_BYTES and v.ndim > 1
     ]
     small = result.drop_vars(large).compute()  # first, as its source may need the lock
     with _opened(path, "w") as file:
         small.dump_to_store(NetCDF4DataStore(file, mode="w", lock=False))
-    for name in large:
-        _append(result[name], path)
+    slabs = [slab for name in large for slab in _append(result[name], path)]
+    with _opened(path) as file:
+        file.set_auto_maskandscale(False)
+        for name, variable in small.variables.items():
+            values = file[name][...]
+            is_plain = variable.dtype.kind in "biuf" and not variable.encoding
+            if is_plain and not np.array_equal(values, variable.values, equal_nan=True):
+                raise BrokenOutputError
+        if any(zlib.crc32(file[name][:, rows].tobytes()) != crc for name, rows, crc in slabs):
+            raise BrokenOutputError
 
 
-def _append(array: xr.DataArray, path: str) -> None:
-    kind, attrs = array.dtype.kind, dict(array.attrs)
-    dtype = {"b": np.dtype("i1"), "M": np.dtype("i8")}.get(kind, array.dtype)
-    fill = {"f": np.nan, "M": np.iinfo(np.int64).min}.get(kind, False)
+def _append(array: xr.DataArray, path: str) -> Iterator[tuple[str, slice, int]]:
+    """Yields the variable's name, the rows and the checksum of each slab written."""
+    name, kind, attrs = str(array.name), array.dtype.kind, dict(array.attrs)
+    if kind in "OUT":  # text has no fixed size to cut slabs by
+        text = xr.Dataset({name: (array.dims, array.values.astype(object), attrs)})
+        with _opened(path, "a") as file:
+            text.dump_to_store(NetCDF4DataStore(file, mode="a", lock=False))
+        return
+    dtype = np.dtype({"b": "i1", "M": "i8", "m": "i8"}.get(kind, array.dtype))
+    fill = {"f": np.nan, **dict.fromkeys("Mm", np.iinfo(np.int64).min)}.get(kind, False)
     if kind == "b":
         attrs["dtype"] = "bool"
     elif kind == "M":
         attrs |= {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+    elif kind == "m":
+        attrs |= {"units": "microseconds", "dtype": "timedelta64[us]"}
     with _opened(path, "a") as file:
         for dim in set(array.dims) - set(file.dimensions):
             file.createDimension(dim, array.sizes[dim])
-        file.createVariable(array.name, dtype, array.dims, fill_value=fill).setncatts(attrs)
-    rows = max(_SLAB_BYTES * array.shape[1] // array.nbytes, 1)
-    for top in range(0, array.shape[1], rows):
-        slab = array[:, top : top + rows].values
+        file.createVariable(name, dtype, array.dims, fill_value=fill).setncatts(attrs)
+    count = max(_SLAB_BYTES * array.shape[1] // array.nbytes, 1)
+    for top in range(0, array.shape[1], count):
+        rows = slice(top, top + count)
+        slab = array[:, rows].values
+        slab = (slab.astype(f"{kind}8[us]") if kind in "Mm" else slab).astype(dtype)
         with _opened(path, "a") as file:
-            stored = slab.astype("M8[us]") if kind == "M" else slab
-            file[array.name][:, top : top + rows] = stored.astype(cast(Any, dtype))
+            file[name][:, rows] = slab
+        yield name, rows, zlib.crc32(slab.tobytes())

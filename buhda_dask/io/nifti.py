@@ -2,13 +2,14 @@
 
 import contextlib
 import importlib
+import io
 import math
 import os
 import shutil
 import tempfile
 import weakref
 import zlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, describe, require
+from .._errors import BrokenOutputError, InputError, describe, require
 from ..engine.source import lazy_view, task_name
 from ..inputs.images import (
     DIMS,
@@ -80,9 +81,10 @@ def _load(place: Place) -> Any:
         if place.is_local:
             return nibabel.load(place.url)
         content = place.read()
-        return nibabel.Nifti1Image.from_bytes(
-            gzip.decompress(content) if place.suffix == ".nii.gz" else content
-        )
+        content = gzip.decompress(content) if place.suffix == ".nii.gz" else content
+        kinds = nibabel.Cifti2Image, nibabel.Nifti2Image, nibabel.Nifti1Image
+        fitting = (kind for kind in kinds if kind.header_class.may_contain_header(content))
+        return next(fitting, nibabel.Nifti1Image).from_bytes(content)
     except Exception as error:
         raise InputError(f"cannot open {place} as NIfTI: {describe(error)}") from error
 
@@ -168,7 +170,9 @@ def check_writable(dims: tuple[Hashable, ...], attrs: Mapping[Any, Any]) -> None
     if "cifti_header" in attrs and dims == ("grayordinate",):
         return
     if "nifti_affine" not in attrs or set(dims) != set(DIMS):
-        raise InputError("NIfTI output needs the affine of a NIfTI input: write zarr or NetCDF")
+        raise InputError(
+            "NIfTI output needs a NIfTI input, and only its x, y and z: write zarr or NetCDF"
+        )
 
 
 def _write_cifti(view: View, planes: xr.DataArray, path: str) -> None:
@@ -180,11 +184,24 @@ def _write_cifti(view: View, planes: xr.DataArray, path: str) -> None:
     names = [str(name) for name in planes["plane"].values] or ["no change"]
     values = planes.values if len(planes) else np.full((1, len(places)), np.nan)
     axes = nibabel.cifti2.ScalarAxis(names), places
-    image = nibabel.Cifti2Image(values.astype(np.float32), axes)
+    image = nibabel.Cifti2Image(values.astype(planes.dtype), axes)
     is_dense = isinstance(places, nibabel.cifti2.BrainModelAxis)
     image.nifti_header.set_intent("ConnDenseScalar" if is_dense else "ConnParcelScalr")
     image.nifti_header["descrip"] = b"buhda"
-    image.to_filename(path)
+    _write_checked([image.to_bytes()], path)
+
+
+def _write_checked(parts: Iterable[bytes], path: str) -> None:
+    written = found = 0
+    with nibabel.openers.Opener(path, "wb") as file:
+        for part in parts:
+            file.write(part)
+            written = zlib.crc32(part, written)
+    with (gzip.open if path.endswith(".gz") else open)(path, "rb") as file:
+        while part := file.read(_CHUNK_BYTES):
+            found = zlib.crc32(part, found)
+    if found != written:
+        raise BrokenOutputError
 
 
 def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
@@ -195,7 +212,7 @@ def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
     attrs, jump = view.result.attrs, planes.transpose("plane", *DIMS)
     affine, header = np.reshape(attrs["nifti_affine"], (4, 4)), nibabel.Nifti1Header()
     header.set_data_shape((*jump.shape[1:], max(len(jump), 1)))
-    header.set_data_dtype(np.float32)
+    header.set_data_dtype(jump.dtype)
     sform, qform = map(int, attrs["nifti_codes"])
     header.set_qform(np.reshape(attrs.get("nifti_qform", affine), (4, 4)), qform)
     header.set_sform(affine, sform)
@@ -203,11 +220,15 @@ def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
     names = [str(name) for name in jump["plane"].values]
     listing = "one volume of jumps a change" if "jump" not in names else ", ".join(names)
     header["descrip"] = f"buhda: {listing if names else 'no change'}".encode()
-    with nibabel.openers.Opener(path, "wb") as file:
-        header.write_to(file)
-        if not len(jump):
-            file.write(np.full(jump.shape[1:], np.nan, np.float32).tobytes())
-        batch = max(_BATCH_BYTES // (8 * math.prod(jump.shape[1:])), 1)
-        for start in range(0, len(jump), batch):
-            for volume in jump[start : start + batch].values:
-                file.write(volume.astype(np.float32).tobytes("F"))
+    _write_checked(_file_parts(header, jump), path)
+
+
+def _file_parts(header: Any, planes: xr.DataArray) -> Iterator[bytes]:
+    header.write_to(start := io.BytesIO())
+    yield start.getvalue()
+    if not len(planes):
+        yield np.full(planes.shape[1:], np.nan, planes.dtype).tobytes()
+    batch = max(_BATCH_BYTES // (8 * math.prod(planes.shape[1:])), 1)
+    for first in range(0, len(planes), batch):
+        for volume in planes[first : first + batch].values:
+            yield volume.tobytes("F")

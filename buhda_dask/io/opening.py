@@ -1,37 +1,45 @@
 """`open_panel`: from files of any supported kind to one DataArray."""
 
-import contextlib
-import glob
 import os
-import re
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from zarr.abc.store import Store
 
-from .._errors import InputError, MissingFileError, describe, listed
-from ..inputs.decoding import is_among, with_gaps
+from .._errors import InputError, UnknownNameError, listed
 from ..inputs.times import choose_dim
+from .finding import Paths, find_files, is_path
 from .joining import FILE_NUMBER
-from .layers import check_quality_rule, difference_over_sum, matched, numbers_of, screened
+from .layers import (
+    QualityRule,
+    difference_over_sum,
+    numbers_of,
+    on_finest_grid,
+    pooled_layers,
+    quality_rule,
+    screened,
+)
+from .months import months_of, within_months
+from .names import chosen_names
 from .places import Place
-from .stores import ZARR_MARKS, Choice, GivenStore, open_stores
-from .tables.read import TableFormat, read_tables
+from .products.facts import COMMON_NAMES, INDICES, PRODUCTS
+from .products.files import Scene, scenes_among, split_name
+from .sources import Files, Layout
+from .stacking import stacked_files
+from .stores import GivenStore
+from .tables.cells import TableFormat
 from .transforms import TRANSFORMS, transformed
 
-Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
-_KINDS = {
-    "zarr": (".zarr", ".zip"),
-    "netcdf": (".nc", ".nc4", ".netcdf", ".cdf", ".h5", ".hdf5"),
-    "geotiff": (".tif", ".tiff", ".jp2", ".vrt", ".hdf"),
-    "nifti": (".nii", ".nii.gz"),
-    "table": (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".parquet", ".pq"),
-}
-_KIND_OF = {suffix: kind for kind, suffixes in _KINDS.items() for suffix in suffixes}
+class _Wanted(NamedTuple):
+    names: list[str]
+    is_ratio: bool  # the normalised difference of the two names
+    nodata: list[float]
+    quality: str | None  # a layer inside the files
+    quality_files: list[Place]
+    rule: QualityRule | None
 
 
 def open_panel(
@@ -46,14 +54,18 @@ def open_panel(
     encoding: str | None = None,
     date_format: str | None = None,
     nodata: float | Sequence[float] | None = None,
-    qa: str | os.PathLike[str] | None = None,
+    qa: str | int | os.PathLike[str] | None = None,
     qa_keep: int | Sequence[int] | None = None,
     qa_drop_bits: int | Sequence[int] | None = None,
     normalized_difference: Sequence[str] | None = None,
+    index: str | None = None,
+    months: str | int | Sequence[int] | None = None,
+    exclude: str | Sequence[str] | None = None,
+    stack: str | None = None,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> xr.DataArray:
-    """Open zarr, NetCDF, rasters, NIfTI, CIFTI or tables. All but the last two are read lazily.
+    """Open zarr, NetCDF, rasters, NIfTI, CIFTI, GIFTI or tables. The first four are read lazily.
 
     Parameters
     ----------
@@ -61,6 +73,7 @@ def open_panel(
         Several files are joined along time.
     var : name or names, optional
         The variables, bands or columns. Several variables lie along a dimension ``variable``.
+        Of a known product, also ``blue``, ``green``, ``red``, ``nir``, ``swir1`` and ``swir2``.
     dim : str, optional
         The time dimension or column, where that is not plain.
     group : str, optional
@@ -78,6 +91,15 @@ def open_panel(
         Its values to keep, or its bits (from 0) that reject a value. What it rejects is a gap.
     normalized_difference : (a, b), optional
         In place of ``var``: (a − b) / (a + b) of these variables, bands or files.
+    index : "ndvi", "ndmi", "nbr" or "ndwi", optional
+        In place of ``var``: from the bands of Landsat Collection 2 Level 2, Sentinel-2 L2A or HLS,
+        as reflectances and without cloud, shadow or snow.
+    months : str, int or ints, optional
+        Keep these months of each year: as ``"6-9"``, ``"11-2"`` or ``[6, 7, 8]``.
+    exclude : name or names, optional
+        Columns, variables or bands to leave out. ``*`` stands for any text.
+    stack : str, optional
+        The files are more series on one time axis, along this new dimension.
     scratch : path, optional
         Where a large ``.nii.gz`` is decompressed. A worker that cannot see it is slow.
     storage_options : dict, optional
@@ -97,187 +119,180 @@ def open_panel(
     """
     if transform not in (None, *TRANSFORMS):
         raise InputError(f"transform must be one of {listed(TRANSFORMS)}, not {transform!r}")
-    marks, keep = numbers_of("nodata", nodata), numbers_of("qa_keep", qa_keep)
-    bits = numbers_of("qa_drop_bits", qa_drop_bits)
-    check_quality_rule(qa, keep, bits)
-    names = [var] if isinstance(var, str) else list(dict.fromkeys(var or ()))
-    pair = [] if isinstance(normalized_difference, str) else list(normalized_difference or ())
-    if normalized_difference and (names or len(set(pair)) != 2):
-        raise InputError(
-            'normalized_difference takes two names, as ("B08", "B04"), in place of var'
-        )
-    is_store = isinstance(path, Store)
-    places: list[Place] = (
-        [GivenStore(str(path), store=path)] if is_store else find_files(path, storage_options)
+    if stack is not None and not (isinstance(stack, str) and stack):
+        raise InputError(f'stack names the new dimension, as "subject", not {stack!r}')
+    kept_months = None if months is None else months_of(months)
+    pair = _pair(index, normalized_difference, var)
+    quality_files = find_files(qa, storage_options) if is_path(qa) else []  # type: ignore[arg-type]
+    wanted = _Wanted(
+        names=pair or _names(var),
+        is_ratio=bool(pair),
+        nodata=numbers_of("nodata", nodata),
+        quality=None if quality_files or qa is None else str(qa),
+        quality_files=quality_files,
+        rule=quality_rule(qa_keep, qa_drop_bits),
     )
-    quality_files = _quality_files(qa, storage_options)
-    places = [
-        place for place in places if place.url not in {q.url for q in quality_files}
-    ] or places
-    layout = TableFormat(sep, decimal, encoding, date_format)
-    files = _Files(places, dim, group, layout, scratch)
-    inside = None if quality_files or qa is None else os.fspath(qa)
+    spelling = TableFormat(sep, decimal, encoding, date_format)
+    layout = Layout(dim, group, spelling, scratch, _names(exclude))
+    places: list[Place] = (
+        [GivenStore(str(path), store=path)]
+        if isinstance(path, Store)
+        else find_files(path, storage_options)
+    )
+    taken = {place.url for place in quality_files}
+    places = [place for place in places if place.url not in taken] or places
 
-    array = files.open(pair[:1] or names, marks, inside)
-    if pair:
-        other = files.open(pair[1:], marks, inside)
-        array, other = (
-            a.isel(series=0, drop=True) if files.kind == "table" else a for a in (array, other)
-        )
-        array = difference_over_sum(array, matched(other, array, choose_dim(array, dim), pair[1]))
-    if qa is not None:
-        source = _Files(quality_files, dim, None, layout, scratch) if quality_files else files
-        quality = source.open([inside] if inside else [], None, None)
-        quality = quality.isel(series=0, drop=True) if source.kind == "table" else quality
-        array = screened(array, matched(quality, array, choose_dim(array, dim), qa), keep, bits)
-    others = f" and {len(places) - 1} more" * (len(places) > 1)
+    try:
+        array = _opened(places, wanted, layout, stack)
+    except UnknownNameError as error:
+        if index is None:
+            raise
+        raise InputError(
+            f"index needs files of {listed(p.title for p in PRODUCTS)} under their makers' names, "
+            f"or layers called {' and '.join(pair)}, but {error}. Name the two bands with "
+            "--normalized-difference"
+        ) from error
+    if index is not None:
+        array = array.rename(index.lower())
     if transform is not None:
         array = transformed(array, choose_dim(array, dim), transform)
+    if kept_months is not None:
+        array = within_months(array, dim, kept_months)
     if FILE_NUMBER in array.coords:  # only `--runs` needs it
         numbers, array = array[FILE_NUMBER].values, array.drop_vars(FILE_NUMBER)
         array.encoding[FILE_NUMBER] = numbers
-    array.encoding["source"] = f"{places[0]}{others}"
+    array.encoding["source"] = f"{places[0]}" + f" and {len(places) - 1} more" * (len(places) > 1)
     return array
 
 
-def is_path(qa: Any) -> bool:
-    """Whether `qa` names files, and not a layer inside the data's."""
-    return isinstance(qa, os.PathLike) or bool(qa and re.search(r"[*?\\/]|\.[A-Za-z]\w+$", qa))
+def _names(given: Any) -> list[str]:
+    several = [] if given is None else [given] if isinstance(given, str | int) else given
+    return list(dict.fromkeys(map(str, several)))
 
 
-def _quality_files(qa: Any, storage_options: dict[str, Any] | None) -> list[Place]:
-    return find_files(qa, storage_options) if is_path(qa) else []
+def _pair(index: str | None, given: Sequence[str] | None, var: Any) -> list[str]:
+    if index is not None:
+        if str(index).lower() not in INDICES:
+            raise InputError(f"index must be one of {listed(INDICES)}, not {index!r}")
+        if given or _names(var):
+            raise InputError("give only one of index, var and normalized_difference")
+        return list(INDICES[index.lower()])
+    pair = [] if isinstance(given, str) else _names(given)
+    if given and (_names(var) or len(pair) != 2):
+        raise InputError(
+            'normalized_difference takes two names, as ("B08", "B04"), in place of var'
+        )
+    return pair
 
 
-class _Files:
-    """Of one kind, from which layers are opened."""
+def _opened(
+    places: list[Place], wanted: _Wanted, layout: Layout, stack: str | None
+) -> xr.DataArray:
+    if stack is not None:
+        return _stacked(places, wanted, layout, stack)
+    if (known := _known_scenes(places, wanted, layout)) is not None:
+        return _from_product(*known, wanted, layout)
+    return _from_files(places, wanted, layout)
 
-    def __init__(
-        self,
-        places: list[Place],
-        dim: Hashable | None,
-        group: str | None,
-        layout: TableFormat,
-        scratch: str | os.PathLike[str] | None,
-    ) -> None:
-        kinds = {kind_of(place) for place in places}
-        if len(kinds) > 1:
+
+def _stacked(places: list[Place], wanted: _Wanted, layout: Layout, stack: str) -> xr.DataArray:
+    """As many quality files as data files are paired with them in order."""
+    is_paired = len(wanted.quality_files) == len(places)
+    arrays = []
+    for k, place in enumerate(places):
+        own = wanted._replace(quality_files=[wanted.quality_files[k]]) if is_paired else wanted
+        arrays.append(_from_files([place], own, layout))
+    return stacked_files(arrays, places, choose_dim(arrays[0], layout.dim), stack)
+
+
+def _known_scenes(
+    places: list[Place], wanted: _Wanted, layout: Layout
+) -> tuple[str, list[Scene], list[str]] | None:
+    """The product, its scenes and the bands to read; None unless those are what is asked for."""
+    found = scenes_among(places)
+    names = [part.strip() for name in wanted.names for part in name.split(",")]
+    names = [name.lower() if name.lower() in COMMON_NAMES else name for name in names]
+    if len(found) > 1 and set(names) & set(COMMON_NAMES):
+        raise InputError(
+            f"the files are of several products ({listed(found)}), which differ in their grids "
+            "and bands: narrow the glob to one. HLS has both satellites on one grid"
+        )
+    if len(found) != 1 or layout.group is not None or any(layout.spelling):
+        return None
+    ((title, scenes),) = found.items()
+    quality = next(product.quality for product in PRODUCTS if product.title == title)
+    layers = {layer.lower(): layer for scene in scenes for layer in scene.files}
+    if not names:
+        bands = [layer for layer in layers.values() if layer != quality]
+        if len(bands) > 1 and not layout.exclude:
             raise InputError(
-                f"the files are of several kinds ({listed(sorted(kinds))}): give one kind"
+                f"these are {title} scenes, with the layers {listed(sorted(layers.values()))}: "
+                f"choose --index (index=) from {listed(INDICES)}, or --var (var=) from those "
+                f"layers or {listed(COMMON_NAMES)}"
             )
-        self.kind, self._places, self._dim, self._group = kinds.pop(), places, dim, group
-        self._layout, self._scratch, self._rasters = layout, scratch, None
-        if self.kind != "table" and any(layout[:3]):
-            raise InputError(f"sep, decimal and encoding are for tables, not {places[0]}")
-        if self.kind == "geotiff":
-            from .rasters import Rasters
+        n_files = sum(len(sizes) for scene in scenes for sizes in scene.files.values())
+        names = bands if layout.exclude or n_files == len(places) else []
+    names = [layers.get(name.lower(), name) for name in names]
+    names = chosen_names(names, [], layout.exclude, places[0]) if names else names
+    is_known = all(n in COMMON_NAMES or split_name(n)[0].lower() in layers for n in names)
+    is_known &= split_name(wanted.quality or quality)[0].lower() == quality.lower()
+    return (title, scenes, names) if names and is_known and quality not in names else None
 
-            self._rasters = Rasters(places, layout.date_format)
 
-    def open(
-        self, names: list[str], nodata: list[float] | None, quality: str | None
-    ) -> xr.DataArray:
-        """`nodata` None keeps the values as they are stored. `quality` is no series."""
-        first, kind = self._places[0], self.kind
-        if (self._group is not None and kind in ("geotiff", "nifti")) or (
-            names and kind == "nifti"
-        ):
-            raise InputError(f"{first} has no groups or variables to choose among: drop the option")
-        try:
-            array = self._open(names, nodata, quality)
-        except OSError as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"cannot read {first}: {describe(error)}") from error
-        if nodata and kind in ("table", "nifti"):
-            array = with_gaps(array, is_among(array.variable, np.array(nodata)))
+def _from_product(
+    title: str, scenes: list[Scene], names: list[str], wanted: _Wanted, layout: Layout
+) -> xr.DataArray:
+    """A common name gives reflectance, screened. A band's own name gives it as it is stored."""
+    from .products.reading import Scenes
+
+    product = next(product for product in PRODUCTS if product.title == title)
+    is_common = bool(set(names) & set(COMMON_NAMES))
+    source = Scenes(product, scenes, names, calibrated=is_common or wanted.is_ratio)
+    layers = {name: source.open(name, wanted.nodata) for name in names}
+    if wanted.is_ratio:
+        array = difference_over_sum(*on_finest_grid(layers, "time"), of_reflectances=True)
+    else:
+        array = pooled_layers(layers).rename(names[0] if is_common and len(names) == 1 else None)
+    is_asked = wanted.rule or wanted.quality or wanted.quality_files
+    rule = wanted.rule or product.rule if is_asked or (is_common and source.has_quality) else None
+    if rule is not None:
+        name = wanted.quality if split_name(wanted.quality or "")[1] else None
+        quality = (
+            Files(wanted.quality_files, layout).open_quality(None)
+            if wanted.quality_files
+            else source.open(name or product.quality, None)
+        )
+        array = screened(array, quality, "time", product.quality, rule)
+    source.report(rule)
+    return array
+
+
+def _from_files(places: list[Place], wanted: _Wanted, layout: Layout) -> xr.DataArray:
+    if (wanted.rule is None) == bool(wanted.quality or wanted.quality_files):
+        raise InputError(
+            "qa (--qa) names the quality layer, and qa_keep (--qa-keep) or qa_drop_bits "
+            "(--qa-drop-bits) says what it accepts: give both"
+        )
+    files = Files(places, layout)
+    if wanted.is_ratio:
+        layers = {n: files.open([n], wanted.nodata, wanted.quality) for n in wanted.names}
+        if files.kind == "table":
+            layers = {name: _without_own_name(layer, name) for name, layer in layers.items()}
+        dim = choose_dim(layers[wanted.names[0]], layout.dim)
+        array = difference_over_sum(*on_finest_grid(layers, dim))
+    else:
+        array = files.open(wanted.names, wanted.nodata, wanted.quality)
+    if wanted.rule is None:
         return array
-
-    def _open(
-        self, names: list[str], nodata: list[float] | None, quality: str | None
-    ) -> xr.DataArray:
-        if self.kind == "table":
-            array = read_tables(self._places, names, self._dim, self._group, self._layout)
-            return array.drop_sel(series=[quality], errors="ignore") if quality else array
-        if self.kind == "nifti":
-            from .nifti import open_niftis
-
-            return open_niftis(self._places, self._scratch)
-        if self._rasters is None:
-            choice = Choice(names, self._dim, self._group, nodata, self._layout.date_format)
-            return open_stores(self._places, self.kind, choice)
-        if not names:
-            return self._rasters.open(None, nodata, quality)
-        first, *rest = (self._rasters.open(name, nodata, quality) for name in names)
-        if not rest:
-            return first
-        layers = [
-            first,
-            *(matched(a, first, "time", n) for a, n in zip(rest, names[1:], strict=True)),
-        ]
-        pooled = xr.concat(layers, "variable", coords="minimal", compat="override", join="override")
-        return pooled.assign_coords(variable=names).transpose("time", "variable", ...)
+    source = Files(wanted.quality_files, layout) if wanted.quality_files else files
+    name = wanted.quality or wanted.quality_files[0].name
+    quality = source.open_quality(wanted.quality)
+    return screened(array, quality, choose_dim(array, layout.dim), name, wanted.rule)
 
 
-def find_files(path: Paths, storage_options: dict[str, Any] | None) -> list[Place]:
-    paths = [path] if isinstance(path, str | os.PathLike) else path
-    if not isinstance(paths, Sequence) or not all(isinstance(p, str | os.PathLike) for p in paths):
-        raise InputError(f"expected a path or a list of paths, not a {type(path).__name__}")
-    places = [found for one in paths for found in _expanded(Place.of(one, storage_options))]
-    if not places:
-        raise InputError("no file was given")
-    return list({place.url: place for place in places}.values())
-
-
-def _expanded(place: Place) -> list[Place]:
-    try:
-        if place.exists():
-            if place.is_folder() and not is_zarr(place):
-                inside = [place / name for name in place.names() if not name.startswith(".")]
-                return _naturally(_data_among(inside)) or [place]
-            return [place]
-        found = place.fs.glob(place.url) if glob.has_magic(str(place)) else []
-    except InputError:
-        raise
-    except Exception as error:  # each file system has errors of its own
-        raise InputError(f"cannot reach {place}: {describe(error)}") from error
-    if not found:
-        what = "matches no file" if glob.has_magic(str(place)) else "does not exist"
-        raise MissingFileError(f"{place} {what}")
-    urls = found if place.is_local else map(place.fs.unstrip_protocol, found)
-    return _naturally([replace(place, url=url) for url in urls])
-
-
-def _data_among(inside: list[Place]) -> list[Place]:
-    """A folder's files of known kinds, without the archives and indexes that lie beside them."""
-    known = [place for place in inside if place.suffix in _KIND_OF]
-    return [place for place in known if place.suffix not in (".zip", ".vrt")] or known
-
-
-def _naturally(places: list[Place]) -> list[Place]:
-    """run-2 before run-10."""
-    return sorted(places, key=lambda p: re.sub(r"\d+", lambda m: m[0].zfill(20), p.url))
-
-
-def is_zarr(place: Place) -> bool:
-    return any((place / mark).exists() for mark in ZARR_MARKS)
-
-
-def kind_of(place: Place) -> str:
-    if isinstance(place, GivenStore):
-        return "zarr"
-    if place.suffix in _KIND_OF:
-        return _KIND_OF[place.suffix]
-    if place.name.lower().endswith((".csv.gz", ".tsv.gz")):
-        return "table"
-    if is_zarr(place):
-        return "zarr"
-    with contextlib.suppress(ImportError, InputError):
-        from .rasters import is_raster
-
-        if is_raster(place):
-            return "geotiff"
-    raise InputError(
-        f"cannot tell what kind of file {place} is: it must end in {listed(_KIND_OF, 30)}, or be a "
-        "raster that GDAL reads. Open any other in Python, and pass it to buhda_dask.detect"
-    )
+def _without_own_name(layer: xr.DataArray, name: str) -> xr.DataArray:
+    """A table's one column, or its columns of one field, to be matched with another field's."""
+    if layer.sizes["series"] == 1:
+        return layer.isel(series=0, drop=True)
+    names = [str(own).removeprefix(f"{name} ") for own in layer["series"].values]
+    return layer.assign_coords(series=np.array(names, object))

@@ -73,6 +73,11 @@ class Place:
     def __truediv__(self, name: str) -> "Place":
         return replace(self, url=f"{self.url}{os.sep if self.is_local else '/'}{name}")
 
+    @property
+    def parent(self) -> "Place":
+        above = os.path.dirname(self.url) if self.is_local else self.url.rpartition("/")[0]
+        return replace(self, url=above)
+
     def beside(self, ending: str) -> "Place":
         return replace(self, url=self.url + ending)
 

@@ -4,6 +4,7 @@ A file is open only while it is read, so any number of them will do.
 """
 
 import contextlib
+import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -13,10 +14,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, describe, listed, require
+from .._errors import InputError, UnknownNameError, describe, listed, require
 from ..engine.source import task_name
-from ..inputs.panel import QUALITY_NAME
+from ..inputs.columns import QUALITY_NAME
 from .joining import check_units
+from .layers import is_same_crs
 from .names import dates_in, layer_words, names_layer
 from .places import Place
 
@@ -24,6 +26,9 @@ rasterio = require("rasterio", "geotiff")
 require("rioxarray", "geotiff")
 
 _CHUNK_BYTES = 2**22
+_THUMBNAIL = 256
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_ANY_VALUE = (-np.inf, np.inf)
 _LARGEST_SPREAD = 64  # the stack's area over the largest scene's
 
 
@@ -40,6 +45,8 @@ class Band(NamedTuple):
     transform: Any
     shape: tuple[int, int]
     block: tuple[int, ...]  # bands, rows and columns that are stored together
+    nodata: float | None
+    valid: tuple[float, float]  # as stored
 
     @property
     def label(self) -> str:
@@ -68,17 +75,10 @@ def bands_of(place: Place, source: str | None = None) -> list[Band] | None:
             if "buhda_format" in (tags := file.tags()):
                 return None
             parts = [] if file.count else file.subdatasets
-            by_pixel = file.interleaving == rasterio.enums.Interleaving.pixel
-            fields = (file.descriptions, file.dtypes, file.scales, file.offsets, file.units)
-            grid = (file.crs, file.transform, file.shape)
             bands = [
-                Band(
-                    *(place, source or place.url, i + 1, name or (source or "").rpartition(":")[2]),
-                    *(np.dtype(dtype), scale, offset, units or tags.get("units"), *grid),
-                    (file.count if by_pixel else 1, *block),
-                )
-                for i, (name, dtype, scale, offset, units, block, colour) in enumerate(
-                    zip(*fields, file.block_shapes, file.colorinterp, strict=True)
+                _band(file, number, place, source, tags)
+                for number, name, colour in zip(
+                    file.indexes, file.descriptions, file.colorinterp, strict=True
                 )
                 if colour != rasterio.enums.ColorInterp.alpha or name
             ]
@@ -89,11 +89,61 @@ def bands_of(place: Place, source: str | None = None) -> list[Band] | None:
     return bands + [band for part in parts for band in bands_of(place, part) or ()]
 
 
+def _band(file: Any, number: int, place: Place, source: str | None, tags: dict[str, str]) -> Band:
+    at, by_pixel = number - 1, file.interleaving == rasterio.enums.Interleaving.pixel
+    band = Band(
+        place=place,
+        source=source or place.url,
+        number=number,
+        name=file.descriptions[at] or (source or "").rpartition(":")[2],
+        dtype=np.dtype(file.dtypes[at]),
+        scale=file.scales[at],
+        offset=file.offsets[at],
+        units=file.units[at] or tags.get("units"),
+        crs=file.crs,
+        transform=file.transform,
+        shape=file.shape,
+        block=(file.count if by_pixel else 1, *file.block_shapes[at]),
+        nodata=file.nodatavals[at],
+        valid=_ANY_VALUE,
+    )
+    return band._replace(valid=_valid_range(band, tags | file.tags(number)))
+
+
+def _valid_range(band: Band, tags: dict[str, str]) -> tuple[float, float]:
+    """From the tags that GDAL carries over from HDF and NetCDF, in the stored units."""
+    words = {key.lower(): re.findall(_NUMBER, text) for key, text in tags.items()}
+    limits = words.get("valid_range", [])
+    if len(limits) != 2:
+        limits = [*(words.get("valid_min") or ["-inf"]), *(words.get("valid_max") or ["inf"])]
+    is_packed = (band.scale, band.offset) != (1, 0)
+    is_unpacked_copy = not is_packed and any(float(w) != 1 for w in words.get("scale_factor", ()))
+    if len(limits) != 2 or (band.dtype.kind == "f" and is_unpacked_copy):
+        return _ANY_VALUE
+    values = np.array(limits, float)
+    if band.dtype.kind == "f":
+        values = values.astype(band.dtype).astype(float)
+    elif is_packed and any("." in word for word in limits):  # given in the unpacked units
+        values = np.sort(np.round((values - band.offset) / band.scale))
+    elif band.dtype.kind == "u" and values[1] < values[0]:  # HDF has only signed bytes
+        values[1] %= 2 ** (8 * band.dtype.itemsize)
+    return float(values[0]), float(values[1])
+
+
+def thumbnail(band: Band, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """A regular sample of the stored values, with NaN for nodata."""
+    shape = shape or tuple(min(size, _THUMBNAIL) for size in band.shape)
+    with _opened(band.source) as file:
+        values = file.read(band.number, out_shape=shape).astype(np.float64)
+    return np.where(values == band.nodata, np.nan, values)
+
+
 class _Layer(NamedTuple):
     source: str
     number: int
     scale: float
     offset: float
+    valid: tuple[float, float]
     top: int
     left: int
 
@@ -142,10 +192,12 @@ class _Stack:
                 for mark in {file.nodatavals[layer.number - 1], *self.nodata} - {None}:
                     with np.errstate(over="ignore"):
                         part[values == mark] = np.nan
+                if layer.valid != _ANY_VALUE:
+                    part[(values < layer.valid[0]) | (values > layer.valid[1])] = np.nan
                 if {flag.name for flag in flags[layer.number - 1]} - {"all_valid", "nodata"}:
                     part[file.read_masks(layer.number, window=bounds) == 0] = np.nan
                 if (layer.scale, layer.offset) != (1, 0):
-                    part[...] = part * layer.scale + layer.offset
+                    part[...] = part * np.float64(layer.scale) + layer.offset
             yield image[:: rows.step, :: columns.step]
 
 
@@ -157,7 +209,7 @@ def _corner(band: Band, first: Band) -> tuple[int, int]:
         ]
     )
     corner, slack = np.array([mapping.f, mapping.c]), 0.01 / max(band.shape)
-    if band.crs != first.crs:
+    if not is_same_crs(band.crs, first.crs, band.transform):
         reason = "in another CRS"
     elif not np.allclose([mapping.a, mapping.b, mapping.d, mapping.e], [1, 0, 0, 1], 0, slack):
         reason = "with pixels of another size"
@@ -173,7 +225,9 @@ def _corner(band: Band, first: Band) -> tuple[int, int]:
     )
 
 
-def stacked(bands: list[Band], nodata: list[float] | None) -> xr.DataArray:
+def stacked(
+    bands: list[Band], nodata: list[float] | None, dtype: np.dtype | None = None
+) -> xr.DataArray:
     """(time, y, x), without a coordinate for the time."""
     first = bands[0]
     check_units([band.units for band in bands], [band.place for band in bands])
@@ -183,11 +237,12 @@ def stacked(bands: list[Band], nodata: list[float] | None) -> xr.DataArray:
     if height * width > _LARGEST_SPREAD * max(np.prod(band.shape) for band in bands):
         far = bands[np.abs(corners).sum(axis=1).argmax()].place
         raise InputError(f"{far} lies far from {first.place}: segment each site on its own")
-    dtype = np.result_type(np.float32, *{band.dtype for band in bands})
-    dtype = np.result_type(dtype, np.float64) if any(band.offset for band in bands) else dtype
+    if dtype is None:
+        least = np.float64 if any(band.offset for band in bands) else np.float32
+        dtype = np.result_type(least, *{band.dtype for band in bands})
     layers = [
-        _Layer(band.source, band.number, band.scale, band.offset, *(corner - origin).tolist())
-        for band, corner in zip(bands, corners, strict=True)
+        _Layer(band.source, band.number, band.scale, band.offset, band.valid, *corner.tolist())
+        for band, corner in zip(bands, corners - origin, strict=True)
     ]
     stack = _Stack(layers, (height, width), dtype, nodata)
     together = first.block[0] if len({band.source for band in bands}) == 1 else 1
@@ -202,11 +257,21 @@ def stacked(bands: list[Band], nodata: list[float] | None) -> xr.DataArray:
 
     a, b, c, d, e, f = first.transform[:6]
     c, f = c + a * origin[1] + b * origin[0], f + d * origin[1] + e * origin[0]
-    centres = {"y": f + e * (np.arange(height) + 0.5), "x": c + a * (np.arange(width) + 0.5)}
-    array = xr.DataArray(values, {} if b or d else centres, ("time", "y", "x"))
+    rows, columns = np.arange(height) + 0.5, np.arange(width) + 0.5
+    centres: dict[str, Any] = {"y": f + e * rows, "x": c + a * columns}
+    if b or d:  # a rotated grid has no axes of its own
+        down = da.from_array(rows[:, None], (values.chunks[1], 1))
+        across = da.from_array(columns, (values.chunks[2],))
+        centres = {
+            "xc": (("y", "x"), c + a * across + b * down),
+            "yc": (("y", "x"), f + d * across + e * down),
+        }
+    array = xr.DataArray(values, centres, ("time", "y", "x"))
     array = array.rio.write_crs(first.crs) if first.crs else array
     array = array.rio.write_transform(rasterio.Affine(a, b, c, d, e, f))
     array.attrs = {"grid_mapping": "spatial_ref"} | ({"units": first.units} if first.units else {})
+    if nodata is None and first.nodata is not None:
+        array.attrs["nodata"] = first.nodata
     array.encoding, array.name = {}, None
     return array
 
@@ -251,14 +316,20 @@ class Rasters:
     def has(self, layer: str) -> bool:
         return bool(self._picked(layer))
 
+    def layer_names(self) -> list[str]:
+        return self._layer_names([band for bands in self._files for band in bands])
+
     def _layers(self, bands: list[Band]) -> str:
+        return listed(self._layer_names(bands)) or "none that is named"
+
+    def _layer_names(self, bands: list[Band]) -> list[str]:
         names = (
             layer_words(self._name(b))
             if self._bands_are_dates or len(self._files[0]) == 1
             else b.label
             for b in bands
         )
-        return listed(dict.fromkeys(filter(None, names))) or "none that is named"
+        return list(dict.fromkeys(filter(None, names)))
 
     def open(
         self, layer: str | None, nodata: list[float] | None, without: str | None
@@ -270,7 +341,11 @@ class Rasters:
             bands = [band for band in bands if (band.source, band.number) not in quality]
         if not bands:
             known = self._layers([band for bands in self._files for band in bands])
-            raise InputError(f"{self._files[0][0].place} has no band {layer!r}: it has {known}")
+            raise UnknownNameError(
+                f"{self._files[0][0].place} has no band {layer!r}: it has {known}"
+            )
+        if nodata is None and len(self._files) == len(bands) == 1:  # a quality layer for all dates
+            return stacked(bands, nodata)[0]
         dates = self._dates(bands)
         self._check_one_layer(bands, dates)
         if dates is None:

@@ -5,14 +5,16 @@ import os
 from collections.abc import Hashable
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
-import zarr
 
-from .._errors import InputError, MissingFileError, describe
-from ..kernels.cleaning import Status
-from ..results.assemble import FORMAT, TEXT
-from .opening import is_zarr
+from .._errors import InputError, MissingFileError, describe, listed
+from ..results.assemble import FORMAT, TEXT, with_date_encoding
+from ..results.georeference import in_input_order
+from ..results.view import UNCUT_SIZES, View, uncut_attributes
+from .completeness import arrays_with_missing_chunks, has_manifest, is_consistent
+from .finding import is_zarr
 from .places import Place
 from .stores import open_dataset
 
@@ -49,7 +51,7 @@ def open_result(
     kind = "zarr" if place.is_folder() else "netcdf"
     if kind == "zarr" and not is_zarr(place):
         raise InputError(f"{place} is not a complete result in zarr or NetCDF")
-    result = open_dataset(place, kind, chunks={})
+    result = open_stored(place, kind, chunks={})
     try:
         _check_format(result, place, root_attributes(place) if kind == "zarr" else result.attrs)
         _check_whole(result, place, kind)
@@ -61,8 +63,26 @@ def open_result(
             variable.load()
         if variable.dtype.kind in "UT" and name not in result.indexes:
             variable.data = variable.values.astype(TEXT)
+        if variable.dtype == object and name in result.data_vars and _is_map(result, name):
+            variable.data = da.from_array(variable.values.astype(TEXT), result["position"].chunks)
         variable.encoding = {}  # one file's compression does not suit another
-    return result
+    view = View(result)
+    if UNCUT_SIZES not in result.attrs and not view.is_cut(view.dim):
+        result.attrs |= uncut_attributes(result)
+    return with_date_encoding(result, result)
+
+
+def open_stored(place: Place, kind: str, **options: Any) -> xr.Dataset:
+    """With dates in xarray's nanoseconds if those reach them, from 1678 to 2262."""
+    coder = xr.coders.CFDatetimeCoder(time_unit="us")
+    result = open_dataset(place, kind, decode_times=coder, **options)
+    labels = result.variables.get(result.attrs.get("time_coordinate", ""))
+    if labels is not None and labels.dtype.kind == "M":
+        years = labels.values.astype("M8[Y]").astype(int) + 1970
+        if not ((years >= 1678) & (years < 2262)).all():
+            return in_input_order(result)
+    result.close()
+    return in_input_order(open_dataset(place, kind, **options))
 
 
 def _is_map(result: xr.Dataset, name: Hashable) -> bool:
@@ -97,48 +117,17 @@ def _check_format(result: xr.Dataset, place: Place, attrs: dict[Any, Any]) -> No
 
 
 def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
-    """A store that `to_zarr` began has its attributes first, and reads missing chunks as fill.
-
-    zarr also leaves out chunks that are all fill, so where any is missing the values must decide.
-    The fill is NaN, or 0 in what an older xarray wrote.
-    """
+    """`to_zarr` leaves out the chunks that hold only fill, so in its stores the values decide."""
     try:
-        if kind == "zarr" and _has_every_chunk(place):
-            return
-        used = result["status"] == Status.USED
-        sound = (used == (result["scale"] > 0)) & (result["status"] <= max(Status))
-        if "each" in result.attrs:
-            found = result["position"] > 0
-            sound = sound & (found.sum("ordinal") == result["changes_found"])
-            for name in ("jump", "strength", "slope_after"):
-                sound = sound & (found == result[name].notnull()).all("ordinal")
-            sound = sound & ((result["position"] != 0) & (result["jump"] != 0)).all("ordinal")
-        elif kind == "zarr":
-            means, jump = result["segment_mean"], result["jump"]
-            steps = means.variable[1:] - means.variable[:-1]
-            if "segment_slope" in result:
-                slopes = result["segment_slope"].variable
-                steps = steps + slopes[1:] + slopes[:-1]
-            else:
-                rounding = 1e-5 * (abs(means.variable[1:]) + abs(means.variable[:-1]))
-                differs = abs(steps.data - jump.data) > rounding.data
-                sound = sound & ~jump.copy(data=differs).any([jump.dims[0]])
-            known = xr.Variable(jump.dims, steps.notnull().data)
-            sound = sound & (known == jump.notnull()).all([jump.dims[0]])
-            sound = sound & (~used | means.notnull().any("segment"))
-        whole = bool(sound.all())
-        if "each" not in result.attrs:
-            whole = whole and bool((result["position"] > 0).all())
-            whole = whole and bool((result["segment_start"].values[..., 1:] > 0).all())
+        if kind == "zarr":
+            lacking = arrays_with_missing_chunks(place)
+            whole = not lacking or (not has_manifest(place) and is_consistent(result))
+        else:
+            lacking, whole = set(), is_consistent(result)
     except Exception as error:
         raise InputError(f"{place} is damaged: {describe(error)}") from error
     if not whole:
+        where = f" (of {listed(sorted(lacking))})" * bool(lacking)
         raise InputError(
-            f"{place} is incomplete, as some of its chunks are missing: write it again"
+            f"{place} is incomplete, as some of its chunks are missing{where}: write it again"
         )
-
-
-def _has_every_chunk(place: Place) -> bool:
-    group = zarr.open_group(place.url, mode="r", **place.zarr_options)
-    arrays: Any = [array for _, array in group.arrays()]
-    return all(not a.size or a.nchunks_initialized == a.nchunks for a in arrays)

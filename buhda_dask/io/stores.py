@@ -15,17 +15,18 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from .._errors import InputError, describe, listed
+from .._errors import InputError, UnknownNameError, describe, listed, warn
 from ..inputs import times
 from ..inputs.decoding import chunked, decoded
 from ..inputs.panel import is_quality_layer, pooled, series_variables, with_crs
 from .joining import joined
-from .names import dates_in
+from .names import chosen_names, dates_in, split_at_commas
 from .places import Place
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
 _LARGEST_DOWNLOAD = 2**30
+_ZERO_FILL = "buhda_zero_fill"
 
 
 @dataclass(frozen=True)
@@ -40,13 +41,15 @@ class GivenStore(Place):
 
 
 class Choice(NamedTuple):
-    """What to take from each store."""
+    """What to take from each file."""
 
     names: list[str]
     dim: Hashable | None
     group: str | None
     nodata: list[float] | None  # None keeps the values as they are stored
     date_format: str | None
+    exclude: list[str]
+    quality: str | None  # a layer that is no series
 
 
 def _store(place: Place) -> Any:
@@ -125,10 +128,29 @@ def _open_group(place: Place, kind: str, group: str | None) -> xr.Dataset:
     """`decoded` unpacks the data variables, with more care for precision than xarray takes."""
     with open_dataset(place, kind, group, decode_times=False) as data:
         packed = dict.fromkeys(data.data_vars, False)
-        monthly = {n: v.load() for n, v in data.variables.items() if _counts_months(v)}
-    options = {"decode_times": dict.fromkeys(monthly, False)} if monthly else {}
-    data = open_dataset(place, kind, group, mask_and_scale=packed, **options)
-    data = data.assign_coords({n: _from_months(v) for n, v in monthly.items() if v.ndim <= 1})
+        monthly = [name for name, v in data.variables.items() if _counts_months(v)]
+        # Format 3 has a serializer, and keeps `_FillValue` apart from zarr's own.
+        zeros = [
+            str(name)
+            for name, v in data.variables.items()
+            if kind == "zarr"
+            and "serializer" not in v.encoding
+            and v.encoding.get("_FillValue") == 0
+        ]
+    defaults = _default_zero_fills(place, group) if zeros else set()
+    options: dict[str, Any] = {"decode_times": dict.fromkeys(monthly, False)} if monthly else {}
+    if defaults:
+        data = open_dataset(place, kind, group, decode_cf=False)
+        for name in defaults:
+            data.variables[name].attrs.pop("_FillValue", None)
+        data = xr.decode_cf(data, mask_and_scale=packed, **options)  # type: ignore[arg-type]
+    else:
+        data = open_dataset(place, kind, group, mask_and_scale=packed, **options)
+    for name in zeros:
+        data.variables[name].encoding[_ZERO_FILL] = "default" if name in defaults else "mark"
+    data = data.assign_coords(
+        {n: _from_months(data.variables[n]) for n in monthly if data[n].ndim <= 1}
+    )
     if parent := (group or "").strip("/"):
         above = _open_group(place, kind, parent.rpartition("/")[0] or None)
         inherited = {
@@ -155,16 +177,53 @@ def _from_months(variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, start + offset + (end - start) * (months % 1))
 
 
-def _marked(variable: xr.DataArray, kind: str, nodata: list[float] | None) -> xr.DataArray:
+def _marked(variable: xr.DataArray, kind: str, nodata: list[float]) -> xr.DataArray:
     """With every further mark of a gap in the attribute `nodata`."""
-    if nodata is None:
-        return variable.drop_attrs(deep=False)
     marks = [*nodata, *np.ravel(variable.attrs.get("nodata", ()))]
     if kind == "netcdf" and "_FillValue" not in variable.attrs and variable.dtype.itemsize > 1:
         from .netcdf import default_fill
 
         marks += default_fill(variable.dtype)
     return variable.assign_attrs(nodata=marks) if marks else variable
+
+
+def _flags(variable: xr.DataArray) -> xr.DataArray:
+    """A quality layer as stored, but unsigned if it says so, with its fill values as `nodata`."""
+    names = ("_FillValue", "missing_value", "nodata")
+    marks = np.array([mark for name in names for mark in np.ravel(variable.attrs.get(name, ()))])
+    if str(variable.attrs.get("_Unsigned")).lower() == "true" and variable.dtype.kind == "i":
+        marks = marks.astype(np.int64) % 2 ** (8 * variable.dtype.itemsize)
+        variable = variable.chunk().astype(f"u{variable.dtype.itemsize}")
+    return variable.drop_attrs(deep=False).assign_attrs(nodata=marks)
+
+
+def _default_zero_fills(place: Place, group: str | None) -> set[str]:
+    """The arrays of a store in format 2 whose `fill_value` is 0 only because zarr made it so.
+
+    For zarr that is the value of a chunk never written. xarray keeps `_FillValue` in the same
+    field, and so takes every 0 for a gap. It gives no coordinate a 0 there, and zarr gives all.
+    """
+    node = zarr.open_group(_store(place), path=group, mode="r", **place.zarr_options)
+    arrays = dict(node.arrays()) if node.metadata.zarr_format == 2 else {}
+    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "iuf"}
+    if any(array.fill_value is None for array in numeric.values()):
+        return set()
+    zeros = {name for name, array in numeric.items() if array.fill_value == 0}
+    axes = {name for name, a in numeric.items() if a.attrs.get("_ARRAY_DIMENSIONS") == [name]}
+    return zeros if axes <= zeros else set()
+
+
+def _tell_of_zeros(variable: xr.DataArray, place: Place, nodata: list[float] | None) -> None:
+    if nodata is None or 0 in nodata or _ZERO_FILL not in variable.encoding:
+        return
+    start = f"{variable.name!r} in {place} has fill_value 0, which in zarr format 2 may mark gaps"
+    warn(
+        f"{start}, but is also zarr's default. Its zeros were kept: if they are gaps, give "
+        "--nodata 0"
+        if variable.encoding[_ZERO_FILL] == "default"
+        else f'{start}. Its zeros became gaps: if they are values, set "fill_value" to null in '
+        "its .zarray and in .zmetadata"
+    )
 
 
 def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: Any) -> xr.DataArray:
@@ -174,7 +233,9 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
         is_member = bare.attrs.pop("has_dimensions") and not isinstance(place, GivenStore)
         if is_member and any((parent / mark).exists() for mark in ZARR_MARKS[:2]):
             return _open_store(parent, kind, choice._replace(names=[place.name]), several, date)
-        return decoded(_marked(bare, kind, choice.nodata))
+        return (
+            _flags(bare) if choice.nodata is None else decoded(_marked(bare, kind, choice.nodata))
+        )
     data = _open_group(place, kind, group)
     if not data.data_vars and group is None and (known := _groups(place, kind)):
         if len(known) > 1:
@@ -187,9 +248,13 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
             f"{place} is a result, not a panel: open it with open_result or buhda show"
         )
     data = with_crs(data)
+    known = list(map(str, data.data_vars))
+    names = split_at_commas(names, known)
     for name in names:
-        if name not in data.data_vars:
-            raise InputError(f"{place} has no variable {name!r}: it has {listed(data.data_vars)}")
+        if name not in known:
+            raise UnknownNameError(f"{place} has no variable {name!r}: it has {listed(known)}")
+    if choice.nodata is None and not several and _is_timeless(data[names or known], dim):
+        return _flags(data[(names or known)[0]])
     if several and (time := dim or "time") in data.variables and time not in data.dims:
         data = data.set_coords(time).expand_dims(time) if data[time].ndim == 0 else data
     elif (
@@ -201,7 +266,10 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
     dim = times.choose_dim(data[names] if names else data, dim)
     usable = series_variables(data, dim)
     if not names:
+        usable = [name for name in usable if name != choice.quality]
         usable = [name for name in usable if not is_quality_layer(data[name])] or usable
+    if choice.exclude:
+        names = chosen_names(known, names or list(map(str, usable)), choice.exclude, place)
     for name in names:
         if dim not in data[name].dims:
             raise InputError(f"{name!r} has no dimension {dim!r}: choose from {listed(usable)}")
@@ -214,11 +282,20 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
             else f"{place} has no series: no variable of numbers has the dimension {dim!r}"
         )
     names = names or [str(usable[0])]
+    for name in names:
+        _tell_of_zeros(data[name], place, choice.nodata)
+    if choice.nodata is None:
+        return chunked(_flags(data[names[0]]), dim).chunk()
     data = data.assign({name: _marked(data[name], kind, choice.nodata) for name in names})
     array = pooled(data[names], dim) if len(names) > 1 else decoded(chunked(data[names[0]], dim))
     if array.chunks is None:
         array = array.chunk()
     return array.assign_attrs({"crs": data.attrs["crs"]} if "crs" in data.attrs else {})
+
+
+def _is_timeless(data: xr.Dataset, dim: Hashable | None) -> bool:
+    is_dated = any(map(times.has_dates, data.coords.values()))
+    return len(data) == 1 and not is_dated and not {dim, "time"} & {*data.dims, *data.coords}
 
 
 def _dated(data: xr.Dataset, place: Place, date: Any, dim: Hashable | None) -> xr.Dataset:

@@ -18,7 +18,7 @@ def transformed(array: xr.DataArray, dim: Hashable, transform: str) -> xr.DataAr
     if array.dtype.kind not in "biuf":
         raise InputError(f"cannot take the {transform} of values of type {array.dtype}")
     if dim in array.coords:
-        times.check_order(array[dim].values, dim)
+        times.check_order(array[dim].values, dim, array.encoding.get(times.UNSORTED_AT))
     values = array.astype(np.float64)
     if transform != "diff":
         if array.chunks is None and (bad := np.argwhere(values.values <= 0)).size:

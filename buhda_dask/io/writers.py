@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from .._errors import InputError, listed, require
+from .._errors import BrokenOutputError, InputError, listed, require
 from ..engine.pool import Runner
 from ..inputs.panel import Panel
 from ..inputs.times import spelled
+from ..results.assemble import grid_attributes
+from ..results.georeference import as_stored
 from ..results.largest import largest_planes
 from ..results.view import View
+from .completeness import MANIFEST, arrays_with_missing_chunks
 from .places import Place
 from .stored_results import INCOMPLETE
 from .stores import open_dataset
@@ -46,9 +50,12 @@ def check_suits(kind: str, source: Panel | View) -> None:
     if kind == "netcdf":
         require("netCDF4", "netcdf")
     elif kind == "geotiff":
-        from .geotiff import plane_of
+        from .geotiff import placement
 
-        plane_of(source.series_dims)
+        if isinstance(source, Panel):
+            placement(source.array[0], grid_attributes(source.array))
+        else:
+            placement(source.result["status"], source.result.attrs)
     elif kind == "nifti":
         from .nifti import check_writable
 
@@ -114,6 +121,7 @@ def _plain(value: Any) -> Any:
 
 def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:
     """The workers write the maps; the store is marked complete last."""
+    result = as_stored(result)
     marked = result.copy()
     marked.attrs = {INCOMPLETE: 1}
     options: dict[str, Any] = {
@@ -125,6 +133,9 @@ def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:
         warnings.simplefilter("ignore", zarr.errors.ZarrUserWarning)
         runner.finish(marked.to_zarr(place.url, mode="w-", compute=False, zarr_format=3, **options))
         group = zarr.open_group(place.url, mode="r+", **place.zarr_options)
+        group.create_group(MANIFEST, attributes={"arrays": list(map(str, marked.variables))})
+        if arrays_with_missing_chunks(place):
+            raise BrokenOutputError
         kept = {key: value for key, value in group.attrs.items() if key != INCOMPLETE}
         group.attrs.put(kept | _plain(result.attrs))
         zarr.consolidate_metadata(group.store)
@@ -134,7 +145,7 @@ def _planes(view: View, direction: str | None) -> xr.DataArray:
     """What a raster holds, along `plane`: each series' largest change, or the jump at each."""
     if view.is_each or direction is not None:
         return largest_planes(view, None if direction == "any" else direction)
-    jump = view.result["jump"]
+    jump = view.result["jump"].astype(np.float32)
     if view.is_grouped:
         names = [f"jump at change {k} of each group" for k in range(len(jump))]
     else:
@@ -143,12 +154,12 @@ def _planes(view: View, direction: str | None) -> xr.DataArray:
 
 
 def write_file(result: xr.Dataset, kind: str, path: str, direction: str | None = None) -> None:
-    """In this process, since these formats have one writer."""
+    """In this process, since these formats have one writer. Each reads its file back."""
     view = View(result)
     if kind == "netcdf":
         from .netcdf import write_netcdf
 
-        write_netcdf(result, path)
+        write_netcdf(as_stored(result), path)
     elif kind == "geotiff":
         from .geotiff import write_geotiff
 
@@ -159,5 +170,7 @@ def write_file(result: xr.Dataset, kind: str, path: str, direction: str | None =
         write_nifti(view, _planes(view, direction), path)
     else:
         table = full_table(view)
-        with open(path, "w", encoding="utf-8") as file:
-            file.write(as_csv(table) if kind == "csv" else as_json(table, result.attrs))
+        content = (as_csv(table) if kind == "csv" else as_json(table, result.attrs)).encode()
+        Path(path).write_bytes(content)
+        if Path(path).read_bytes() != content:
+            raise BrokenOutputError

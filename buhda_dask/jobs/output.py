@@ -13,12 +13,12 @@ import dask
 import psutil
 import xarray as xr
 
-from .._errors import ExistingOutputError, InputError, RunError, describe
+from .._errors import BrokenOutputError, ExistingOutputError, InputError, RunError, describe
 from ..engine.pool import Runner
 from ..io.places import Place
-from ..io.stored_results import INCOMPLETE, root_attributes
-from ..io.stores import open_dataset
+from ..io.stored_results import INCOMPLETE, open_stored, root_attributes
 from ..io.writers import output_kind, write_file, write_zarr
+from ..results.assemble import with_date_encoding
 from ..results.view import View
 from .status import Claim
 
@@ -130,7 +130,8 @@ class Staging:
             elif not is_table:
                 runner.on_every_worker(partial(_probe, self._own))
                 self._write_store(result, staged, runner)
-                result = open_dataset(staged, "zarr", cache=False).drop_encoding()
+                result = open_stored(staged, "zarr", cache=False).drop_encoding()
+                result = with_date_encoding(result, result)
             self._write_one_file(result)
         return result if result.nbytes <= SMALL_RESULT or is_table else _reopened(staged)
 
@@ -151,7 +152,27 @@ class Staging:
                     os.fsync(file.fileno())
                 os.replace(path, self._output.url)
             else:
-                self._output.fs.put_file(path, self._output.url)
+                self._upload(path)
+            if self._kind == "geotiff":
+                self._replace_sidecars(path)
+
+    def _upload(self, path: str) -> None:
+        fs, staged = self._output.fs, (self._own / os.path.basename(path)).url
+        fs.put_file(path, staged)
+        if fs.size(staged) != os.path.getsize(path):
+            raise BrokenOutputError
+        try:
+            fs.cp_file(staged, self._output.url)
+        except NotImplementedError:  # SFTP and its like rename instead
+            fs.mv(staged, self._output.url)
+
+    def _replace_sidecars(self, path: str) -> None:
+        """GDAL would show an earlier map's overviews, mask or georeference over the new one."""
+        for ending in (".aux.xml", ".ovr", ".msk"):
+            if os.path.exists(path + ending):  # it holds a CRS that GeoTIFF cannot
+                self._output.beside(ending).write(Place(path + ending).read())
+            else:
+                self._output.beside(ending).remove()
 
     def _swap_folders(self, staged: Place) -> None:
         if self._output.exists():
@@ -165,6 +186,8 @@ class Staging:
         for name in set(self._output.names()) - {_ROOT}:
             (self._output / name).remove()
         staged.copy_files([name for name in staged.files() if name != _ROOT], self._output)
+        if set(staged.files()) - set(self._output.files()):
+            raise BrokenOutputError
         root.write((staged / _ROOT).read())
 
     def _clear(self) -> None:
@@ -192,7 +215,7 @@ class Staging:
 
 
 def _reopened(store: Place) -> xr.Dataset:
-    return open_dataset(store, "zarr", chunks={})
+    return open_stored(store, "zarr", chunks={})
 
 
 def _is_attempt(name: str) -> bool:

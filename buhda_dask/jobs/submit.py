@@ -22,7 +22,8 @@ from ..engine.progress import Progress
 from ..engine.workers import patience
 from ..inputs.options import Options
 from ..inputs.request import Request, make_request
-from ..io.opening import find_files, open_panel
+from ..io.finding import find_files
+from ..io.opening import open_panel
 from ..io.places import Place
 from ..io.stored_results import open_result
 from ..io.writers import holds_other_data

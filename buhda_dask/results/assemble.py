@@ -16,6 +16,8 @@ from ..inputs.steps import date_starts
 from ..inputs.times import decimal_years, is_cftime
 from ..kernels.cleaning import Status
 from ..stats.findings import KINDS, EachFindings, Findings, no_changes
+from .georeference import mapping_of, placed
+from .view import uncut_attributes
 
 FORMAT = 2  # the newest. A result without slopes is written as format 1, which reads the same
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
@@ -121,19 +123,37 @@ def assemble(
         "buhda_format": FORMAT if request.options.has_slopes else 1,
         "buhda_version": __version__,
         **{key: str(value) for key, value in layout.items() if value is not None},
-        **{key: array.attrs[key] for key in _KEPT_ATTRIBUTES if _storable(array.attrs.get(key))},
-        **_grid_attributes(array),
+        **grid_attributes(array),
         **_option_attributes(request),
         "series_used": used,
         **attrs,
     }
-    return xr.Dataset(variables, coords, attrs)
+    result = placed(xr.Dataset(variables, coords, attrs))
+    return with_date_encoding(result.assign_attrs(uncut_attributes(result)), result)
 
 
-def _grid_attributes(array: xr.DataArray) -> dict[str, Any]:
+def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
+    """Stores then mark "no change" by CF's `_FillValue`, in a unit that reaches any century."""
+    labels = result[result.attrs["time_coordinate"]].values
+    for name in ("time_before", "time_after"):
+        variable = maps.variables[name]
+        if variable.dtype.kind == "M" and "change" not in variable.dims:
+            is_fine = labels.dtype.kind == "M" and (labels != labels.astype("M8[us]")).any()
+            variable.encoding = {
+                "units": f"{'nano' if is_fine else 'micro'}seconds since 1970-01-01",
+                "calendar": "proleptic_gregorian",
+                "dtype": np.dtype(np.int64),
+                "_FillValue": np.iinfo(np.int64).min,
+            }
+    return maps
+
+
+def grid_attributes(array: xr.DataArray) -> dict[str, Any]:
     """stackstac and Xee keep the CRS and the transform as objects, which no file can hold."""
+    attrs = {key: array.attrs[key] for key in _KEPT_ATTRIBUTES if _storable(array.attrs.get(key))}
     crs, transform = array.attrs.get("crs"), array.attrs.get("transform")
-    attrs: dict[str, Any] = {} if crs is None or _storable(crs) else {"crs": str(crs)}
+    if crs is not None and not _storable(crs):
+        attrs["crs"] = str(crs)
     if hasattr(transform, "to_gdal"):
         attrs["geotransform"] = list(transform.to_gdal())  # type: ignore[union-attr]
     return attrs
@@ -239,8 +259,7 @@ def _variable_attributes(name: str, array: xr.DataArray, is_map: bool) -> dict[s
     if name == "status":
         attrs["flag_values"] = np.array(list(Status), np.uint8)
         attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
-    mapping = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", "spatial_ref"))
-    if is_map and mapping in array.coords:
+    if is_map and (mapping := mapping_of(array)) is not None:
         attrs["grid_mapping"] = mapping
     return attrs
 

@@ -33,6 +33,7 @@ def fitted_signal(view: View, full: bool) -> xr.Variable:
     steps = xr.Variable(view.dim, da.arange(len(view.labels), chunks=rows))
     signal = _own_lines(view, steps) if view.is_each else _shared_segments(view, steps)
     if full and result.attrs.get("regressors"):
+        view.require_whole("regressor")
         if "coefficient" not in result:
             raise InputError("this result was made before seasons were kept: run detect again")
         design, coefficient = result["design"].variable, result["coefficient"].variable
@@ -50,6 +51,7 @@ def _elapsed(view: View, steps: xr.Variable) -> xr.Variable:
 
 
 def _own_lines(view: View, steps: xr.Variable) -> xr.Variable:
+    view.require_whole("ordinal")
     result, elapsed = view.result, _elapsed(view, steps)
     slope = result["initial_slope"].variable
     signal = elapsed * slope + result["initial_level"].variable

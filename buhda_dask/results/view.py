@@ -1,5 +1,8 @@
 """Reading a result: its layout and its tables."""
 
+import functools
+import json
+import zlib
 from collections.abc import Hashable
 from typing import Any
 
@@ -9,12 +12,32 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
-from ..inputs.times import is_cftime
+from ..inputs.times import comparable, is_cftime
 
 _COLUMNS = (
     *("group", "position", "time_before", "time_after", "position_low", "position_high"),
     *("kind", "l2", "linf", "strength"),
 )
+
+
+UNCUT_SIZES = "uncut_sizes"
+REGION_DIGEST = "region_digest"
+
+
+def uncut_attributes(result: xr.Dataset) -> dict[str, str]:
+    """What lets a later `sel` or `isel` be noticed, along the dimensions that indices count."""
+    dims = (result.attrs["dim"], "ordinal", "segment", "region", "regressor")
+    counted = [d for d in dims if d in result.dims and d not in result["status"].dims]
+    attrs = {UNCUT_SIZES: json.dumps({str(dim): result.sizes[dim] for dim in counted})}
+    if "region" in counted:
+        attrs[REGION_DIGEST] = _digest(result["region"].values)
+    return attrs
+
+
+def _digest(names: np.ndarray) -> str:
+    if names.dtype.kind in "Mm":  # a store may change their unit
+        names = names.astype(f"{names.dtype.kind}8[s]")
+    return f"{zlib.crc32(' '.join(map(str, names.tolist())).encode()):08x}"
 
 
 class View:
@@ -35,7 +58,59 @@ class View:
         self.row_dim = (
             "ordinal" if self.is_grouped or self.is_each else "change"
         )  # of jump and changed
-        self.labels: np.ndarray = result[result.attrs["time_coordinate"]].values
+
+    @functools.cached_property
+    def labels(self) -> np.ndarray:
+        """Of the steps that positions count."""
+        self.require_whole(self.dim)
+        return self.result[self.result.attrs["time_coordinate"]].values
+
+    def was_resized(self, dim: str) -> bool:
+        size = json.loads(self.result.attrs.get(UNCUT_SIZES, "{}")).get(dim)
+        return size is not None and size != self.result.sizes.get(dim)
+
+    def is_cut(self, *dims: str) -> bool:
+        """Whether a selection along any of these has moved what the result's indices point to."""
+        return any(self.was_resized(dim) or self._is_out_of_order(dim) for dim in dims)
+
+    def _is_out_of_order(self, dim: str) -> bool:
+        """What the values themselves show, which serves for results of any version."""
+        result = self.result
+        if dim == self.dim:
+            if dim not in result.dims or ("elapsed" in result and result["elapsed"].values[0]):
+                return True
+            values: Any = comparable(result[result.attrs["time_coordinate"]].values)
+            if values is not None and (values[1:] < values[:-1]).any():
+                return True
+            return not (self.is_each or self._is_relabelled() or self.dates_fit_positions())
+        if dim == "segment" and dim in result.dims and "segment_start" in result:
+            starts = result["segment_start"].values
+            return bool(starts[..., :1].any() or (np.diff(starts) < 0).any())
+        if dim == "region" and REGION_DIGEST in result.attrs:
+            return bool(result.attrs[REGION_DIGEST] != _digest(result["region"].values))
+        return False
+
+    def _is_relabelled(self) -> bool:
+        labels = self.result[self.result.attrs["time_coordinate"]].values
+        is_foreign = not pd.Index(self.result["time_after"].values).isin(labels).any()
+        return is_foreign and UNCUT_SIZES in self.result.attrs
+
+    def dates_fit_positions(self) -> bool:
+        """Whether each shared change lies between the steps that its two times name."""
+        labels = self.result[self.result.attrs["time_coordinate"]].values
+        steps = pd.Series(np.arange(len(labels)), labels).groupby(level=0, sort=False)
+        position = self.result["position"].values
+        before = steps.min().reindex(self.result["time_before"].values).to_numpy()
+        after = steps.max().reindex(self.result["time_after"].values).to_numpy()
+        return bool(((before < position) & (position <= after)).all())
+
+    def require_whole(self, *dims: str) -> None:
+        for dim in dims:
+            if self.is_cut(dim):
+                raise InputError(
+                    f"this result was cut or reordered along {dim!r}, which its positions count: "
+                    "make this call on the whole result, and select from what it returns"
+                )
 
     def table(self, series: int = 0) -> pd.DataFrame:
         columns = (
@@ -57,12 +132,20 @@ class View:
     def _counts_by_date(self) -> dict[str, np.ndarray]:
         """Of the series that changed, a chunk at a time."""
         position, jump = (da.asarray(self.result[name].data) for name in ("position", "jump"))
-        codes, n_steps = 2 * position + (jump > 0), len(self.labels)
+        labels = self._labels_of_changes() if self.is_cut(self.dim) else self.labels
+        codes, n_steps = 2 * position + (jump > 0), len(labels)
         counts = da.histogram(codes, np.arange(2 * n_steps + 1))[0].compute()
         down, up = counts.reshape(n_steps, 2).T
         at = np.flatnonzero(down + up)
-        columns = {"position": at, "time_after": self.labels[at], "n_changed": (down + up)[at]}
+        columns = {"position": at, "time_after": labels[at], "n_changed": (down + up)[at]}
         return columns | {"n_down": down[at], "n_up": up[at]}
+
+    def _labels_of_changes(self) -> np.ndarray:
+        """By position, from the maps: it holds the steps on which any series changed."""
+        position, after = (self.result[name].values for name in ("position", "time_after"))
+        labels = np.zeros(position.max(initial=0) + 1, after.dtype)
+        labels[position[position >= 0]] = after[position >= 0]
+        return labels
 
     def _series_order(self, name: str) -> int:
         dims = [str(dim).removeprefix("input_") for dim in self.series_dims]
@@ -70,11 +153,13 @@ class View:
 
     def regions(self) -> np.ndarray:
         """Each change's group, as an index along `region`."""
+        self.require_whole("region")
         return np.asarray(self.result.indexes["region"].get_indexer(self.result["group"].values))
 
     @property
     def has_named_series(self) -> bool:
-        return len(self.series_dims) == 1 and self.result[self.series_dims[0]].dtype.kind in "OUT"
+        kinds = [self.result[dim].dtype.kind for dim in self.series_dims]
+        return bool(kinds) and all(kind in "OUT" for kind in kinds)
 
     def series_names(self, flat: np.ndarray) -> list[str]:
         places = np.unravel_index(flat, self.result["status"].shape) if self.series_dims else ()
@@ -103,16 +188,19 @@ class View:
     def rows(self) -> np.ndarray:
         """Each change's row of `jump` and `changed`."""
         if self.is_grouped:
+            self.require_whole("ordinal")
             return self.result["group_ordinal"].values
         return np.arange(self.result.sizes["change"])
 
     @property
     def edges(self) -> np.ndarray:
         """Of an ungrouped result's segments, which stay whole if some changes are selected."""
+        self.require_whole("segment")
         return np.append(self.result["segment_start"].values, len(self.labels))
 
     def positions_by_region(self) -> np.ndarray:
         """(region, change in it), padded with n. A last row without any serves for region -1."""
+        self.require_whole("segment", "region")
         starts = np.atleast_2d(self.result["segment_start"].values)[:, 1:]
         return np.vstack([starts, np.full(starts.shape[1], len(self.labels))])
 
@@ -139,7 +227,9 @@ class View:
             if name in own:
                 maps[name] = own[name].where(inside)
         own = own.drop_vars([*maps, "group", "group_ordinal", "series_region"])
-        return View(own.assign(maps | {"segment_start": xr.DataArray(starts, dims="segment")}))
+        own = own.assign(maps | {"segment_start": xr.DataArray(starts, dims="segment")})
+        own.attrs = {key: value for key, value in own.attrs.items() if key != REGION_DIGEST}
+        return View(own.assign_attrs(uncut_attributes(own)))
 
     def tree(self) -> pd.DataFrame:
         if "tree_v" not in self.result:

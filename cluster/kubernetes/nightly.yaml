@@ -1,4 +1,5 @@
 # A DaskJob has no schedule of its own, so a CronJob deletes the last one and makes it again.
+# It first waits for that job to end, which is when the operator deletes the job's cluster.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -14,6 +15,9 @@ spec:
           serviceAccountName: buhda-nightly
           restartPolicy: Never
           initContainers:
+            - name: wait
+              image: registry.k8s.io/kubectl:v1.31.0
+              args: [wait, --for=delete, daskcluster/buhda, --timeout=1h]
             - name: delete
               image: registry.k8s.io/kubectl:v1.31.0
               args: [delete, --ignore-not-found, --cascade=foreground, --filename=/job/daskjob.yaml]
@@ -42,6 +46,9 @@ rules:
   - apiGroups: [kubernetes.dask.org]
     resources: [daskjobs]
     verbs: [get, list, watch, create, delete]
+  - apiGroups: [kubernetes.dask.org]
+    resources: [daskclusters]
+    verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -43,3 +43,14 @@ def test_the_schedule():
     assert len(documents) == 4
     for document in documents:
         kubernetes_validate.validate(document, "1.31", strict=True)
+
+
+def test_the_schedule_waits_for_a_running_job_before_it_deletes_it():
+    schedule, _, role, _ = yaml.safe_load_all((FOLDER / "nightly.yaml").read_text())
+    job = yaml.safe_load((FOLDER / "daskjob.yaml").read_text())
+    pod = schedule["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+    wait, delete = (step["args"] for step in pod["initContainers"])
+    assert wait[:3] == ["wait", "--for=delete", f"daskcluster/{job['metadata']['name']}"]
+    assert delete[0] == "delete"
+    (rule,) = [rule for rule in role["rules"] if rule["resources"] == ["daskclusters"]]
+    assert {"get", "list", "watch"} <= set(rule["verbs"])

@@ -44,3 +44,20 @@ def test_jobqueue(store, tmp_path, monkeypatch, scaling):
     result = buhda_dask.open_result("r.zarr")
     assert (result.position.values.tolist(), result.attrs["min_size"]) == (CHANGES, 5)
     wait_until(lambda: not run("squeue", "--noheader"))
+
+
+def test_requeuing_has_a_limit(store, buhda, tmp_path):
+    job = run(
+        *("sbatch", "--parsable", "--ntasks=3", "--mem-per-cpu=2G", "--output=job.log"),
+        *(ROOT / "cluster/slurm.sbatch", store, "r.zarr"),
+        BUHDA_INTERFACE="lo",
+        BUHDA_REQUEUES="0",
+        DASK_BUHDA__BLOCK_SIZE="1kB",
+    )
+    log = tmp_path / "job.log"
+    wait_until(lambda: log.exists() and "pass 4" in log.read_text())
+    run("scancel", "--batch", "--signal=USR1", job)
+    wait_until(lambda: not run("squeue", "--noheader"), 300)
+    assert "out of time after 0 requeues" in log.read_text()
+    assert "JobState=FAILED" in run("scontrol", "show", "job", job)
+    assert list((tmp_path / f"buhda-{job}" / "checkpoint").iterdir())

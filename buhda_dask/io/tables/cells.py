@@ -8,6 +8,7 @@ import io
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,12 +32,49 @@ class Cells(NamedTuple):
     lines: np.ndarray  # each row's number in the file
     separator: str | None  # None for a workbook
     origin: str
+    across: np.ndarray | None = None  # of a table that was turned round: each column's line
 
     def part(self, rows: Any, columns: Any = slice(None)) -> "Cells":
-        return self._replace(text=self.text[rows][:, columns], lines=self.lines[rows])
+        across = None if self.across is None else self.across[columns]
+        return self._replace(
+            text=self.text[rows][:, columns], lines=self.lines[rows], across=across
+        )
 
-    def at(self, row: int) -> str:
-        return f"{self.origin}, line {self.lines[row]}"
+    def at(self, row: int, column: int = 0) -> str:
+        line = self.lines[row] if self.across is None else self.across[column]
+        return f"{self.origin}, line {line}"
+
+
+class Table(NamedTuple):
+    names: list[str]  # empty for a column without one
+    levels: list[tuple[str, ...]]  # each name's parts, one for each row of the header
+    body: Cells
+
+    @classmethod
+    def of(cls, levels: Sequence[Sequence[str]], body: Cells) -> "Table":
+        parts = [tuple(" ".join(part.split()) for part in own if part) for own in levels]
+        return cls([" ".join(own) for own in parts], parts, body)
+
+    def part(self, columns: list[int]) -> "Table":
+        return Table.of([self.levels[i] for i in columns], self.body.part(slice(None), columns))
+
+    @property
+    def titles(self) -> list[str]:
+        """The names, with none empty and none twice."""
+        seen: Counter[str] = Counter()
+        titles = []
+        for i, name in enumerate(self.names):
+            seen[name] += 1
+            title = name if seen[name] == 1 else f"{name} ({seen[name]})"
+            titles.append(title if name else f"column {i + 1}")
+        return titles
+
+
+class TableFormat(NamedTuple):
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    date_format: str | None = None
 
 
 def read_cells(place: Place, sep: str | None, encoding: str | None, sheet: str | None) -> Cells:

@@ -1,5 +1,7 @@
 """A column of dates in any common spelling. Day and month are never swapped on a guess."""
 
+import contextlib
+import datetime
 import re
 from collections.abc import Iterable
 
@@ -24,12 +26,19 @@ _MONTHS = (
     "nov",
     "dec|dez|déc|dic",
 )
+_ZONES = {  # hours ahead of UTC
+    **{"utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2},
+    **{"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6},
+    **{"pst": -8, "pdt": -7},
+}
 _CLOCK = re.compile(
     r"(?:^|[\sT,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap])?(?(4)\.?m\.?)"
-    r"\s*(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?$",
+    rf"\s*(z|{'|'.join(_ZONES)})?(?:([-+])(\d\d):?(\d\d)?)?$",
     re.I,
 )
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T _](\d\d):?(\d\d)(?::?(\d\d))?Z?")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.I)
+_MONTHS_IN = {"m": 1, "q": 3, "s": 6, "h": 6}
 _PIVOT = 69  # a two-digit year below this is of the 2000s
 
 Date = tuple[int, int, int]
@@ -44,9 +53,8 @@ def month_number(word: str) -> int | None:
 def _readings(text: str) -> dict[str, Date]:
     """The date under each order of its parts; under "any" where the spelling settles that."""
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b", "", _WEEKDAY.sub("", text).lower())
-    if period := re.fullmatch(r"(\d{4})[\s-]*([qm])(\d\d?)|q(\d)[\s/-]*(\d{4})", text):
-        year, unit, count = period.groups()[:3] if period[1] else (period[5], "q", period[4])
-        return {"any": (int(year), int(count) if unit == "m" else 3 * int(count) - 2, 1)}
+    if (start := _start_of_period(text)) is not None:
+        return {"any": start}
     parts = re.findall(r"\d+|[^\W\d_年月日]+", text)
     words, digits = [p for p in parts if not p.isdigit()], [p for p in parts if p.isdigit()]
     if not all(len(p) in (1, 2, 4) for p in digits) or not 2 <= len(parts) <= 3 or text[0] in "-+(":
@@ -72,13 +80,38 @@ def _readings(text: str) -> dict[str, Date]:
     return orders if sizes[2] == 4 else orders | {"%y/%m/%d": (a, b, c)}
 
 
+def _start_of_period(text: str) -> Date | None:
+    """Of 2019-q2, q2 2019, 2019m04, 2019-s1, 2019-w05, or a day of the year as 2019-123."""
+    if period := re.fullmatch(r"(\d{4})[\s:-]*([qmshw])(\d\d?)(?:-?(\d))?", text):
+        year, unit, count, weekday = period.groups()
+    elif period := re.fullmatch(r"([qshw])(\d\d?)[\s/-]*(\d{4})", text):
+        (unit, count, year), weekday = period.groups(), None
+    elif period := re.fullmatch(r"(?:a|doy)([12]\d{3})(\d{3})|([12]\d{3})[-_/](\d{3})", text):
+        (year, count), unit, weekday = filter(None, period.groups()), "d", None
+    else:
+        return None
+    if unit in _MONTHS_IN:
+        return None if weekday else (int(year), _MONTHS_IN[unit] * (int(count) - 1) + 1, 1)
+    with contextlib.suppress(ValueError):
+        if unit == "w":
+            date = datetime.date.fromisocalendar(int(year), int(count), int(weekday or 1))
+        else:
+            date = datetime.datetime.strptime(year + count, "%Y%j")
+        return date.year, date.month, date.day
+    return None
+
+
 def _split_clock(cell: str) -> tuple[str, float | None]:
     """The date's text, and the seconds into its day, in UTC."""
+    if compact := _COMPACT.fullmatch(cell):
+        year, month, day, hour, minute, second = compact.groups("00")
+        cell = f"{year}-{month}-{day} {hour}:{minute}:{second}"
     if not (clock := _CLOCK.search(cell)):
         return cell, None
-    hour, minute, second, half, sign, zone_hours, zone_minutes = clock.groups()
+    hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
     hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
     offset = int(f"{sign}1") * (60 * int(zone_hours) + int(zone_minutes or 0)) if sign else 0
+    offset += 60 * _ZONES.get((zone or "").lower(), 0)
     seconds = 60 * (60 * hours + int(minute) - offset) + float((second or "0").replace(",", "."))
     return cell[: clock.start()], seconds
 
@@ -109,7 +142,9 @@ def parse_dates(column: Cells, date_format: str | None) -> np.ndarray:
     texts, clocks = zip(*map(_split_clock, cells), strict=True)
     within_day = (np.nan_to_num(np.array(clocks, float)) * 1e6).round().astype("timedelta64[us]")
     if not any(texts):
-        return _complete(column, [np.where(cells == "", np.timedelta64("NaT"), within_day)], "")[0]
+        return _complete(
+            column, [np.where(cells == "", np.timedelta64("NaT", "us"), within_day)], ""
+        )[0]
     readings = [_readings(text) if text else {} for text in texts]
     orders = sorted({order for reading in readings for order in reading} - {"any"}) or ["any"]
     candidates = [
@@ -126,9 +161,9 @@ def _days(dates: Iterable[Date | None]) -> np.ndarray:
         year += np.where(year.max() % 100 < _PIVOT, 2000, 1900) - year.max() // 100 * 100
     year = np.where(year < 100, year + np.where(year < _PIVOT, 2000, 1900), year)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
-    return np.where(real, days, np.datetime64("NaT"))
+    return np.where(real, days, np.datetime64("NaT", "D"))
 
 
 def _complete(column: Cells, candidates: list[np.ndarray], how: str) -> list[np.ndarray]:
@@ -149,7 +184,7 @@ def _most_plausible(column: Cells, candidates: list[np.ndarray]) -> np.ndarray:
 
     def unevenness(dates: np.ndarray) -> float:
         gaps = np.diff(np.unique(dates)) / np.timedelta64(1, "s")
-        ordered = (np.diff(dates) >= 0).all() or (np.diff(dates) <= 0).all()
+        ordered = (dates[1:] >= dates[:-1]).all() or (dates[1:] <= dates[:-1]).all()
         return (gaps.max() / np.median(gaps) if len(gaps) else 1.0) * (1 if ordered else 1e6)
 
     best, *others = sorted(candidates, key=unevenness)

@@ -1,44 +1,22 @@
 """Finding the table among the cells: titles above it, its header, and notes or totals below."""
 
+import itertools
 import re
-from collections import Counter
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._errors import InputError
-from ...inputs.frames import TIME_NAME, years_in
-from .cells import Cells
-from .dates import is_date
+from ...inputs.columns import TIME_NAME
+from .across import turned
+from .cells import Cells, Table
+from .kinds import cell_kind, column_kinds
 from .numbers import is_missing, is_numeric
+from .time_column import INDEX_NAME
 
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|count", re.I)
-_PROBED_ROWS = 40
 _PROBED_COLUMNS = 60
-
-
-class Table(NamedTuple):
-    names: list[str]  # empty for a column without one
-    body: Cells
-
-
-def _kind(cell: str) -> str:
-    if is_missing(cell):
-        return "missing"
-    return "number" if is_numeric(cell) else "date" if is_date(cell) else "text"
-
-
-def column_kinds(text: np.ndarray) -> list[str]:
-    """What most of each column's filled cells are."""
-    kinds = []
-    for column in text.T:
-        filled = column[column != ""]
-        seen = Counter(map(_kind, filled[:: len(filled) // _PROBED_ROWS + 1]))
-        if set(seen) == {"missing"}:
-            seen = Counter(map(_kind, set(filled)))
-        del seen["missing"]
-        kinds.append(seen.most_common(1)[0][0] if seen else "missing")
-    return kinds
+_MOST_LEVELS = 3
 
 
 def find_table(cells: Cells, turns: bool = True) -> Table:
@@ -47,15 +25,15 @@ def find_table(cells: Cells, turns: bool = True) -> Table:
         raise InputError(f"{cells.origin} is empty")
     if len(cells.text) == 1:
         raise InputError(f"{cells.origin} has only one row: it needs a row for each step")
-    if turns and (turned := _turned(cells)) is not None:
-        return turned
+    if turns and (table := turned(cells)) is not None:
+        return table
     probed = cells.text[:, :_PROBED_COLUMNS]
     kinds = np.array(column_kinds(probed))
     if not np.isin(kinds, ("number", "date")).any():
         raise InputError(f"{cells.origin} has no series: its cells are text, not numbers")
 
     def is_data(row: int) -> bool:
-        found = np.array([_kind(cell) for cell in probed[row]])
+        found = np.array([cell_kind(cell) for cell in probed[row]])
         if (kinds == "date").any() and (found[kinds == "date"] == "date").any():
             return True
         numbers = found[kinds == "number"]
@@ -73,73 +51,23 @@ def find_table(cells: Cells, turns: bool = True) -> Table:
         raise InputError(f"{cells.origin} has no rows of numbers")
     while start and _all_missing(probed[start - 1]):
         start -= 1
-    header = _header(cells.text[:start], cells.text[start:stop])
     body = cells.part(slice(start, stop))
-    body = body.part(~(body.text == header).all(axis=1))  # a header repeated on each page
-    used = (body.text != "").any(axis=0) | (header != "")
-    return Table([" ".join(name.split()) for name in header[used]], body.part(slice(None), used))
+    header = _header(cells.text[:start], body)
+    for row in cells.text[max(start - _MOST_LEVELS, 0) : start]:  # repeated on each page
+        body = body.part(~(body.text == row).all(axis=1))
+    used = (body.text != "").any(axis=0) | (header != "").any(axis=0)
+    return Table.of(header[:, used].T.tolist(), body.part(slice(None), used))
 
 
 def _all_missing(row: np.ndarray) -> bool:
     return all(map(is_missing, row)) and any(re.search(r"\w", cell) for cell in row)
 
 
-def _times_in(row: np.ndarray) -> tuple[int, int, np.ndarray] | None:
-    """The columns of a header that are years or dates, and those as text. Names come before."""
-    is_time = np.array([bool(re.search(r"\d{4}", c) and len(c) < 30) or is_date(c) for c in row])
-    if is_time.sum() < 4:
-        return None
-    first = int(is_time.argmax())
-    last = first + int(np.append(is_time[first:], False).argmin())
-    if last - first < 4 or len(row) - last > 2:
-        return None
-    titles = [
-        re.sub(r"^(\d\.\d{17}e\+03)$", lambda m: f"{float(m[1]):g}", c) for c in row[first:last]
-    ]
-    if (years := years_in(titles)) is not None:
-        return first, last, years.astype(str).astype(object)
-    return (first, last, row[first:last]) if all(map(is_date, titles[:_PROBED_COLUMNS])) else None
-
-
-def _turned(cells: Cells) -> Table | None:
-    """A table with its time across the top, and a row for each series."""
-    text = cells.text
-    found = ((i, header) for i, row in enumerate(text[:12]) if (header := _times_in(row)))
-    top, (first, last, times) = next(found, (0, (0, 0, text[0, :0])))
-    if not len(times) or top + 1 == len(text) or any(map(is_date, text[top + 1 :][-2:, 0])):
-        return None
-    rows = text[top + 1 :]
-    # Notes at the foot fill only their first cells.
-    rows = rows[
-        (rows[:, first:last] != "").any(axis=1) | (first > 1) & (rows[:, :first] != "").all(axis=1)
-    ]
-    kinds = column_kinds(rows[:, :first])
-    if not is_date(times[0]) and "text" not in kinds:
-        if (
-            first
-            and (not text[top, 0] or not is_numeric(text[top, 0]))
-            and not TIME_NAME.fullmatch(text[top, 0])
-        ):
-            raise InputError(
-                f"in {cells.origin} the time could run across, as the header holds years, or down: "
-                "name each row with text for the first, or name the time column with --dim"
-            )
-        return None
-    labels = [rows[:, k] for k in range(first) if kinds[k] == "text"] or list(rows[:, :first].T)
-    varying = [column for column in labels if len(set(column)) > 1] or labels[:1]
-    unique = [column for column in varying if len(set(column)) == len(rows)]
-    names = [" ".join(parts) for parts in zip(*(unique[:1] or varying), strict=True)]
-    body = np.column_stack([times, rows[:, first:last].T])
-    lines = np.full(len(body), cells.lines[top])
-    title = "date" if is_date(times[0]) else "year"
-    return Table([title, *(names or [""] * len(rows))], cells._replace(text=body, lines=lines))
-
-
 def _below_header(text: np.ndarray, kinds: np.ndarray, start: int) -> int:
     """Step past what only looks like data: a title with numbers, or numbers as names."""
     for row in range(min(start + 12, len(text) - 4), start - 1, -1):
         cells = text[row, :_PROBED_COLUMNS][kinds == "number"]
-        if len(cells) and all(_kind(cell) == "text" for cell in cells) and len(cells) > 1:
+        if len(cells) and all(cell_kind(cell) == "text" for cell in cells) and len(cells) > 1:
             return next(
                 (r for r in range(row + 1, len(text)) if any(map(is_numeric, text[r]))), start
             )
@@ -148,30 +76,67 @@ def _below_header(text: np.ndarray, kinds: np.ndarray, start: int) -> int:
     row, below = text[start], text[start + 1]
     if start and (text[start - 1] != "").sum() > len(row) / 2:
         return start
-    corner = _kind(row[0]) in ("text", "missing") and _kind(below[0]) in ("number", "date")
+    corner = cell_kind(row[0]) in ("text", "missing") and cell_kind(below[0]) in ("number", "date")
     corner &= row[0] != "" or all(re.fullmatch(r"\d+", cell) for cell in row[1:])
     corner &= row[0] == "" or not is_missing(row[0])
     counting = list(row) in ([str(i + k) for i in range(len(row))] for k in (0, 1))
     counting &= not all(re.fullmatch(r"-?\d*", cell) for cell in below) or len(row) > 3
-    return start + (corner or counting)
+    return start + (corner or counting or bool(TIME_NAME.fullmatch(row[0])))
 
 
-def _header(above: np.ndarray, body: np.ndarray) -> np.ndarray:
-    """The first of the full rows just above the data: codes or units may follow the names."""
-    needed = (body != "").any(axis=0)
+def _header(above: np.ndarray, body: Cells) -> np.ndarray:
+    """(level, column). The names are the first of the full rows: codes or units may follow."""
+    needed = (body.text != "").any(axis=0)
     filled = (above[:, needed] != "").sum(axis=1)
     if not len(above) or filled.max() < needed.sum() / 2 - 0.5 * (needed.sum() == 1):
-        return np.full(body.shape[1], "", object)
+        return np.full((1, body.text.shape[1]), "", object)
     if needed.sum() == 1:
-        return above[np.flatnonzero(filled)[-1]]
+        return above[np.flatnonzero(filled)[-1:]]
     distinct = np.array([len(set(row[needed]) - {""}) for row in above])
-    row = np.flatnonzero(distinct == distinct.max())[-1]
+    row = int(np.flatnonzero(distinct == distinct.max())[-1])
     while row and distinct[row - 1] == distinct[row]:
         row -= 1
-    header = above[row].copy()
-    one_short = not header[-1] and (header[:-1] != "").all() and (body[:, -1] != "").all()
-    if one_short and not (is_numeric(body[0, 0]) or re.search("date|time|month", header[0], re.I)):
-        return np.roll(header, 1)  # R leaves out the name of the row names
-    if not header[0] and filled[-1] == 1:
-        header[0] = above[-1, 0]  # pandas puts the index's name on a row of its own
+    if _lacks_first_name(above[row], body):
+        return np.roll(above[row], 1)[None]
+    header = _levels(above, row, needed)
+    if filled[-1] == 1 and above[-1, 0] and row < len(above) - 1:
+        header[:, 0] = ""
+        header[0, 0] = above[-1, 0]  # pandas puts the index's name on a row of its own
     return header
+
+
+def _levels(above: np.ndarray, row: int, needed: np.ndarray) -> np.ndarray:
+    """The names' row, and as many beside it as it takes to tell the columns apart."""
+    series = needed & (np.arange(len(needed)) > 0)
+    for count in range(1, _MOST_LEVELS + 1):
+        for top in range(max(row - count + 1, 0), min(row, len(above) - count) + 1):
+            levels = above[top : top + count].copy()
+            for level in levels[:-1]:  # a merged cell is saved in its first column only
+                level[1:] = list(itertools.accumulate(level[1:], lambda last, own: own or last))
+            names = {tuple(filter(None, parts)) for parts in levels[:, series].T}
+            if (
+                len(names - {()}) == series.sum()
+                and (above[top : top + count, 1:] != "").any(axis=1).all()
+            ):
+                corner = [name for name in levels[:, 0] if name][-1:]
+                levels[:, 0] = corner + [""] * (count - len(corner))
+                return levels
+    return above[[row]]
+
+
+def _lacks_first_name(header: np.ndarray, body: Cells) -> bool:
+    """R leaves out the name of the row names, so its header is one field short."""
+    if header[-1] or not (header[:-1] != "").all() or not (body.text[:, -1] != "").any():
+        return False
+    first, second = body.text[:, 0], body.text[:, 1]
+    kinds = column_kinds(body.text[:, :2])
+    if kinds[0] == "date":
+        return kinds[1] == "date" or not re.search("date|time|month|day|period", header[0], re.I)
+    if column_kinds(body.text[:, -1:]) == ["text"] and (body.text[:, -1] == "").any():
+        return False  # remarks beside some rows
+    is_whole = all(re.fullmatch(r"\d+", cell) for cell in first)
+    if len(set(first)) == len(first) and (kinds[0] == "text" or is_whole):
+        is_sorted = pd.to_numeric(pd.Series(second), errors="coerce").is_monotonic_increasing
+        # A first name such as "year" belongs to whichever column could be an index.
+        return kinds[1] != "number" or is_sorted or not INDEX_NAME.fullmatch(header[0])
+    return False

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, note
 from .cells import Cells
 
 _MISSING = re.compile(
@@ -12,6 +12,11 @@ _MISSING = re.compile(
     r"|#(?:div/0|value|num|ref)!",
     re.I,
 )
+# Statistical offices' letters (provisional, estimated…) and footnotes. Others may be units.
+_FLAG = re.compile(
+    r"(?<=\d)(?:\s+(?:[bcdefinprsuz]{1,3}|[EPR])|\s*(?:[(\[][A-Za-z]{1,3}[)\]]|\[\d\d?\]|[*†‡]+))$"
+)
+_FLAGGED_GAP = re.compile(r"(?::|\.{2,3})\s*@?[A-Za-z]{1,3}|[(\[][cwxz][)\]]|\((?:D|NA|S|X)\)")
 _DECORATION = re.compile(r"[$€£¥₹%]|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$")
 _GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
@@ -28,11 +33,11 @@ _TYPED = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # a workbook's own number, as `cel
 
 
 def is_missing(cell: str) -> bool:
-    return bool(_MISSING.fullmatch(cell))
+    return bool(_MISSING.fullmatch(cell) or _FLAGGED_GAP.fullmatch(cell))
 
 
 def _bare(cell: str) -> str:
-    cell = cell.translate(_FULL_WIDTH)
+    cell = _FLAG.sub("", cell.translate(_FULL_WIDTH))
     cell = re.sub(r"""^(?:="(.*)"|'(.*))$""", lambda m: m[1] or m[2] or "", cell)
     cell = _GROUPING.sub("", _DECORATION.sub("", cell.replace("−", "-").replace("–", "-")).strip())
     cell = re.sub(r"^([-+])\s+", r"\1", cell)
@@ -73,9 +78,11 @@ def parse_numbers(cells: Cells, names: list[str], decimal: str | None) -> np.nda
             else "is text, not a number"
         )
         raise InputError(
-            f"{cells.at(row)}, column {names[column]!r}: {bad!r} {why}; correct it, or leave the "
-            "cell empty for a gap"
+            f"{cells.at(row, column)}, {'column' if cells.across is None else 'row'} "
+            f"{names[column]!r}: {bad!r} {why}; correct it, or leave the cell empty for a gap"
         )
+    if flagged := next((cell for cell in spellings if _FLAG.search(cell)), None):
+        note(f"{cells.origin}: flags after values, as in {flagged!r}, were dropped")
     other = "," if mark == "." else "."
     values = {
         cell: float(cell if cell in typed else bare.replace(other, "").replace(mark, "."))
@@ -100,6 +107,6 @@ def _decimal_mark(cells: Cells, fits: dict[str, set[str]], spellings: dict[str, 
     if cells.separator in (",", " ") or (cells.separator in ("\t", None) and mark == "."):
         return "."
     raise InputError(
-        f"{cells.at(np.argwhere(cells.text == doubtful[0])[0][0])}: {doubtful[0]!r} could have "
+        f"{cells.at(*np.argwhere(cells.text == doubtful[0])[0])}: {doubtful[0]!r} could have "
         "decimals or thousands; name the decimal mark with --decimal . or --decimal ,"
     )

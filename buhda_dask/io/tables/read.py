@@ -1,62 +1,33 @@
-"""From a table's columns to a panel: which one is the time, and which are series."""
+"""From a table's columns to a panel."""
 
 import io
 import re
-from collections import Counter
-from collections.abc import Hashable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..._errors import InputError, describe, listed, require, warn
-from ...inputs.frames import TIME_NAME, calendar_parts, dates_from_parts, from_frame, pivoted
+from ...inputs.clocks import unfolded
+from ...inputs.columns import column_names, note_roles
+from ...inputs.frames import from_frame
+from ...inputs.long_tables import widened
+from ...inputs.times import UNSORTED_AT
 from ..joining import joined
+from ..names import chosen_names, is_named, picked_names, split_at_commas
 from ..places import Place
-from .cells import Cells, read_cells
-from .dates import is_clock, month_number, parse_dates
-from .layout import Table, column_kinds, find_table
+from ..stores import Choice
+from .afni import read_1d
+from .cells import Table, TableFormat, read_cells
+from .dates import month_number
+from .kinds import column_kinds
+from .layout import find_table
 from .numbers import parse_numbers
-
-_DATE_NAME = re.compile(r"date|datum|fecha|data|day|month|period|time|datetime|timestamp", re.I)
-_INDEX_NAME = re.compile(
-    r"(?:unnamed.*|#|no\.?|id|idx|index|row|t|time|timestamp|step|date|year|month|week|day|period|"
-    r"locus|pos|position|sample|frame|volume_index|seconds|jahr|zeit)(?:\s*[(\[].*|_s|_ms)?",
-    re.I,
-)
-_SERIALS = (18_000, 60_000)  # 1949 to 2064
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+from .time_column import Time, find_time
 
 
-class TableFormat(NamedTuple):
-    sep: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    date_format: str | None = None
-
-
-class _Time(NamedTuple):
-    columns: list[int]
-    labels: np.ndarray | None
-    indexes: list[int]  # other columns that only number the rows
-
-
-def read_tables(
-    places: list[Place],
-    names: list[str],
-    dim: Hashable | None,
-    sheet: str | None,
-    spelling: TableFormat,
-) -> xr.DataArray:
-    arrays = []
-    for place in places:
-        if place.suffix in (".parquet", ".pq"):
-            arrays.append(_read_parquet(place, names, dim))
-            continue
-        cells = read_cells(place, spelling.sep, spelling.encoding, sheet)
-        table = find_table(cells, turns=dim in (None, "time") or dim not in cells.text[:12])
-        arrays.append(_as_array(_with_months_down(table), names, dim, spelling))
+def read_tables(places: list[Place], choice: Choice, spelling: TableFormat) -> xr.DataArray:
+    arrays = [_read_table(place, choice, spelling) for place in places]
     if len(arrays) == 1:
         return arrays[0]
     first = arrays[0]["series"].values
@@ -64,7 +35,17 @@ def read_tables(
     return joined(arrays, places, arrays[0].dims[0])
 
 
-def _read_parquet(place: Place, wanted: list[str], dim: Hashable | None) -> xr.DataArray:
+def _read_table(place: Place, choice: Choice, spelling: TableFormat) -> xr.DataArray:
+    if place.suffix in (".parquet", ".pq"):
+        return _read_parquet(place, choice)
+    if place.suffix == ".1d":
+        return read_1d(place, choice.names, choice.exclude)
+    cells, dim = read_cells(place, spelling.sep, spelling.encoding, choice.group), choice.dim
+    table = find_table(cells, turns=dim in (None, "time") or dim not in cells.text[:12])
+    return _as_array(_with_months_down(table), choice, spelling)
+
+
+def _read_parquet(place: Place, choice: Choice) -> xr.DataArray:
     require("pyarrow", "parquet")
     try:
         frame = pd.read_parquet(io.BytesIO(place.read()))
@@ -72,16 +53,45 @@ def _read_parquet(place: Place, wanted: list[str], dim: Hashable | None) -> xr.D
         raise InputError(f"cannot open {place} as Parquet: {describe(error)}") from error
     if isinstance(frame.index, pd.MultiIndex):
         frame = frame.reset_index()
-    if missing := [name for name in wanted if name not in frame]:
-        raise InputError(
-            f"{place} has no column {missing[0]!r}: it has {listed(frame.columns, 40)}"
-        )
-    if wanted:
-        telling = {*wanted, dim, *calendar_parts(frame.columns).values()}
-        numbers = [n for n in frame.select_dtypes("number") if not TIME_NAME.fullmatch(str(n))]
-        frame = frame.drop(columns=[name for name in numbers if name not in telling])
-    array = from_frame(frame, dim)
-    return array.rename({array.dims[1]: "series"})
+    levels = [tuple(map(str, n)) if isinstance(n, tuple) else (str(n),) for n in frame.columns]
+    if isinstance(frame.columns, pd.MultiIndex):
+        frame = frame.set_axis(column_names(frame.columns), axis=1)
+    titles = list(map(str, frame.columns))
+    wanted = [
+        frame.columns[titles.index(n)] for n in picked_names(titles, choice.names, place, levels)
+    ]
+    kept, left_over = _without_excluded(titles, levels, choice)
+    array = from_frame(frame.iloc[:, kept], choice.dim, wanted, place)
+    return _without_series(array.rename({array.dims[1]: "series"}), left_over, titles, place)
+
+
+def _without_excluded(
+    titles: list[str], levels: list[tuple[str, ...]], choice: Choice
+) -> tuple[list[int], list[str]]:
+    """The columns that stay, and the patterns that match none, as for a long table's series."""
+    patterns = split_at_commas(choice.exclude, titles)
+    matching = {
+        pattern: {
+            i
+            for i, parts in enumerate(levels)
+            if any(is_named(name, pattern) for name in (titles[i], *parts))
+        }
+        for pattern in patterns
+    }
+    dropped = {i for i, parts in enumerate(levels) if choice.quality in (titles[i], *parts)}
+    dropped = dropped.union(*matching.values())
+    kept = [i for i in range(len(titles)) if i not in dropped]
+    return kept, [pattern for pattern in patterns if not matching[pattern]]
+
+
+def _without_series(
+    array: xr.DataArray, patterns: list[str], titles: list[str], origin: object
+) -> xr.DataArray:
+    if not patterns:
+        return array
+    names = list(map(str, array["series"].values))
+    kept = chosen_names(list(dict.fromkeys([*titles, *names])), names, patterns, origin)
+    return array.isel(series=np.isin(names, kept))
 
 
 def _with_months_down(table: Table) -> Table:
@@ -99,201 +109,103 @@ def _with_months_down(table: Table) -> Table:
     columns = [text[:, :first].repeat(12, axis=0), np.tile(np.arange(1, 13).astype(str), len(text))]
     body = np.column_stack([*columns, text[:, first : first + 12].ravel()]).astype(object)
     names = [*table.names[: first - 1], "year", "month", "value"]
-    return Table(names, table.body._replace(text=body, lines=table.body.lines.repeat(12)))
-
-
-def _as_array(
-    table: Table, wanted: list[str], dim: Hashable | None, spelling: TableFormat
-) -> xr.DataArray:
-    body, kinds = table.body, column_kinds(table.body.text)
-    names = _unique([name or f"column {i + 1}" for i, name in enumerate(table.names)])
-    for name in (*wanted, *([] if dim in (None, "time") else [dim])):
-        if name not in names:
-            raise InputError(f"{body.origin} has no column {name!r}: it has {listed(names, 40)}")
-    asked = [names.index(name) for name in wanted]
-    time = _find_time(table, kinds, names.index(dim) if dim in names else None, asked, spelling)
-    others = [i for i in range(len(names)) if i not in (*time.columns, *time.indexes)]
-    series = asked or [i for i in others if kinds[i] in ("number", "missing")]
-    if not series:
-        raise InputError(f"{body.origin} has no series: beside the time, its columns are text")
-    if (long := _from_long(table, names, kinds, time, series, spelling)) is not None:
-        return long.rename({"time": dim or "time"})
-    unused = [*time.indexes, *(i for i in others if kinds[i] == "text")]
-    left_out = [table.names[i] for i in unused if table.names[i]]
-    if left_out and not asked:
-        warn(f"left out the text or index columns of {body.origin}: {listed(left_out)}")
-    values = parse_numbers(
-        body.part(slice(None), series), [names[i] for i in series], spelling.decimal
+    return Table.of(
+        [(name,) for name in names],
+        table.body._replace(text=body, lines=table.body.lines.repeat(12)),
     )
+
+
+def _as_array(table: Table, choice: Choice, spelling: TableFormat) -> xr.DataArray:
+    origin, every_title, dim = table.body.origin, table.titles, choice.dim
+    wanted = picked_names(every_title, choice.names, origin, table.levels)
+    kept, left_over = _without_excluded(every_title, table.levels, choice)
+    titles, table = [every_title[i] for i in kept], table.part(kept)
+    if not titles or (wanted and not set(wanted) & set(titles)):
+        raise InputError(
+            f"exclude leaves nothing of {origin}: keep one of {listed(every_title, 40)}"
+        )
+    if dim not in (None, "time", *titles):
+        raise InputError(f"{origin} has no column {dim!r}: it has {listed(titles, 40)}")
+    asked = [titles.index(name) for name in wanted if name in titles]
+    kinds = column_kinds(table.body.text)
+    time = find_time(table, kinds, titles.index(dim) if dim in titles else None, asked, spelling)
+    frame = _as_frame(table, titles, kinds, time, asked, spelling)
+    frame, keys = widened(frame, [titles[i] for i in asked], origin)
+    texts = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    named = {titles[i] for i, name in enumerate(table.names) if name}
+    left_out = [name for name in (*(titles[i] for i in time.indexes), *texts) if name in named]
+    if left_out and not (asked or keys):
+        warn(f"left out the text or index columns of {origin}: {listed(left_out)}")
+    frame = frame.drop(columns=texts)
+    if not frame.shape[1]:
+        raise InputError(f"{origin} has no series: beside the time, its columns are text")
     time_name = "time" if dim is None else str(dim)
-    array = xr.DataArray(values, {"series": np.array(names, object)[series]}, (time_name, "series"))
+    series = {"series": np.asarray(frame.columns, object)}
+    array = xr.DataArray(frame.to_numpy(np.float64), series, (time_name, "series"))
+    array = _without_series(array, left_over, every_title, origin)
+    columns = " and ".join(repr(titles[i]) for i in time.columns)
+    told = f"the column {columns}" if table.body.across is None else "across the top"
+    told = f"{told}{f', as {time.reading}' * bool(time.reading)}" if columns else "the row number"
+    note_roles(origin, told, list(array["series"].values), keys)
     if time.labels is None:
         return array
     title = table.names[time.columns[0]] if time.labels.dtype.kind != "M" else ""
-    attrs = {"long_name": title} if title else {}
-    array = array.assign_coords({time_name: (time_name, time.labels, attrs)})
-    newest_first = time.labels.dtype != object and (time.labels[1:] <= time.labels[:-1]).all()
-    return array[::-1] if newest_first and time.labels[0] != time.labels[-1] else array
+    labels = frame.index.to_numpy() if keys else time.labels
+    array = array.assign_coords(
+        {time_name: (time_name, labels, {"long_name": title} if title else {})}
+    )
+    return array if keys or labels.dtype == object else _in_order(array, labels, table)
 
 
-def _unique(names: list[str]) -> list[str]:
-    seen: Counter[str] = Counter()
-    out = []
-    for name in names:
-        seen[name] += 1
-        out.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-    return out
-
-
-def _find_time(
-    table: Table, kinds: list[str], chosen: int | None, series: list[int], spelling: TableFormat
-) -> _Time:
-    names, body = table
-    free = [i for i in range(len(names)) if i not in series]
-    suspects = [i for i in free if i == 0 or _INDEX_NAME.fullmatch(names[i])]
-    counters = [i for i in suspects if kinds[i] == "number" and _is_counter(table, i, spelling)]
-    parts = {part: names.index(n) for part, n in calendar_parts(names[i] for i in free).items()}
-    calendar = [i for i in free if names[i].lower() in _CALENDAR and kinds[i] == "number"]
-    dated = [i for i in free if kinds[i] == "date"]
-    if chosen is None and dated:
-        chosen = next((i for i in dated if not is_clock(body.text[0, i])), dated[0])
-    if parts and (chosen is None or chosen == parts["year"]):
-        columns = list(parts.values())
-        dates = _from_parts(body.part(slice(None), columns), list(parts))
-        return _Time(columns, dates, [i for i in counters if i not in columns])
-    if chosen is None:
-        named = [i for i in free if _INDEX_NAME.fullmatch(names[i]) and i in (*counters, 0)]
-        named += [i for i in free if TIME_NAME.fullmatch(names[i]) and i not in named]
-        named.sort(key=lambda i: bool(TIME_NAME.fullmatch(names[i])))
-        unique_text = kinds[0] == "text" and len(set(body.text[:, 0])) == len(body.text)
-        found = named or counters or [0] * (unique_text and 0 in free)
-        chosen = found[-1] if found else None
-    if chosen is None:
-        return _Time([], None, [])
-    column, indexes = body.part(slice(None), [chosen]), [i for i in counters if i != chosen]
-    if kinds[chosen] == "date" or spelling.date_format is not None:
-        clocks = [i for i in dated if i != chosen and is_clock(body.text[0, i])]
-        if clocks and spelling.date_format is None:
-            column = column._replace(text=column.text + " " + body.text[:, clocks[:1]])
-        dates = parse_dates(column, spelling.date_format)
-        said = [i for i in calendar if _repeats(table, i, dates)]
-        hours = [i for i in calendar if names[i].lower() == "hour" and i not in said]
-        if hours and len(set(dates)) < len(dates):
-            hour = parse_numbers(body.part(slice(None), hours[:1]), ["hour"], spelling.decimal)[
-                :, 0
-            ]
-            dates, said = dates + (hour * 3600).astype("timedelta64[s]"), [*said, hours[0]]
-        return _Time([chosen, *said], dates, [i for i in indexes if i not in said])
-    if kinds[chosen] == "number":
-        return _Time([chosen], _numbers_or_dates(column, names[chosen], spelling), indexes)
-    return _Time([chosen], column.text[:, 0], indexes)
-
-
-def _repeats(table: Table, column: int, dates: np.ndarray) -> bool:
-    """Whether a column such as "year" only says again what the dates say."""
-    if dates.dtype.kind != "M":
-        return False
-    part = getattr(pd.DatetimeIndex(dates), table.names[column].lower())
-    return bool((pd.to_numeric(table.body.text[:, column], errors="coerce") == part).all())
-
-
-def _from_long(
+def _as_frame(
     table: Table,
-    names: list[str],
+    titles: list[str],
     kinds: list[str],
-    time: _Time,
-    series: list[int],
+    time: Time,
+    asked: list[int],
     spelling: TableFormat,
-) -> xr.DataArray | None:
-    """None unless the table has a row for each time and series."""
-    labels, body = time.labels, table.body
-    free = [i for i in range(len(names)) if i not in time.columns]
-    if labels is None:
-        for i in (i for i in free if kinds[i] == "text"):
-            cells = body.text[:, i]
-            if (
-                1 < len(set(cells)) == 1 + np.sum(cells[1:] != cells[:-1]) <= len(cells) / 4
-                and i == 0
-            ):
-                raise InputError(
-                    f"{body.origin} seems to hold one {names[i] or 'series'} after another, but no "
-                    "column is plainly the time: name it with --dim"
-                )
-        return None
-    if len(pd.unique(labels)) == len(labels):
-        return None
-    numeric = [i for i in free if kinds[i] in ("number", "missing")]
+) -> pd.DataFrame:
+    """Indexed by time: the columns of values, and any that might name a long table's series."""
+    body = table.body
+    free = [i for i in range(len(titles)) if i not in (*time.columns, *time.indexes)]
+    if time.labels is None:
+        _refuse_if_long(table, titles, kinds)
+        free = asked or free
+    others = [i for i in free if i not in asked]
+    numeric = asked or [i for i in others if kinds[i] in ("number", "missing")]
     values = parse_numbers(
-        body.part(slice(None), numeric), [names[i] for i in numeric], spelling.decimal
+        body.part(slice(None), numeric), [titles[i] for i in numeric], spelling.decimal
     )
-    columns = {names[i]: body.text[:, i] for i in free if kinds[i] == "text"}
-    for i, column in zip(numeric, values.T, strict=True):
-        columns[names[i]] = column.astype(np.int64) if (column % 1 == 0).all() else column
-    frame = pd.DataFrame(columns, pd.Index(labels, name="time"))
-    others = tuple(names[i] for i in numeric if i not in series)
-    floats = [name for name in others if frame[name].dtype.kind == "f"]
-    frame = frame.drop(columns=floats)
-    wide = pivoted(frame, others)
-    if wide is not frame:
-        if labels.dtype == object:  # text has no order but the file's
-            wide = wide.reindex(pd.unique(labels))
-        coords = {"time": wide.index.to_numpy(), "series": np.asarray(wide.columns, object)}
-        return xr.DataArray(wide.to_numpy(np.float64), coords, ("time", "series"))
-    keys = [
-        name for name, column in frame.items() if column.dtype.kind == "O" and column.nunique() > 1
-    ]
-    if keys and len(pd.unique(labels)) <= len(labels) / 2:
-        raise InputError(
-            f"{body.origin} seems to have a row for each time and {keys[0]!r}, but some pairs come "
-            "twice: remove those, or pivot it so that each series has its own column"
-        )
-    return None
-
-
-def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
-    """Whether a column numbers the rows: it is named so and sorted, or it is first and counts."""
-    try:
-        values = parse_numbers(table.body.part(slice(None), [column]), [""], spelling.decimal)
-    except InputError:
-        return False
-    steps = np.diff(values[:, 0])
-    if len(table.names) < 2 or not len(steps):
-        return False
-    named = _INDEX_NAME.fullmatch(table.names[column]) or (
-        any(table.names) and not table.names[column]
+    frame = pd.DataFrame(values, columns=[titles[i] for i in numeric])
+    rest = {titles[i]: pd.Series(body.text[:, i], dtype=object) for i in others if i not in numeric}
+    for i in (i for i in others if i not in numeric and kinds[i] == "number"):
+        rest[titles[i]] = pd.to_numeric(rest[titles[i]].str.replace(",", "."), errors="coerce")
+    frame = (
+        pd.concat([frame, pd.DataFrame(rest)], axis=1)[[titles[i] for i in free]] if rest else frame
     )
-    if named and ((steps >= 0).all() or (steps <= 0).all()):
-        return True
-    return bool(column == 0 and steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+    return frame if time.labels is None else frame.set_axis(pd.Index(time.labels, name="time"))
 
 
-def _from_parts(cells: Cells, titles: list[str]) -> np.ndarray:
-    def as_number(cell: str) -> str:
-        return str(month_number(cell.lower()) or "") if cell.isalpha() else cell.lstrip("QMWqmw")
-
-    cells = cells._replace(text=np.vectorize(as_number, [object])(cells.text))
-    dates = dates_from_parts(pd.DataFrame(parse_numbers(cells, titles, None), columns=titles))
-    if dates.hasnans:
-        raise InputError(f"{cells.at(dates.isna().argmax())}: {listed(titles)} make no date")
-    return np.asarray(dates.values)
-
-
-def _numbers_or_dates(column: Cells, name: str, spelling: TableFormat) -> np.ndarray:
-    values = parse_numbers(column, [name], spelling.decimal)[:, 0]
-    if np.isnan(values).any():
-        row = int(np.isnan(values).argmax())
+def _refuse_if_long(table: Table, titles: list[str], kinds: list[str]) -> None:
+    cells = table.body.text[:, 0]
+    n_blocks = 1 + np.sum(cells[1:] != cells[:-1])
+    if kinds[0] == "text" and 1 < len(set(cells)) == n_blocks <= len(cells) / 4:
         raise InputError(
-            f"{column.at(row)}: {name or 'the index'} is missing; fill it in, or delete the row"
+            f"{table.body.origin} seems to hold one {titles[0]} after another, but no column is "
+            "plainly the time: name it with --dim"
         )
-    if _DATE_NAME.fullmatch(name) or not name:
-        for layout, digits in (("%Y%m%d", 8), ("%Y%m", 6), ("%Y%m%d%H%M%S", 14)):
-            if all(
-                re.fullmatch(rf"(?:18|19|20)\d{{{digits - 2}}}", cell) for cell in column.text[:, 0]
-            ):
-                dates = pd.to_datetime(column.text[:, 0], format=layout, errors="coerce")
-                if not dates.hasnans:
-                    return np.asarray(dates.values)
-    if _DATE_NAME.fullmatch(name) and _SERIALS[0] < values.min() <= values.max() < _SERIALS[1]:
-        warn(f"{name!r} in {column.origin} was read as a spreadsheet's days since 1900")
-        return np.datetime64("1899-12-30") + (values * 86_400).round().astype("timedelta64[s]")
-    return values.astype(np.int64) if (values % 1 == 0).all() else values
+
+
+def _in_order(array: xr.DataArray, labels: np.ndarray, table: Table) -> xr.DataArray:
+    """Newest first is turned round. Other disorder stays, for the user to sort or correct."""
+    rows, (dim, _) = np.arange(len(labels)), array.dims
+    if np.sum(labels[1:] < labels[:-1]) > np.sum(labels[1:] > labels[:-1]):
+        backwards = unfolded(labels[::-1])
+        if (backwards[1:] >= backwards[:-1]).all():
+            array, labels, rows = array[::-1], backwards, rows[::-1]
+    else:
+        labels = unfolded(labels)
+    array = array.assign_coords({dim: (dim, labels, array[dim].attrs)})
+    if (back := np.flatnonzero(labels[1:] < labels[:-1])).size:
+        array.encoding[UNSORTED_AT] = table.body.at(rows[back[0] + 1])
+    return array

@@ -1,0 +1,1 @@
+"""Satellite products that are known by their files' names."""

@@ -1,0 +1,117 @@
+"""A table with its time across the top, and a row for each series."""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._errors import InputError
+from ...inputs.columns import TIME_NAME
+from ...inputs.frames import years_in
+from .cells import Cells, Table
+from .dates import is_date
+from .kinds import column_kinds
+from .numbers import is_numeric
+from .numeric_dates import dates_in_digits
+
+_HEADER_ROWS = 12
+_FEWEST_TIMES = 4
+_PROBED_TIMES = 60
+_DATE_IN_A_NAME = re.compile(
+    r"(?<!\d)((?:18|19|20)\d\d)(?:[-_./]?(\d\d)[-_./]?(\d\d)|[-_.]?(\d{3})|[-_.M]?(\d\d)|)(?!\d)"
+)
+
+
+class _Header(NamedTuple):
+    times: np.ndarray  # as text
+    fields: dict[str, list[int]]  # the columns of each quantity, by what its names add to the time
+
+
+def _plain_times(row: np.ndarray) -> _Header | None:
+    """A run of years or dates, after the columns that describe each series."""
+    titles = [re.sub(r"^(\d\.\d{17}e\+03)$", lambda m: f"{float(m[1]):g}", cell) for cell in row]
+    is_time = np.array(
+        [years_in([title], fewest=1) is not None or is_date(title) for title in titles]
+    )
+    first = int(is_time.argmax())
+    last = first + int(np.append(is_time[first:], False).argmin())
+    trailing = row[last:]
+    if last - first < _FEWEST_TIMES or (len(trailing) > 2 and any(map(is_numeric, trailing))):
+        return None
+    fields = {"": list(range(first, last))}
+    if (years := years_in(titles[first:last])) is not None:
+        return _Header(years.astype(str).astype(object), fields)
+    is_dated = all(map(is_date, titles[first:last][:_PROBED_TIMES]))
+    return _Header(row[first:last], fields) if is_dated else None
+
+
+def _times_in_names(row: np.ndarray) -> _Header | None:
+    """As 20190105, D20190105, X2019.01.05, NDVI_2019005 or pop1990, in order."""
+    fields: dict[str, dict[int, str]] = defaultdict(dict)
+    for column, cell in enumerate(row):
+        if found := _DATE_IN_A_NAME.search(cell):
+            before = re.sub(r"^[A-Za-z]_?$|^L[A-Z]0\d_\d{6}_", "", cell[: found.start()])
+            after = re.sub(r"^T\d{6}(?:_\d{8}T\d{6}_T\w{5})?", "", cell[found.end() :])
+            fields[f"{before}{after}".strip("_ .-")][column] = "".join(found.groups(""))
+    times = np.array(list(max(fields.values(), key=len, default={}).values()), object)
+    if len(times) < _FEWEST_TIMES or sorted(set(times)) not in (list(times), list(times[::-1])):
+        return None
+    if years_in(times) is None and dates_in_digits(times) is None:
+        return None
+    kept = {name: list(own) for name, own in fields.items() if list(own.values()) == list(times)}
+    others = np.delete(row, [column for own in fields.values() for column in own])
+    is_yearly_name = len(times[0]) == 4 and "" in kept  # which `_plain_times` has refused
+    return None if is_yearly_name or any(map(is_numeric, others)) else _Header(times, kept)
+
+
+def turned(cells: Cells) -> Table | None:
+    text = cells.text
+    rows_on_top = enumerate(text[: min(_HEADER_ROWS, len(text) - 1)])
+    headers = ((top, _plain_times(row) or _times_in_names(row)) for top, row in rows_on_top)
+    top, header = next((found for found in headers if found[1]), (0, None))
+    if header is None:
+        return None
+    row, plain = text[top], _plain_times(text[top]) is not None
+    columns = [column for own in header.fields.values() for column in own]
+    first, rows = min(columns), text[top + 1 :]
+    is_yearly = len(header.times[0]) == 4
+    if any(map(is_date, rows[-2:, 0])) or (not plain and TIME_NAME.fullmatch(row[0])):
+        return None
+    # Notes at the foot fill only their first cells.
+    is_series = (rows[:, columns] != "").any(axis=1) | (first > 1) & (rows[:, :first] != "").all(
+        axis=1
+    )
+    describing = np.delete(rows[is_series], columns, axis=1)
+    kinds = column_kinds(describing)
+    if is_yearly and "text" not in kinds[:first]:
+        if plain and first and not is_numeric(row[0]) and not TIME_NAME.fullmatch(row[0]):
+            raise InputError(
+                f"in {cells.origin} the time could run across, as the header holds years, or down: "
+                "name each row with text for the first, or name the time column with --dim"
+            )
+        return None
+    names, lines = _row_names(describing, kinds, first), cells.lines[top + 1 :][is_series]
+    several = len(header.fields) > 1
+    levels = [(name, field) if several else (name,) for field in header.fields for name in names]
+    levels.insert(0, ("year" if is_yearly else "date",))
+    body = np.column_stack(
+        [header.times, *(rows[is_series][:, own].T for own in header.fields.values())]
+    )
+    across = np.concatenate([[cells.lines[top]], np.tile(lines, len(header.fields))])
+    return Table.of(
+        levels, cells._replace(text=body, lines=np.zeros(len(body), int), across=across)
+    )
+
+
+def _row_names(describing: np.ndarray, kinds: list[str], n_leading: int) -> list[str]:
+    """The fewest columns that tell the rows apart; text before numbers."""
+    n_rows, leading = len(describing), list(describing.T[:n_leading])
+    words = [column for column, kind in zip(leading, kinds, strict=False) if kind == "text"]
+    varying = [column for column in words if len(set(column)) > 1] or words[:1]
+    choices = [*([column] for column in varying), varying, *([column] for column in describing.T)]
+    for choice in [*choices, leading]:
+        names = [" ".join(parts) for parts in zip(*choice, strict=True)]
+        if len(set(names)) == n_rows:
+            return names
+    return [" ".join(parts) for parts in zip(*(varying or leading), strict=True)] or [""] * n_rows

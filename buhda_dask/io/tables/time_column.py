@@ -1,0 +1,196 @@
+"""Which of a table's columns tell the time, and the labels that they make."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError, listed, warn
+from ...inputs.columns import TIME_NAME
+from ...inputs.frames import calendar_parts, dates_from_parts
+from ...inputs.times import are_decimal_years
+from ...stats.settings import FEWEST_STEPS
+from .cells import Cells, Table, TableFormat
+from .dates import is_clock, month_number, parse_dates
+from .numbers import parse_numbers
+from .numeric_dates import (
+    DATE_NAME,
+    DATE_WORD,
+    dates_in_counts,
+    dates_in_decimals,
+    dates_in_digits,
+)
+
+INDEX_NAME = re.compile(
+    r"(?:unnamed.*|#|no\.?|id|idx|index|row|t|time|timestamp|step|dates?|year|month|week|day|"
+    r"period|locus|pos|position|sample|frame|volume_index|seconds|jahr|zeit)"
+    r"(?:\s*[(\[].*|_s|_ms)?",
+    re.I,
+)
+_STAMP_NAME = re.compile(r"update|modif|creat|process|releas|publish|download|retriev", re.I)
+_CALENDAR = {
+    **{name: name for name in ("year", "month", "day", "hour", "minute", "second", "quarter")},
+    **dict.fromkeys(("doy", "dayofyear", "day_of_year", "yday"), "day_of_year"),
+}
+_SURELY_SORTED = 20  # so many rising values are no chance
+
+
+class Time(NamedTuple):
+    columns: list[int]
+    labels: np.ndarray | None
+    indexes: list[int]  # other columns that only number the rows
+    reading: str = ""  # of numbers that were taken for dates
+
+
+def find_time(
+    table: Table, kinds: list[str], chosen: int | None, series: list[int], spelling: TableFormat
+) -> Time:
+    names, body = table.names, table.body
+    free = [i for i in range(len(names)) if i not in series]
+    numbers = [i for i in free if kinds[i] == "number"]
+    counters = [i for i in numbers if _is_counter(table, i, spelling)]
+    parts = {part: names.index(n) for part, n in calendar_parts(names[i] for i in free).items()}
+    dated = [i for i in free if kinds[i] == "date"]
+    coded = [i for i in numbers if _holds_coded_dates(table, i, spelling)]
+    named = [i for i in free if INDEX_NAME.fullmatch(names[i]) and i in (*counters, 0)]
+    named += [i for i in free if TIME_NAME.fullmatch(names[i]) and i not in named]
+    named.sort(key=lambda i: bool(TIME_NAME.fullmatch(names[i])))
+    if chosen is None:
+        has_rival = bool(parts or coded or any(TIME_NAME.fullmatch(names[i]) for i in numbers))
+        chosen = _among_dates(table, dated, has_rival)
+    if parts and (chosen is None or chosen == parts["year"]):
+        columns = list(parts.values())
+        dates = _from_parts(body.part(slice(None), columns), list(parts))
+        return Time(columns, dates, [i for i in {*counters, *coded} if i not in columns])
+    if chosen is None:
+        unique_text = kinds[0] == "text" and len(set(body.text[:, 0])) == len(body.text)
+        named = [i for i in named if kinds[i] != "date"]
+        found = coded[:1] or named or counters or [0] * (unique_text and 0 in free)
+        chosen = found[-1] if found else None
+    if chosen is None:
+        _warn_if_first_is_sorted(table, numbers, spelling)
+        return Time([], None, [])
+    column = body.part(slice(None), [chosen])
+    indexes = [i for i in sorted({*counters, *coded}) if i != chosen]
+    if kinds[chosen] == "date" or spelling.date_format is not None:
+        clocks = [i for i in dated if i != chosen and is_clock(body.text[0, i])][:1]
+        if clocks and spelling.date_format is None:
+            column = column._replace(text=column.text + " " + body.text[:, clocks])
+        labels, reading = parse_dates(column, spelling.date_format), ""
+    elif kinds[chosen] == "number":
+        labels, reading = _numbers_or_dates(column, names[chosen], spelling)
+    else:
+        return Time([chosen], column.text[:, 0], indexes)
+    calendar = [i for i in numbers if names[i].lower() in _CALENDAR and i != chosen]
+    said = [i for i in calendar if _repeats(table, i, labels)]
+    hours = [i for i in calendar if names[i].lower() == "hour" and i not in said][:1]
+    if hours and labels.dtype.kind == "M" and len(set(labels)) < len(labels):
+        hour = parse_numbers(body.part(slice(None), hours), ["hour"], spelling.decimal)[:, 0]
+        labels, said = labels + (hour * 3600).astype("m8[s]"), [*said, *hours]
+    return Time([chosen, *said], labels, [i for i in indexes if i not in said], reading)
+
+
+def _among_dates(table: Table, dated: list[int], has_rival: bool) -> int | None:
+    """The first column of dates that is not a mere stamp of the export."""
+    text = table.body.text
+    days = [i for i in dated if not is_clock(text[0, i])]
+    clocks = [i for i in dated if i not in days]
+    varying = [i for i in days if len(set(text[:, i])) >= min(FEWEST_STEPS, len(text))]
+    observed = [i for i in varying if not _STAMP_NAME.search(table.names[i])]
+    found = observed or (days + clocks if clocks else [] if has_rival else varying or days)
+    return found[0] if found else None
+
+
+def _numbers(table: Table, column: int, spelling: TableFormat) -> np.ndarray | None:
+    try:
+        return parse_numbers(table.body.part(slice(None), [column]), [""], spelling.decimal)[:, 0]
+    except InputError:
+        return None
+
+
+def _is_sorted(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
+    """Whether a column numbers the rows: it is named so and sorted, or it is first and counts."""
+    name = table.names[column]
+    is_named = INDEX_NAME.fullmatch(name) or (any(table.names) and not name and not column)
+    if not (is_named or column == 0) or len(table.names) < 2:
+        return False
+    values = _numbers(table, column, spelling)
+    if values is None or len(values) < 2:
+        return False
+    steps = np.diff(values)
+    if is_named and _is_sorted(values):
+        # An id that recurs names series, and a constant is no time.
+        return name.lower() != "id" or bool(steps.all())
+    return bool(column == 0 and steps[0] and np.allclose(steps, steps[0], rtol=1e-6, atol=0))
+
+
+def _holds_coded_dates(table: Table, column: int, spelling: TableFormat) -> bool:
+    """Whether its numbers are dates, by their spelling or size and by its name or place."""
+    name, cells = table.names[column], table.body.text[:, column]
+    is_named = bool(DATE_WORD.search(name)) and not _STAMP_NAME.search(name)
+    if not (is_named or column == 0) or len(table.names) < 2:
+        return False
+    values = _numbers(table, column, spelling)
+    if values is None or np.isnan(values).any() or len(set(values)) < FEWEST_STEPS:
+        return False
+    if dates_in_digits(cells):
+        return is_named or (len(cells[0]) >= 8 and _is_sorted(values))
+    if is_named and dates_in_counts(values, name):
+        return True
+    return is_named and are_decimal_years(values) and _is_sorted(values)
+
+
+def _warn_if_first_is_sorted(table: Table, numbers: list[int], spelling: TableFormat) -> None:
+    values = _numbers(table, 0, spelling) if 0 in numbers and len(table.names) > 1 else None
+    if values is not None and len(values) >= _SURELY_SORTED and (np.diff(values) > 0).all():
+        name = table.names[0] or "column 1"
+        warn(
+            f"{name!r} of {table.body.origin} always rises, and was taken for a series: if it is "
+            f'the time, give --dim "{name}"'
+        )
+
+
+def _repeats(table: Table, column: int, dates: np.ndarray) -> bool:
+    """Whether a column such as "year" only says again what the dates say."""
+    if dates.dtype.kind != "M":
+        return False
+    part = getattr(pd.DatetimeIndex(dates), _CALENDAR[table.names[column].lower()])
+    return bool((pd.to_numeric(table.body.text[:, column], errors="coerce") == part).all())
+
+
+def _from_parts(cells: Cells, titles: list[str]) -> np.ndarray:
+    def as_number(cell: str) -> str:
+        return str(month_number(cell.lower()) or "") if cell.isalpha() else cell.lstrip("QMWqmw")
+
+    cells = cells._replace(text=np.vectorize(as_number, [object])(cells.text))
+    dates = dates_from_parts(pd.DataFrame(parse_numbers(cells, titles, None), columns=titles))
+    if dates.hasnans:
+        raise InputError(
+            f"{cells.at(dates.isna().argmax())}: {listed(titles)} make no date; correct them, or "
+            "delete the row"
+        )
+    return np.asarray(dates.values)
+
+
+def _numbers_or_dates(column: Cells, name: str, spelling: TableFormat) -> tuple[np.ndarray, str]:
+    values = parse_numbers(column, [name], spelling.decimal)[:, 0]
+    if np.isnan(values).any():
+        row = int(np.isnan(values).argmax())
+        raise InputError(
+            f"{column.at(row)}: {name or 'the index'} is missing; fill it in, or delete the row"
+        )
+    is_named = DATE_NAME.fullmatch(name) or DATE_WORD.search(name)
+    may_be_dates = is_named or not name or len(column.text[0, 0]) == 8
+    if may_be_dates and (found := dates_in_digits(column.text[:, 0]) or dates_in_decimals(values)):
+        return found
+    if is_named and (found := dates_in_counts(values, name)):
+        if "days" in found[1]:  # other programs count from other days
+            warn(f"{name!r} in {column.origin} was read as {found[1]}")
+        return found
+    return values.astype(np.int64) if (values % 1 == 0).all() else values, ""

@@ -1,0 +1,229 @@
+"""Tables as programs and statistical offices export them: which column is what."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import buhda_dask
+from buhda_dask import InputError, open_panel
+
+from .helpers import noise, positions, stepped
+
+DAYS = pd.DatetimeIndex(
+    pd.Timestamp("2018-01-01") + pd.to_timedelta(np.cumsum([7, 14, 28] * 20), "D"), name="date"
+)
+WIDE = pd.DataFrame(stepped(n=60, p=3, at=35, size=6).round(2), DAYS, ["a", "b", "c"])
+SECONDS = (DAYS - pd.Timestamp("1970")) // pd.Timedelta("1s")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(text, **options):
+    Path("t.csv").write_text(text if isinstance(text, str) else text.to_csv(index=False))
+    return open_panel("t.csv", **options)
+
+
+def assert_is_wide(panel, names=("a", "b", "c")):
+    assert panel["series"].values.tolist() == list(names)
+    assert_array_equal(panel.time, DAYS)
+    assert_array_equal(panel, WIDE)
+
+
+@pytest.mark.filterwarnings("ignore:.*was read as")
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("dates", DAYS.map(pd.Timestamp.toordinal)),
+        ("datenum", DAYS.map(pd.Timestamp.toordinal) + 366),
+        ("JD", DAYS.to_julian_date()),
+        ("MJD", DAYS.to_julian_date() - 2_400_000.5),
+        ("timestamp", SECONDS),
+        ("system:time_start", 1000 * SECONDS),
+        ("acq_date", DAYS.strftime("%Y%m%d")),
+        ("TIMESTAMP_START", DAYS.strftime("%Y%m%d%H%M")),
+        ("date", DAYS.strftime("%Y%j")),
+        ("when", DAYS.strftime("A%Y%j")),
+        ("when", DAYS.strftime("%Y-%j")),
+        ("when", DAYS.strftime("%G-W%V")),
+        ("when", DAYS.strftime("%Y%m%dT%H%M%S")),
+        ("when", DAYS.strftime("%d%b%Y")),
+        ("when", DAYS.strftime("%Y-%m-%d 01:00 CET")),
+    ],
+)
+def test_dates_in_other_spellings(name, cells, first):
+    table = WIDE.copy()
+    table.insert(0 if first else 3, name, cells)
+    assert_is_wide(read(table))
+
+
+@pytest.mark.parametrize("name", ["time", "decimal date"])
+def test_decimal_years_take_a_season_and_months(name):
+    years = (DAYS.year + (DAYS.day_of_year - 0.5) / 365).to_numpy().round(3)
+    table = (WIDE + 9 * np.sin(2 * np.pi * years)[:, None]).assign(**{name: years})
+    assert positions(read(table), season="year") == [35]
+    assert_array_equal(read(table, months="6-8").time, years[DAYS.month.isin([6, 7, 8])])
+
+
+def test_a_year_and_a_month_around_a_point():
+    months = pd.date_range("2000", periods=60, freq="MS")
+    assert_array_equal(read(WIDE.assign(date=months.strftime("%Y.%m"))).time, months)
+
+
+@pytest.mark.parametrize("layout", ["%Y%m%d", "D%Y%m%d", "X%Y.%m.%d", "NDVI_%Y-%m-%d", "%Y%j_B4"])
+@pytest.mark.parametrize("described", [False, True])
+def test_dates_across_the_top(layout, described):
+    table = WIDE.T.set_axis(DAYS.strftime(layout), axis=1).rename_axis("pid").reset_index()
+    if described:
+        table.insert(1, "easting", [4000123, 4000456, 4000789])
+        table = table.assign(velocity=0.5, coherence=0.9, height=[3, 4, 5])
+    assert_is_wide(read(table))
+
+
+LONG = WIDE.set_axis([1, 2, 3], axis=1).reset_index().melt("date", var_name="key", value_name="v")
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.parametrize("order", ["key", "date"])
+@pytest.mark.parametrize("var", [None, "v"])
+@pytest.mark.parametrize(
+    ("columns", "names"),
+    [
+        ({"plot_id": LONG.key}, "1 2 3"),
+        ({"depth": LONG.key + 0.35}, "1.35 2.35 3.35"),
+        ({"lat": 45 + LONG.key / 7, "stationId": LONG.key, "qa": LONG.index % 2}, "1 2 3"),
+        ({"geometry": LONG.key.map("POINT ({} 45)".format), "site": LONG.key}, "1 2 3"),
+        ({"x": LONG.key // 2 + 0.5, "y": LONG.key % 2 + 0.5}, "0.5_1.5 1.5_0.5 1.5_1.5"),
+    ],
+)
+def test_series_named_by_numbers(columns, names, var, order):
+    table = LONG.assign(**columns).sort_values(order, kind="stable")[["v", "date", *columns]]
+    expected = [name.replace("_", " ") for name in names.split()]
+    assert_is_wide(read(table, var=var), expected)
+    assert buhda_dask.detect(table).sizes["series"] == 3
+
+
+def test_one_repeated_date_does_not_make_a_table_long():
+    table = WIDE.assign(wet=np.arange(60) % 2, sky=["sun", "rain"] * 30).reset_index()
+    table.loc[11, "date"] = table.date[10]
+    with pytest.warns(UserWarning, match="sky"):
+        assert read(table)["series"].values.tolist() == ["a", "b", "c", "wet"]
+
+
+@pytest.mark.parametrize("name", ["qa", "QA60", "pixel_qa", "SummaryQA", "a_QC", "flag", "site_id"])
+def test_flags_and_ids_are_no_series(name):
+    table = WIDE.assign(**{name: 1024 * (np.arange(60) // 20)}).reset_index()
+    with pytest.warns(UserWarning, match=f"left out.*{name}"):
+        assert_is_wide(read(table))
+    with pytest.warns(UserWarning, match=f"left out.*{name}"):
+        assert buhda_dask.detect(table).sizes["series"] == 3
+    assert read(table, var=["a", name]).shape == (60, 2)
+
+
+def test_a_measurement_named_like_a_flag_stays():
+    names = ["air_quality", "QC", "c"]
+    assert_is_wide(read(WIDE.set_axis(names, axis=1).reset_index()), names)
+
+
+def test_a_table_of_flags():
+    flags = pd.DataFrame((noise(1, 60, 3) > 1).astype(int), DAYS, WIDE.columns)
+    WIDE.to_csv("t.csv")
+    for table in (flags[["c", "a", "b"]], flags.add_suffix("_flag")):
+        table.to_csv("flags.csv")
+        assert_array_equal(open_panel("t.csv", qa="flags.csv", qa_keep=0).isnull(), flags)
+    flags[["a", "b"]].to_csv("flags.csv")
+    with pytest.raises(InputError, match="series 'c'"):
+        open_panel("t.csv", qa="flags.csv", qa_keep=0)
+    long = LONG.assign(qa=flags.to_numpy().ravel("F"))
+    assert_array_equal(read(long, qa="qa", qa_keep=0).isnull(), flags)
+    own = read(WIDE.assign(bad=flags.a).reset_index(), qa="bad", qa_keep=0)
+    assert_array_equal(own.isnull(), flags[["a"] * 3])
+
+
+@pytest.mark.parametrize("form", ["pandas", "merged", "parquet"])
+@pytest.mark.parametrize("tickers", [["A", "B"], ["A", "B", "C"]])
+def test_a_header_of_two_levels(form, tickers):
+    columns = pd.MultiIndex.from_product([["Close", "Open"], tickers], names=["Price", "Ticker"])
+    table = pd.DataFrame(noise(0, 60, len(columns)).round(2), DAYS, columns)
+    path, text = "t.parquet" if form == "parquet" else "t.csv", table.to_csv()
+    if form == "merged":
+        top = "date," + ",".join(name + "," * (len(tickers) - 1) for name in ("Close", "Open"))
+        text = "\n".join([top, "," + ",".join(tickers * 2), *text.splitlines()[3:]])
+    table.to_parquet(path) if form == "parquet" else Path(path).write_text(text)
+    assert open_panel(path)["series"].values.tolist() == [" ".join(name) for name in columns]
+    assert_array_equal(open_panel(path, var="Close"), table["Close"])
+    assert_array_equal(open_panel(path, var="B"), table.xs("B", axis=1, level=1))
+    assert_array_equal(open_panel(path, exclude="Close"), table["Open"])
+
+
+@pytest.mark.filterwarnings("ignore:left out the text or index")
+@pytest.mark.parametrize("sep", [",", " ", "\t"])
+@pytest.mark.parametrize(
+    "rows", [range(1, 61), range(3, 183, 3), [f"r{k}" for k in range(60)], None]
+)
+@pytest.mark.parametrize("dated", [True, False])
+def test_a_header_that_is_one_field_short(sep, rows, dated):
+    table = WIDE.reset_index() if dated else WIDE
+    panel = read(table.set_axis(DAYS if rows is None else rows).to_csv(sep=sep, index_label=False))
+    assert panel["series"].values.tolist() == ["a", "b", "c"]
+    assert_array_equal(panel, WIDE)
+
+
+@pytest.mark.parametrize("flag", [" p", " bep", "*", " (e)", "[r]"])
+def test_flags_after_values(flag):
+    cells = WIDE.T.set_axis(range(1960, 2020), axis=1).astype(str)
+    cells.iloc[:, -9:] += flag
+    cells.iloc[1, :2] = ": ", ": c"
+    expected = WIDE.to_numpy(copy=True)
+    expected[:2, 1] = np.nan
+    assert_array_equal(read(cells.rename_axis("geo\\TIME_PERIOD").to_csv(sep="\t")), expected)
+    cells.iloc[2, 7] = "3 km"
+    with pytest.raises(InputError, match="line 4, row 'c': '3 km'"):
+        read(cells.rename_axis("geo").to_csv(sep="\t"))
+
+
+@pytest.mark.parametrize(
+    "stamps", [["12/03/24 23:00:00"], ["2024-03-12", "2024-04-12", "2024-05-12"]]
+)
+def test_the_stamp_of_an_export_is_not_the_time(stamps):
+    table = pd.DataFrame({"LAST UPDATE": np.resize(stamps, 180), "geo": LONG.key.map("G{}".format)})
+    table = table.assign(TIME_PERIOD=np.tile(range(1960, 2020), 3), OBS_VALUE=LONG.v, UNIT_MULT=0)
+    panel = read(table.assign(OBS_FLAG=np.where(LONG.index % 9, "", "p")))
+    assert_array_equal(panel, WIDE)
+    assert_array_equal(panel.time, range(1960, 2020))
+
+
+@pytest.mark.parametrize("form", ["wide", "newest first", "long", "frame"])
+@pytest.mark.parametrize(
+    ("start", "step", "zone"),
+    [("2023-10-29", "15min", "Europe/Berlin"), ("2023-11-05", "10min", "America/Chicago")],
+)
+def test_clocks_that_go_back(form, start, step, zone):
+    time = pd.date_range(start, periods=60, freq=step, tz=zone, name="date").tz_localize(None)
+    table = WIDE.set_axis(time).reset_index()
+    table = {"newest first": table[::-1], "long": table.melt("date")}.get(form, table)
+    with pytest.warns(UserWarning, match=f"clocks went back on {start}"):
+        result = buhda_dask.detect(table if form == "frame" else read(table))
+    assert (result.position.item(), result.time_after.values[0]) == (35, time[35])
+    assert_allclose(result.segment_mean[0], WIDE[:35].mean())
+
+
+def test_other_disorder_is_refused_with_its_line(buhda):
+    WIDE.iloc[[*range(20), 30, *range(20, 30)]].to_csv("t.csv")
+    buhda("detect", "t.csv").refused("line 23", "sort the rows")
+
+
+def test_the_reading_is_always_logged(buhda, caplog):
+    LONG.to_csv("t.csv", index=False)
+    said = "time is the column 'date'; 3 series of v, one for each key: 1, 2, 3"
+    assert said in buhda("detect", "t.csv", "--dry-run").err
+    with caplog.at_level(logging.INFO, "buhda_dask.input"):
+        read(WIDE)
+    assert caplog.messages[-1].endswith("time is the row number; 3 series: a, b, c")
