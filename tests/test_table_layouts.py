@@ -110,6 +110,11 @@ def test_series_named_by_numbers(columns, names, var, order):
     assert buhda_dask.detect(table).sizes["series"] == 3
 
 
+def test_a_key_in_two_spellings_is_warned_of():
+    with pytest.warns(UserWarning, match="'Oak', 'oak'.*separate series"):
+        read(LONG.assign(key=["Oak", *["oak"] * 59, *["ash"] * 60, *["elm"] * 60]))
+
+
 def test_one_repeated_date_does_not_make_a_table_long():
     table = WIDE.assign(wet=np.arange(60) % 2, sky=["sun", "rain"] * 30).reset_index()
     table.loc[11, "date"] = table.date[10]

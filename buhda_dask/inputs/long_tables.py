@@ -2,7 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Hashable, Iterator, Sequence
+import unicodedata
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -34,6 +36,7 @@ def widened(
     labels = frame[keys[0]].map(_spelled)
     for key in keys[1:]:
         labels = labels + " " + frame[key].map(_spelled)
+    _warn_of_spellings(labels.unique(), origin)
     values = frame[list(wanted)] if wanted else _measurements(frame.drop(columns=keys), labels)
     wide = values.set_axis(pd.MultiIndex.from_arrays([time, labels])).unstack()
     wide = wide.reindex(columns=labels.unique(), level=1)
@@ -46,6 +49,16 @@ def widened(
 
 def _spelled(key: object) -> str:
     return str(int(key)) if isinstance(key, float) and key.is_integer() else str(key)
+
+
+def _warn_of_spellings(names: Iterable[str], origin: object) -> None:
+    alike = defaultdict(list)
+    for name in names:
+        alike[unicodedata.normalize("NFKC", name).casefold().strip(" .\0")].append(name)
+    if twins := next((own for own in alike.values() if len(own) > 1), None):
+        warn(
+            f"{listed(map(repr, twins))} of {origin} are separate series: if one, spell it one way"
+        )
 
 
 def _is_text(column: pd.Series) -> bool:

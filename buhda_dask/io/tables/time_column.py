@@ -180,8 +180,8 @@ def _from_parts(cells: Cells, titles: list[str]) -> np.ndarray:
 
 def _numbers_or_dates(column: Cells, name: str, spelling: TableFormat) -> tuple[np.ndarray, str]:
     values = parse_numbers(column, [name], spelling.decimal)[:, 0]
-    if np.isnan(values).any():
-        row = int(np.isnan(values).argmax())
+    if not np.isfinite(values).all():
+        row = int(np.isfinite(values).argmin())
         raise InputError(
             f"{column.at(row)}: {name or 'the index'} is missing; fill it in, or delete the row"
         )
