@@ -232,3 +232,156 @@ def test_the_reading_is_always_logged(buhda, caplog):
     with caplog.at_level(logging.INFO, "buhda_dask.input"):
         read(WIDE)
     assert caplog.messages[-1].endswith("time is the row number; 3 series: a, b, c")
+
+
+HOURS = pd.date_range("2020-01-13", periods=60, freq="h")
+MONTHS = pd.date_range("2015-01-01", periods=60, freq="MS")
+QUARTERS = pd.date_range("2005-01-01", periods=60, freq="QS")
+
+
+def beside(**columns):
+    return pd.DataFrame({**columns, **{name: WIDE[name].to_numpy() for name in WIDE}})
+
+
+def assert_is_at(panel, times, names=("a", "b", "c")):
+    assert panel["series"].values.tolist() == list(names)
+    assert_array_equal(panel.time, times)
+    assert_array_equal(panel, WIDE)
+
+
+@pytest.mark.parametrize(
+    ("columns", "times"),
+    [
+        ({"date": HOURS.strftime("%d%b%Y:%H:%M:%S").str.upper()}, HOURS),
+        ({"date": HOURS.strftime("%a %b %d %H:%M:%S %Y")}, HOURS),
+        ({"date": DAYS.strftime("%Y%m%d.0")}, DAYS),
+        ({"Monat": MONTHS.strftime("%m.%Y")}, MONTHS),
+        ({"month": MONTHS.strftime("%Y %b").str.lower()}, MONTHS),
+        ({"month": [*MONTHS[:-2].strftime("%Y-%m"), "2019-11 p", "2019-12*"]}, MONTHS),
+        ({"quarter": [f"{day.quarter}Q{day:%y}" for day in QUARTERS]}, QUARTERS),
+        ({"quarter": [f"Q{day.quarter}-{day:%y}" for day in QUARTERS]}, QUARTERS),
+        ({"year": DAYS.year, "yday": DAYS.day_of_year}, DAYS),
+        ({"year": MONTHS.year, "period": MONTHS.strftime("M%m")}, MONTHS),
+        ({"YYYY": DAYS.year, "MM": DAYS.month, "DD": DAYS.day}, DAYS),
+        ({"YY": HOURS.year % 100, "MM": 1, "DD": HOURS.day, "hh": HOURS.hour, "mm": 0}, HOURS),
+        ({"Year": 2020, "DOY": HOURS.day_of_year, "Hour": 100 * HOURS.hour}, HOURS),
+        ({"date": HOURS.date, "time": HOURS.strftime("%H:%M")}, HOURS),
+        ({"date": HOURS.date, "time": HOURS.strftime("%H%M")}, HOURS),
+        ({"date": HOURS.date, "time": HOURS.strftime("%H.%M.%S")}, HOURS),
+        ({"YYYYMMDD": HOURS.strftime("%Y%m%d"), "HH": HOURS.hour}, HOURS),
+    ],
+)
+def test_times_as_loggers_and_offices_spell_them(columns, times):
+    assert_is_at(read(beside(**columns)), times)
+
+
+@pytest.mark.filterwarnings("ignore:left out the text or index")
+@pytest.mark.parametrize(
+    "header",
+    [
+        "TOA5,site,CR1000,1,OS,CPU:x,2,Day\nRECORD,TIMESTAMP,a,b,c\nRN,TS,V,C,C\n,,Min,Avg,Avg\n",
+        '"Plot Title: 1"\n"#","Date Time, GMT-05:00","a","b","c"\n',
+    ],
+)
+def test_a_loggers_header(header):
+    rows = beside(number=range(7, 67), date=DAYS).to_csv(index=False, header=False)
+    assert_is_wide(read(header + rows))
+
+
+@pytest.mark.parametrize("index", [DAYS, DAYS.rename(None), pd.RangeIndex(60)])
+def test_a_header_whose_lower_level_is_numbers(index):
+    columns = pd.MultiIndex.from_tuples([("ndvi", 101), ("ndvi", 102), ("evi", 101)])
+    panel = read(WIDE.set_axis(columns, axis=1).set_axis(index).to_csv())
+    assert_is_at(panel, index, ["ndvi 101", "ndvi 102", "evi 101"])
+
+
+def test_shuffled_row_names_are_no_series():
+    assert_is_wide(read(beside(date=DAYS).set_axis(np.arange(60) * 7 % 60).to_csv()))
+
+
+@pytest.mark.filterwarnings("ignore:left out")
+@pytest.mark.parametrize("step", ["Days", "step", "cycle", "week", ""])
+@pytest.mark.parametrize("ids", [(308, 309, 310), ("1.1", "1.10", "2"), range(10**17, 10**17 + 3)])
+def test_a_long_table_without_dates(step, ids):
+    long = WIDE.set_axis(ids, axis=1).reset_index(drop=True).melt(ignore_index=False)
+    long = long.rename(columns={"variable": "subject"}).rename_axis(step or None)
+    assert_is_at(read(long.to_csv(index=True)), range(60), map(str, ids))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("id_0", "id_1", "id_2", "id_3"),
+        ("IA", "ID", "IL", "IN"),
+        ("ozone", "air_quality", "sleep_quality", "pollen"),
+    ],
+)
+def test_counts_that_are_named_like_ids_or_flags(names):
+    counts = pd.DataFrame(np.random.default_rng(0).poisson(3, (60, 4)), DAYS, names)
+    assert_array_equal(read(counts.to_csv()), counts)
+
+
+def test_a_pivot_without_repeated_times_warns():
+    with pytest.warns(UserWarning, match="numbers in 'sensor'.*no time comes twice"):
+        assert read(beside(date=DAYS, sensor=[1, 2, 3] * 20)).shape == (60, 9)
+
+
+def test_durations_are_no_dates():
+    panel = read(beside(runtime_ns=400_000_000 + 1000 * (np.arange(60) * 7 % 60)))
+    assert panel["series"].values.tolist() == ["runtime_ns", "a", "b", "c"]
+
+
+@pytest.mark.parametrize(("name", "count"), [("16_days_VI_Quality", 60), ("QN_3", 3), ("Q_TG", 2)])
+def test_makers_quality_columns(name, count):
+    with pytest.warns(UserWarning, match=f"left out {name}"):
+        assert_is_wide(read(beside(date=DAYS, **{name: np.arange(60) * 7 % count})))
+
+
+@pytest.mark.filterwarnings("ignore:left out the text", "ignore:clocks went back")
+def test_a_column_of_zones_names_no_series():
+    times = pd.date_range("2021-11-07", periods=60, freq="15min", tz="America/New_York")
+    panel = read(beside(datetime=times.tz_localize(None), tz_cd=times.strftime("%Z")))
+    assert_array_equal(panel, WIDE)
+
+
+@pytest.mark.parametrize("prefix", ["v", "roi_"])
+def test_columns_that_count_through_the_years_are_series(prefix):
+    frame = pd.DataFrame(noise(0, 6, 2300).round(2)).add_prefix(prefix)
+    assert_array_equal(read(frame), frame)
+
+
+YEARS = range(1960, 2020)
+
+
+@pytest.mark.parametrize(
+    ("titles", "times"),
+    [
+        ([f"{year}{'*' * (year > 2017)}" for year in YEARS], YEARS),
+        ([f"X{day.month}.{day.day}.{day:%y}" for day in DAYS], DAYS),
+        ([f"{k}_{day:%Y%m%d}_NDVI" for k, day in enumerate(DAYS)], DAYS),
+    ],
+)
+def test_times_across_with_flags_or_prefixes(titles, times):
+    assert_is_at(read(WIDE.set_axis(titles).T.to_csv()), times)
+
+
+def test_scenes_across_that_are_sorted_by_sensor():
+    titles = [f"{('LC08', 'LE07')[k % 2]}_192026_{day:%Y%m%d}_NDVI" for k, day in enumerate(DAYS)]
+    assert_is_wide(read(WIDE.set_axis(titles).sort_index().T.to_csv()))
+
+
+@pytest.mark.parametrize("pair", ["{0},", "Y{0},Y{0}F"])
+def test_years_across_with_a_column_of_flags_each(pair):
+    lines = ["Area," + ",".join(map(pair.format, YEARS))]
+    lines += [f"{name}," + ",".join(map("{},p".format, WIDE[name])) for name in WIDE]
+    assert_is_at(read("\n".join(lines)), YEARS)
+
+
+def test_years_across_beside_numeric_ids():
+    frame = WIDE.set_axis(YEARS).set_axis([1001, 1003, 1009], axis=1).T.rename_axis("fips")
+    assert_is_at(read(frame.to_csv()), YEARS, ["1001", "1003", "1009"])
+
+
+def test_a_raised_digit_is_refused_by_its_line():
+    with pytest.raises(InputError, match=r"line 61.*is text"):
+        read(beside(date=DAYS, d=[*["1.5"] * 59, "10.8¹"]))

@@ -16,13 +16,28 @@ QUALITY_NAME = re.compile(
     r"(?:[_ ].*)?",
     re.I,
 )
-_FLAG_NAME = re.compile(r"(?:.*[_ .])?(?:[qms]?flags?|qas|qa_?pixel|pixel_?qa)(?:[_ .].*)?", re.I)
+_FLAG_NAME = re.compile(
+    r"(?:.*[_ .])?(?:[qms]?flags?|qas|qa_?pixel|pixel_?qa|stateqa)(?:[_ .].*)?"
+    r"|qn_\d+|q_(?:t[gnx]|rr|pp|ss|sd|hu)",  # of the German and the European weather stations
+    re.I,
+)
 _ID_NAME = re.compile(
-    r"(?i:(?:.*[_ .:-])?id|id[_ .-].*|(?:plot|site|station|point|pixel|sensor|subject|object|f)id"
+    r"(?i:(?:.*[_ .:-])?id|id[_ .-]\D.*|(?:plot|site|station|point|pixel|sensor|subject|object|f)id"
+    r"|(?:geo|sta|sou)id|fips|stn"
     r"|(?:station|site|subject|sensor|plot|point|pixel)(?:[_ ]?(?:no|nr|number|code))?)"
     r"|.*[a-z]I[Dd]"
 )
+_KEY_NAME = re.compile(r"(?:.*[_ ])?(?:code|key)|series|unit", re.I)
+_BIT_FIELD_NAME = re.compile(
+    r".*(?:vi_quality|detailedqa|qa_?pixel|pixel_?qa|state_?qa|fmask)", re.I
+)
+_MEASURED_QUALITY = re.compile(r"(?:.*[_ ])?(?:air|water|sleep|soil)[_ ]quality.*", re.I)
 _MOST_FLAG_VALUES = 32
+
+
+def is_key_name(name: Hashable) -> bool:
+    """Whether a column so named would tell a long table's series apart."""
+    return bool(_ID_NAME.fullmatch(str(name)) or _KEY_NAME.fullmatch(str(name)))
 
 
 def is_id(name: Hashable, column: pd.Series) -> bool:
@@ -32,6 +47,8 @@ def is_id(name: Hashable, column: pd.Series) -> bool:
 
 
 def is_flag_name(name: Hashable) -> bool:
+    if _MEASURED_QUALITY.fullmatch(str(name)):
+        return False
     return bool(QUALITY_NAME.fullmatch(str(name)) or _FLAG_NAME.fullmatch(str(name)))
 
 
@@ -40,7 +57,8 @@ def _is_quality(name: Hashable, column: pd.Series) -> bool:
     if not is_flag_name(name) or column.dtype.kind not in "biuf":
         return False
     values = column.dropna().astype(float)
-    return bool((values % 1 == 0).all() and values.nunique() <= _MOST_FLAG_VALUES)
+    is_few = values.nunique() <= _MOST_FLAG_VALUES
+    return bool((values % 1 == 0).all() and (is_few or _BIT_FIELD_NAME.fullmatch(str(name))))
 
 
 def without_quality(frame: pd.DataFrame) -> pd.DataFrame:

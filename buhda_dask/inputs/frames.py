@@ -12,23 +12,34 @@ from .._errors import InputError, listed, warn
 from .clocks import unfolded
 from .columns import TIME_NAME, column_names, note_roles
 from .long_tables import widened
+from .times import PIVOT_YEAR
 
 _PARTS = {
     **{name: name for name in ("year", "month", "day", "hour", "minute", "second")},
     **{"yr": "year", "jahr": "year", "yyyy": "year", "mo": "month", "mon": "month"},
     **{"monat": "month", "dy": "day", "tag": "day", "hr": "hour", "quarter": "quarter"},
     **{"qtr": "quarter", "week": "week", "doy": "doy", "dayofyear": "doy", "day_of_year": "doy"},
+    "yday": "doy",
 }
 
 
 def calendar_parts(names: Any) -> dict[str, Any]:
     """Which of the columns' `names` holds each part of a date; none without a year and more."""
-    parts = {_PARTS[key]: n for n in names if (key := str(n).lower().lstrip("#")) in _PARTS}
+    keyed = [(str(name).lower().lstrip("#"), name) for name in names]
+    parts = {_PARTS[key]: name for key, name in keyed if key in _PARTS}
+    # Only their order tells the months' MM from the minutes' mm, or from millimetres.
+    letters = [(key, name) for key, name in keyed if key in ("yyyy", "yy", "mm", "dd", "hh")]
+    if order := re.match(r"(?:yy)?yy mm dd(?: hh(?: mm)?)?", " ".join(key for key, _ in letters)):
+        titles = ("year", "month", "day", "hour", "minute")[: len(order[0].split())]
+        parts = {title: name for title, (_, name) in zip(titles, letters, strict=False)}
     return parts if "year" in parts and parts.keys() & {"month", "quarter", "week", "doy"} else {}
 
 
 def dates_from_parts(parts: pd.DataFrame) -> pd.Series:
     """NaT where they make no date. The columns are named as the keys of `calendar_parts`."""
+    year = parts["year"]
+    if year.dtype.kind in "iuf" and (year < 100).all():
+        parts = parts.assign(year=year + np.where(year < PIVOT_YEAR, 2000, 1900))
     known = [name for name in parts if name not in ("quarter", "week", "doy")]
     if "month" in parts or "quarter" in parts:
         month = parts["month"] if "month" in parts else 3 * parts["quarter"] - 2

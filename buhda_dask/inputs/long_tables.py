@@ -11,9 +11,9 @@ import pandas as pd
 
 from .._errors import InputError, listed, warn
 from .clocks import unfolded
-from .columns import column_names, is_flag_name, is_id, without_quality
+from .columns import column_names, is_flag_name, is_id, is_key_name, without_quality
 
-_KEY_NAME = re.compile(r"(?:.*[_ ])?(?:code|key)|series|unit", re.I)
+_ZONE_NAME = re.compile(r"tz(?:_cd)?|time[_ ]?zone|(?:is_)?dst|(?:utc|gmt)[_ ]?offset", re.I)
 _REMARK_NAME = re.compile(r"(?:.*[_ ])?(?:status|notes?|comments?)|\.geo|geom(?:etry)?|wkt", re.I)
 _MOST_CANDIDATES = 8
 _REPEATED_BY_CHANCE = 0.05  # the share of a wide table's rows that may repeat a time
@@ -33,6 +33,11 @@ def widened(
             warn(f"left out the ids {listed(ids)} of {origin}: keep one with var (--var)")
             frame = frame.drop(columns=ids)
         return frame[list(wanted)] if wanted else without_quality(frame), ""
+    if frame.index.is_unique and not wanted and not _is_text(frame[keys[0]]):
+        warn(
+            f"the numbers in {keys[0]!r} of {origin} were taken to name series, though no time "
+            "comes twice: if they are values, list all the series with var (--var)"
+        )
     labels = frame[keys[0]].map(_spelled)
     for key in keys[1:]:
         labels = labels + " " + frame[key].map(_spelled)
@@ -66,7 +71,11 @@ def _is_text(column: pd.Series) -> bool:
 
 
 def _ids_among(frame: pd.DataFrame) -> list[Hashable]:
-    named = (i for i, name in enumerate(frame.columns) if isinstance(name, str))
+    named = [i for i, name in enumerate(frame.columns) if isinstance(name, str)]
+    codes = [i for i in named if re.fullmatch("[A-Z]{2}", frame.columns[i])]
+    if len(codes) == frame.shape[1] > 3 and frame.index.is_unique:  # among states, ID is Idaho
+        return []
+    named = [i for i in named if is_key_name(frame.columns[i])]
     ids = (i for i in named if is_id(frame.columns[i], frame.iloc[:, i]))
     return [frame.columns[i] for i in ids if not _is_text(frame.iloc[:, i])]
 
@@ -121,7 +130,7 @@ def _may_be_keys(
         return False
     is_named = [is_id(key, frame[key]) for key in keys]
     if not all(
-        named or _is_text(frame[key]) or _KEY_NAME.fullmatch(str(key))
+        named or _is_text(frame[key]) or is_key_name(key)
         for key, named in zip(keys, is_named, strict=True)
     ):
         # A mere number is a key only if most times have most of its values.
@@ -136,6 +145,7 @@ def _may_be_keys(
 def _candidates(frame: pd.DataFrame, wanted: Sequence[Hashable]) -> Iterator[list[Hashable]]:
     """Single columns before several, and text and ids before other numbers."""
     free = [name for name in frame.columns if name not in wanted and not is_flag_name(name)]
+    free = [name for name in free if not _ZONE_NAME.fullmatch(str(name))]
     text = [name for name, dtype in frame.dtypes[free].items() if dtype.kind not in "biufc"]
     remarks = [name for name in text if _REMARK_NAME.fullmatch(str(name))]
     text = [n for n in text if n not in remarks and 2 * frame[n].nunique() <= len(frame)]
@@ -146,7 +156,7 @@ def _candidates(frame: pd.DataFrame, wanted: Sequence[Hashable]) -> Iterator[lis
     yield from [text] * (len(text) > 1)
     counts = frame[[n for n in free if n not in (*text, *ids, *remarks)]].nunique(dropna=False)
     numbers = list(counts.index[(counts > 1) & (2 * counts <= len(frame))])
-    numbers.sort(key=lambda name: not _KEY_NAME.fullmatch(str(name)))
+    numbers.sort(key=lambda name: not is_key_name(name))
     yield from ([name] for name in (*numbers[:_MOST_CANDIDATES], *remarks))
     varying = [name for name in (*text, *ids) if frame[name].nunique() > 1]
     for size in (2, 3):

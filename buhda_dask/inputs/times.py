@@ -12,6 +12,7 @@ import xarray as xr
 from .._errors import InputError, listed
 
 UNSORTED_AT = "buhda_unsorted_at"  # in the encoding
+PIVOT_YEAR = 69  # a two-digit year below this is of the 2000s
 
 
 def is_cftime(values: np.ndarray) -> bool:

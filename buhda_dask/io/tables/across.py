@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._errors import InputError
-from ...inputs.columns import TIME_NAME
+from ...inputs.columns import TIME_NAME, is_key_name
 from ...inputs.frames import years_in
 from .cells import Cells, Table
-from .dates import is_date
+from .dates import is_date, unflagged_time
 from .kinds import column_kinds
 from .numbers import is_numeric
 from .numeric_dates import dates_in_digits
@@ -30,37 +30,72 @@ class _Header(NamedTuple):
 
 def _plain_times(row: np.ndarray) -> _Header | None:
     """A run of years or dates, after the columns that describe each series."""
-    titles = [re.sub(r"^(\d\.\d{17}e\+03)$", lambda m: f"{float(m[1]):g}", cell) for cell in row]
-    is_time = np.array(
-        [years_in([title], fewest=1) is not None or is_date(title) for title in titles]
-    )
-    first = int(is_time.argmax())
-    last = first + int(np.append(is_time[first:], False).argmin())
-    trailing = row[last:]
-    if last - first < _FEWEST_TIMES or (len(trailing) > 2 and any(map(is_numeric, trailing))):
+    titles = np.array(list(map(_as_time, row)), object)
+    columns = _run_of_times(titles)
+    if len(columns) < _FEWEST_TIMES:
         return None
-    fields = {"": list(range(first, last))}
-    if (years := years_in(titles[first:last])) is not None:
-        return _Header(years.astype(str).astype(object), fields)
-    is_dated = all(map(is_date, titles[first:last][:_PROBED_TIMES]))
-    return _Header(row[first:last], fields) if is_dated else None
+    trailing = row[columns[-1] + 1 :]
+    if len(trailing) > 2 and any(map(is_numeric, trailing)):
+        return None
+    if (years := years_in(titles[columns])) is not None:
+        return _Header(years.astype(str).astype(object), {"": columns})
+    is_dated = all(map(is_date, titles[columns][:_PROBED_TIMES]))
+    return _Header(titles[columns], {"": columns}) if is_dated else None
+
+
+def _as_time(cell: str) -> str:
+    """Without a workbook's spelling of a year, a flag, or the X that R puts before 1.22.20."""
+    cell = re.sub(r"^(\d\.\d{17}e\+03)$", lambda m: f"{float(m[1]):g}", cell)
+    return re.sub(r"^X(?=\d\d?\.\d\d?\.\d+$)", "", unflagged_time(cell))
+
+
+def _run_of_times(titles: np.ndarray) -> list[int]:
+    """Each time may be followed by columns for its flags: unnamed, or named as Y1990F."""
+    columns: list[int] = []
+    for column, title in enumerate(titles):
+        if years_in([title], fewest=1) is not None or is_date(title):
+            columns.append(column)
+        elif (
+            columns and title and not re.fullmatch("[FN]", title.removeprefix(titles[columns[-1]]))
+        ):
+            break
+    return columns
+
+
+def _is_numbering(row: np.ndarray, first: int) -> bool:
+    """Whether what looks like years only goes on counting the columns, as v1600 after v1599."""
+    if not first:
+        return False
+    return bool(row[first] == re.sub(r"\d+", lambda m: str(int(m[0]) + 1), row[first - 1], count=1))
 
 
 def _times_in_names(row: np.ndarray) -> _Header | None:
-    """As 20190105, D20190105, X2019.01.05, NDVI_2019005 or pop1990, in order."""
+    """As 20190105, D20190105, X2019.01.05, NDVI_2019005 or pop1990.
+
+    Earth Engine puts an image's number in its collection before them, unless that tells a band.
+    """
+    names = [re.sub(r"^(?:\d_)*L[A-Z]0\d_\d{6}_", "", cell) for cell in row]
+    unnumbered = [re.sub(r"^(?:\d+_)+(?=\d{8})", "", name) for name in names]
+    return _dated_fields(names) or (_dated_fields(unnumbered) if unnumbered != names else None)
+
+
+def _dated_fields(row: list[str]) -> _Header | None:
     fields: dict[str, dict[int, str]] = defaultdict(dict)
     for column, cell in enumerate(row):
         if found := _DATE_IN_A_NAME.search(cell):
-            before = re.sub(r"^[A-Za-z]_?$|^L[A-Z]0\d_\d{6}_", "", cell[: found.start()])
+            before = re.sub(r"^[A-Za-z]_?$", "", cell[: found.start()])
             after = re.sub(r"^T\d{6}(?:_\d{8}T\d{6}_T\w{5})?", "", cell[found.end() :])
             fields[f"{before}{after}".strip("_ .-")][column] = "".join(found.groups(""))
+    for name, own in fields.items():
+        if all(len(time) == 8 for time in own.values()):  # sorted as names, sensors come in turn
+            fields[name] = dict(sorted(own.items(), key=lambda item: item[1]))
     times = np.array(list(max(fields.values(), key=len, default={}).values()), object)
     if len(times) < _FEWEST_TIMES or sorted(set(times)) not in (list(times), list(times[::-1])):
         return None
     if years_in(times) is None and dates_in_digits(times) is None:
         return None
     kept = {name: list(own) for name, own in fields.items() if list(own.values()) == list(times)}
-    others = np.delete(row, [column for own in fields.values() for column in own])
+    others = np.delete(np.array(row, object), [column for own in fields.values() for column in own])
     is_yearly_name = len(times[0]) == 4 and "" in kept  # which `_plain_times` has refused
     return None if is_yearly_name or any(map(is_numeric, others)) else _Header(times, kept)
 
@@ -78,13 +113,15 @@ def turned(cells: Cells) -> Table | None:
     is_yearly = len(header.times[0]) == 4
     if any(map(is_date, rows[-2:, 0])) or (not plain and TIME_NAME.fullmatch(row[0])):
         return None
+    if is_yearly and _is_numbering(row, first):
+        return None
     # Notes at the foot fill only their first cells.
     is_series = (rows[:, columns] != "").any(axis=1) | (first > 1) & (rows[:, :first] != "").all(
         axis=1
     )
     describing = np.delete(rows[is_series], columns, axis=1)
     kinds = column_kinds(describing)
-    if is_yearly and "text" not in kinds[:first]:
+    if is_yearly and "text" not in kinds[:first] and not any(map(is_key_name, row[:first])):
         if plain and first and not is_numeric(row[0]) and not TIME_NAME.fullmatch(row[0]):
             raise InputError(
                 f"in {cells.origin} the time could run across, as the header holds years, or down: "

@@ -29,7 +29,8 @@ def columns_of_1d(place: Place) -> tuple[list[str], np.ndarray]:
     titles: list[str] = []
     rows: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
-        words = re.split(r"[\s,;]+", line.partition("#")[0].strip())
+        bare = re.sub(r"#.*|\[\d+ voxels\]", "", line)  # 3dmaskave counts its mask on each row
+        words = re.split(r"[\s,;]+", bare.strip())
         if not rows and (words == [""] or words[:2] == _ROW_NAMES):
             titles = line.replace("#", " ").split() or titles
         elif words != [""]:

@@ -158,7 +158,7 @@ def _text_rows(text: str, place: Place, sep: str | None) -> tuple[Rows, str]:
 
 def _without_comments(rows: Rows, sep: str) -> Rows:
     """`numpy.savetxt` writes the header as a comment; spreadsheets write errors as #N/A."""
-    is_comment = [bool(row) and re.match(r"#(?![A-Z/0]+[!?]?$)", row[0]) for _, row in rows]
+    is_comment = [_is_comment(row, sep) for _, row in rows]
     kept = [entry for entry, comment in zip(rows, is_comment, strict=True) if not comment]
     first = next((i for i, (_, row) in enumerate(rows) if row and not is_comment[i]), 0)
     if first and is_comment[first - 1] and re.match(r"[-+.\d]", rows[first][1][-1]):
@@ -167,6 +167,13 @@ def _without_comments(rows: Rows, sep: str) -> Rows:
         if len(names) == len(rows[first][1]):
             kept.insert(0, (line, names))
     return kept
+
+
+def _is_comment(row: list[str], sep: str) -> bool:
+    if not row or not re.match(r"#(?![A-Z/0]+[!?]?$)", row[0]):
+        return False
+    # Loggers name the column of their rows' numbers "#".
+    return not (row[0] == "#" and sep in ",;" and len(row) > 2 and all(row))
 
 
 def _reader(lines: list[str], sep: str) -> Any:

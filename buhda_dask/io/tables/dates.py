@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
+from ...inputs.times import PIVOT_YEAR
 from .cells import Cells
+from .numbers import without_flag
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTHS = (
@@ -37,9 +39,12 @@ _CLOCK = re.compile(
     re.I,
 )
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T _](\d\d):?(\d\d)(?::?(\d\d))?Z?")
+_RESPELT = (  # to a date and then a clock
+    (re.compile(r"(\d\d[A-Za-z]{3}\d\d(?:\d\d)?):(\d\d:.*)"), r"\1 \2"),  # SAS
+    (re.compile(r"([A-Za-z ]+\d\d?) (\d\d:\d\d:\d\d(?: [A-Z]+)?) (\d{4})"), r"\1 \3 \2"),  # ctime
+)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+", re.I)
 _MONTHS_IN = {"m": 1, "q": 3, "s": 6, "h": 6}
-_PIVOT = 69  # a two-digit year below this is of the 2000s
 
 Date = tuple[int, int, int]
 
@@ -56,7 +61,7 @@ def _readings(text: str) -> dict[str, Date]:
     if (start := _start_of_period(text)) is not None:
         return {"any": start}
     parts = re.findall(r"\d+|[^\W\d_年月日]+", text)
-    words, digits = [p for p in parts if not p.isdigit()], [p for p in parts if p.isdigit()]
+    words, digits = [p for p in parts if not p.isdecimal()], [p for p in parts if p.isdecimal()]
     if not all(len(p) in (1, 2, 4) for p in digits) or not 2 <= len(parts) <= 3 or text[0] in "-+(":
         return {}
     sizes, numbers = [len(p) for p in digits], [int(p) for p in digits]
@@ -81,11 +86,13 @@ def _readings(text: str) -> dict[str, Date]:
 
 
 def _start_of_period(text: str) -> Date | None:
-    """Of 2019-q2, q2 2019, 2019m04, 2019-s1, 2019-w05, or a day of the year as 2019-123."""
+    """Of 2019-q2, q2 2019, 2q19, 2019m04, 2019-s1, 2019-w05, or a day of the year as 2019-123."""
     if period := re.fullmatch(r"(\d{4})[\s:-]*([qmshw])(\d\d?)(?:-?(\d))?", text):
         year, unit, count, weekday = period.groups()
     elif period := re.fullmatch(r"([qshw])(\d\d?)[\s/-]*(\d{4})", text):
         (unit, count, year), weekday = period.groups(), None
+    elif period := re.fullmatch(r"(?:([1-4])q[\s'-]?|q([1-4])[\s'-])(\d\d|\d{4})", text):
+        return int(period[3]), 3 * int(period[1] or period[2]) - 2, 1
     elif period := re.fullmatch(r"(?:a|doy)([12]\d{3})(\d{3})|([12]\d{3})[-_/](\d{3})", text):
         (year, count), unit, weekday = filter(None, period.groups()), "d", None
     else:
@@ -101,8 +108,19 @@ def _start_of_period(text: str) -> Date | None:
     return None
 
 
+def unflagged_time(cell: str) -> str:
+    """Without the mark of 2019-11 p. A month, or a word after a clock, only looks like one."""
+    if ":" in cell or month_number(cell.rpartition(" ")[2]):
+        return cell
+    return without_flag(cell)
+
+
 def _split_clock(cell: str) -> tuple[str, float | None]:
     """The date's text, and the seconds into its day, in UTC."""
+    cell = unflagged_time(cell)
+    for pattern, order in _RESPELT:
+        if found := pattern.fullmatch(cell):
+            cell = found.expand(order)
     if compact := _COMPACT.fullmatch(cell):
         year, month, day, hour, minute, second = compact.groups("00")
         cell = f"{year}-{month}-{day} {hour}:{minute}:{second}"
@@ -158,8 +176,8 @@ def _days(dates: Iterable[Date | None]) -> np.ndarray:
     if (year < 100).all():
         # A record that runs through the pivot year must not jump a century there.
         year = np.unwrap(year, period=100).astype(int)
-        year += np.where(year.max() % 100 < _PIVOT, 2000, 1900) - year.max() // 100 * 100
-    year = np.where(year < 100, year + np.where(year < _PIVOT, 2000, 1900), year)
+        year += np.where(year.max() % 100 < PIVOT_YEAR, 2000, 1900) - year.max() // 100 * 100
+    year = np.where(year < 100, year + np.where(year < PIVOT_YEAR, 2000, 1900), year)
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
     real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)

@@ -44,6 +44,8 @@ def find_table(cells: Cells, turns: bool = True) -> Table:
 
     start = next(row for row in range(len(probed) + 1) if row == len(probed) or is_data(row))
     start = _below_header(cells.text, kinds, start)
+    if _is_level_of_numbers(cells.text, kinds, start):
+        start = next(filter(is_data, range(start + 1, len(probed))), len(probed))
     stop = len(probed)
     while stop > start and not is_record(stop - 1) and not _all_missing(probed[stop - 1]):
         stop -= 1
@@ -52,7 +54,8 @@ def find_table(cells: Cells, turns: bool = True) -> Table:
     while start and _all_missing(probed[start - 1]):
         start -= 1
     body = cells.part(slice(start, stop))
-    header = _header(cells.text[:start], body)
+    is_campbell = cells.text[0, 0] == "TOA5"  # that line describes the logger, in eight cells
+    header = _header(cells.text[int(is_campbell) : start], body)
     for row in cells.text[max(start - _MOST_LEVELS, 0) : start]:  # repeated on each page
         body = body.part(~(body.text == row).all(axis=1))
     used = (body.text != "").any(axis=0) | (header != "").any(axis=0)
@@ -82,6 +85,17 @@ def _below_header(text: np.ndarray, kinds: np.ndarray, start: int) -> int:
     counting = list(row) in ([str(i + k) for i in range(len(row))] for k in (0, 1))
     counting &= not all(re.fullmatch(r"-?\d*", cell) for cell in below) or len(row) > 3
     return start + (corner or counting or bool(TIME_NAME.fullmatch(row[0])))
+
+
+def _is_level_of_numbers(text: np.ndarray, kinds: np.ndarray, row: int) -> bool:
+    """Whether a row of ids, with no time beside it, tells apart the repeated names above it."""
+    if not 0 < row < len(text) or kinds[0] not in ("number", "date"):
+        return False
+    above = text[row - 1, 1:]
+    own = text[row, 1:]
+    is_timeless = not text[row, 0] or cell_kind(text[row, 0]) == "text"
+    is_repeated = above.any() and len(set(above)) < len(above)
+    return bool(is_timeless and is_repeated and all(map(is_numeric, own)))
 
 
 def _header(above: np.ndarray, body: Cells) -> np.ndarray:

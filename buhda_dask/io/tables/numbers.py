@@ -36,8 +36,12 @@ def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell) or _FLAGGED_GAP.fullmatch(cell))
 
 
+def without_flag(cell: str) -> str:
+    return _FLAG.sub("", cell)
+
+
 def _bare(cell: str) -> str:
-    cell = _FLAG.sub("", cell.translate(_FULL_WIDTH))
+    cell = without_flag(cell.translate(_FULL_WIDTH))
     cell = re.sub(r"""^(?:="(.*)"|'(.*))$""", lambda m: m[1] or m[2] or "", cell)
     cell = _GROUPING.sub("", _DECORATION.sub("", cell.replace("−", "-").replace("–", "-")).strip())
     cell = re.sub(r"^([-+])\s+", r"\1", cell)

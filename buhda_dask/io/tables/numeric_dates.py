@@ -7,7 +7,9 @@ import pandas as pd
 
 DATE_NAME = re.compile(r"dates?|datum|fecha|data|days?|month|period|time|datetime|timestamp", re.I)
 DATE_WORD = re.compile(
-    r"date|datum|fecha|time|epoch|unix|ordinal|julian|^m?jd$|^days?$|^t$|^ts$|yyyy|year|^doy$", re.I
+    r"date|datum|fecha|epoch|unix|ordinal|julian|^m?jd$|^days?$|^t$|^ts$|yyyy|year|^doy$"
+    r"|(?<!run)(?<!up)(?<!down)(?<!life)time",  # those are durations
+    re.I,
 )
 
 _DIGITS = {
@@ -18,6 +20,7 @@ _DIGITS = {
     12: ("%Y%m%d%H%M", "a date and a time"),
     14: ("%Y%m%d%H%M%S", "a date and a time"),
 }
+_MONTH_AND_YEAR = re.compile(r"\d\d\.(?:18|19|20)\d\d")
 _DAY = 86_400.0
 # Each count's title, the names it needs, its seconds a unit, and its values in 1970 and at the
 # ends of the years in which no other count falls.
@@ -35,13 +38,20 @@ _COUNTS = (
 
 
 def dates_in_digits(cells: np.ndarray) -> tuple[np.ndarray, str] | None:
-    """As 20190105 or 2019005; and the spelling, in words."""
+    """As 20190105, 2019005 or 01.2019; and the spelling, in words."""
+    if cells[0].endswith(".0"):  # pandas writes whole numbers so, once they have been floats
+        cells = np.array([cell.removesuffix(".0") for cell in cells], object)
     size = len(cells[0])
-    if size not in _DIGITS or not all(
-        re.fullmatch(rf"(?:18|19|20)\d{{{size - 2}}}", c) for c in cells
-    ):
+    if _MONTH_AND_YEAR.fullmatch(cells[0]):
+        pattern = _MONTH_AND_YEAR
+        layout, title = "%m.%Y", "a month and a year"
+    elif size in _DIGITS:
+        pattern = re.compile(rf"(?:18|19|20)\d{{{size - 2}}}")
+        layout, title = _DIGITS[size]
+    else:
         return None
-    layout, title = _DIGITS[size]
+    if not all(map(pattern.fullmatch, cells)):
+        return None
     dates = pd.to_datetime(cells, format=layout, errors="coerce")
     return (
         None if dates.hasnans or (dates.strftime(layout) != cells).any() else (dates.values, title)

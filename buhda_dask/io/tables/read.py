@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..._errors import InputError, describe, listed, require, warn
 from ...inputs.clocks import unfolded
-from ...inputs.columns import column_names, note_roles
+from ...inputs.columns import column_names, is_key_name, note_roles
 from ...inputs.frames import from_frame
 from ...inputs.long_tables import widened
 from ...inputs.times import UNSORTED_AT
@@ -172,6 +172,11 @@ def _as_frame(
         _refuse_if_long(table, titles, kinds)
         free = asked or free
     others = [i for i in free if i not in asked]
+    keys = {i for i in others if kinds[i] == "number" and is_key_name(titles[i])}
+    kinds = [
+        "text" if i in keys and _are_inexact_codes(body.text[:, i]) else kind
+        for i, kind in enumerate(kinds)
+    ]
     numeric = asked or [i for i in others if kinds[i] in ("number", "missing")]
     values = parse_numbers(
         body.part(slice(None), numeric), [titles[i] for i in numeric], spelling.decimal
@@ -183,7 +188,14 @@ def _as_frame(
     frame = (
         pd.concat([frame, pd.DataFrame(rest)], axis=1)[[titles[i] for i in free]] if rest else frame
     )
-    return frame if time.labels is None else frame.set_axis(pd.Index(time.labels, name="time"))
+    return frame if time.labels is None else frame.set_axis(pd.Index(time.labels))
+
+
+def _are_inexact_codes(cells: np.ndarray) -> bool:
+    """Whether numbers would merge some of them, as 1.1 and 1.10, or ids of 17 digits."""
+    codes = pd.Series(cells).drop_duplicates()
+    numbers = pd.to_numeric(codes, errors="coerce").dropna().astype(float)
+    return bool(numbers.duplicated().any() or (numbers.abs() > 2**53).any())
 
 
 def _refuse_if_long(table: Table, titles: list[str], kinds: list[str]) -> None:

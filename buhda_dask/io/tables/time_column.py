@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listed, warn
-from ...inputs.columns import TIME_NAME
+from ...inputs.columns import TIME_NAME, is_key_name
 from ...inputs.frames import calendar_parts, dates_from_parts
 from ...inputs.times import are_decimal_years
 from ...stats.settings import FEWEST_STEPS
@@ -21,12 +21,16 @@ from .numeric_dates import (
     dates_in_decimals,
     dates_in_digits,
 )
+from .time_of_day import clock_column, unusual_clock
 
 INDEX_NAME = re.compile(
     r"(?:unnamed.*|#|no\.?|id|idx|index|row|t|time|timestamp|step|dates?|year|month|week|day|"
-    r"period|locus|pos|position|sample|frame|volume_index|seconds|jahr|zeit)"
+    r"period|locus|pos|position|sample|frame|volume_index|record|seconds|jahr|zeit)"
     r"(?:\s*[(\[].*|_s|_ms)?",
     re.I,
+)
+_STEP_NAME = re.compile(
+    r"days|weeks|months|hours?|cycle|visit|time_?(?:point|step)|tr|volume", re.I
 )
 _STAMP_NAME = re.compile(r"update|modif|creat|process|releas|publish|download|retriev", re.I)
 _CALENDAR = {
@@ -56,26 +60,40 @@ def find_time(
     named = [i for i in free if INDEX_NAME.fullmatch(names[i]) and i in (*counters, 0)]
     named += [i for i in free if TIME_NAME.fullmatch(names[i]) and i not in named]
     named.sort(key=lambda i: bool(TIME_NAME.fullmatch(names[i])))
+    row_names = [0] * (0 in numbers and _has_row_names(table))
+    if "year" not in parts and (months := _month_codes(table, free)):
+        parts = months
     if chosen is None:
         has_rival = bool(parts or coded or any(TIME_NAME.fullmatch(names[i]) for i in numbers))
         chosen = _among_dates(table, dated, has_rival)
+    if chosen is None and not parts and not coded:
+        chosen = _days_beside_a_clock(table, dated, numbers)
     if parts and (chosen is None or chosen == parts["year"]):
         columns = list(parts.values())
-        dates = _from_parts(body.part(slice(None), columns), list(parts))
-        return Time(columns, dates, [i for i in {*counters, *coded} if i not in columns])
+        # An hour may be a clock, as 1330, or the day's last, as 24.
+        clock = unusual_clock(table, [parts["hour"]]) if "hour" in parts else None
+        if clock is not None:
+            parts = {part: i for part, i in parts.items() if part != "hour"}
+        dates = _from_parts(body.part(slice(None), list(parts.values())), list(parts))
+        dates = dates if clock is None else dates + clock[1]
+        return Time(columns, dates, sorted({*counters, *coded, *row_names} - {*columns}))
     if chosen is None:
         unique_text = kinds[0] == "text" and len(set(body.text[:, 0])) == len(body.text)
         named = [i for i in named if kinds[i] != "date"]
-        found = coded[:1] or named or counters or [0] * (unique_text and 0 in free)
+        is_timed = any(TIME_NAME.fullmatch(names[i]) for i in named)
+        steps = [] if coded or is_timed else _steps_of_each_series(table, kinds, free, spelling)
+        found = coded[:1] or steps or named or counters or [0] * (unique_text and 0 in free)
         chosen = found[-1] if found else None
     if chosen is None:
         _warn_if_first_is_sorted(table, numbers, spelling)
-        return Time([], None, [])
+        return Time([], None, row_names)
     column = body.part(slice(None), [chosen])
-    indexes = [i for i in sorted({*counters, *coded}) if i != chosen]
+    indexes = [i for i in sorted({*counters, *coded, *row_names}) if i != chosen]
+    clocks = []
     if kinds[chosen] == "date" or spelling.date_format is not None:
-        clocks = [i for i in dated if i != chosen and is_clock(body.text[0, i])][:1]
-        if clocks and spelling.date_format is None:
+        beside = clock_column(table, [i for i in dated if i != chosen])
+        if beside is not None and spelling.date_format is None:
+            clocks = [beside]
             column = column._replace(text=column.text + " " + body.text[:, clocks])
         labels, reading = parse_dates(column, spelling.date_format), ""
     elif kinds[chosen] == "number":
@@ -83,12 +101,71 @@ def find_time(
     else:
         return Time([chosen], column.text[:, 0], indexes)
     calendar = [i for i in numbers if names[i].lower() in _CALENDAR and i != chosen]
-    said = [i for i in calendar if _repeats(table, i, labels)]
-    hours = [i for i in calendar if names[i].lower() == "hour" and i not in said][:1]
-    if hours and labels.dtype.kind == "M" and len(set(labels)) < len(labels):
-        hour = parse_numbers(body.part(slice(None), hours), ["hour"], spelling.decimal)[:, 0]
-        labels, said = labels + (hour * 3600).astype("m8[s]"), [*said, *hours]
+    said = [*clocks, *(i for i in calendar if _repeats(table, i, labels))]
+    if labels.dtype.kind == "M" and _are_repeated_days(labels):
+        clock = unusual_clock(table, [i for i in free if i not in (chosen, *said)])
+        if clock is not None:
+            said.append(clock[0])
+            labels = labels + clock[1]
     return Time([chosen, *said], labels, [i for i in indexes if i not in said], reading)
+
+
+def _days_beside_a_clock(table: Table, dated: list[int], numbers: list[int]) -> int | None:
+    """A record of a few days has too few dates to pass for the time by themselves."""
+    text = table.body.text
+    named = [i for i in numbers if DATE_WORD.search(table.names[i]) and len(text[0, i]) == 8]
+    days = [*dated, *(i for i in named if dates_in_digits(text[:, i]))]
+    varying = [i for i in days if len(set(text[:, i])) > 1]
+    observed = [i for i in varying if not _STAMP_NAME.search(table.names[i])]
+    return observed[0] if observed and unusual_clock(table, numbers) else None
+
+
+def _are_repeated_days(dates: np.ndarray) -> bool:
+    return bool((dates == dates.astype("M8[D]")).all()) and not pd.Index(dates).is_unique
+
+
+def _has_row_names(table: Table) -> bool:
+    """R and pandas keep the rows' old numbers, without a name, through sorting and joining."""
+    cells = table.body.text[:, 0]
+    if table.names[0] or not all(table.names[1:]) or len(table.names) < 2:
+        return False
+    if not all(cell.isdecimal() for cell in cells):
+        return False
+    return len(set(cells)) == len(cells) or bool(np.mean(np.diff(cells.astype(float)) == 1) > 0.5)
+
+
+def _month_codes(table: Table, free: list[int]) -> dict[str, int]:
+    """A year, and a "period" of M01 to M12 or Q01 to Q04, as labour statistics come."""
+    columns = {table.names[i].lower(): i for i in free}
+    if not {"year", "period"} <= columns.keys():
+        return {}
+    codes = set(table.body.text[:, columns["period"]])
+    for part, pattern in (("month", r"M\d\d"), ("quarter", r"Q0?\d")):
+        if all(re.fullmatch(pattern, code) for code in codes):
+            return {"year": columns["year"], part: columns["period"]}
+    return {}
+
+
+def _steps_of_each_series(
+    table: Table, kinds: list[str], free: list[int], spelling: TableFormat
+) -> list[int]:
+    """Of a long table without dates: the column that rises anew for each value of a key."""
+    names = table.names
+    text = table.body.text
+    keys = [i for i in free if kinds[i] == "text" or is_key_name(names[i])]
+    named = [i for i in free if INDEX_NAME.fullmatch(names[i]) or _STEP_NAME.fullmatch(names[i])]
+    unnamed = [0] * (0 in free and any(names) and not names[0])
+    for i in (*named, *unnamed):
+        if kinds[i] != "number" or i in keys:
+            continue
+        values = _numbers(table, i, spelling)
+        if values is None or not FEWEST_STEPS <= len(set(values)) <= len(values) / 1.5:
+            continue
+        for key in keys:
+            steps = pd.Series(values).groupby(text[:, key]).diff().dropna()
+            if len(steps) > len(values) / 2 and (steps > 0).all():
+                return [i]
+    return []
 
 
 def _among_dates(table: Table, dated: list[int], has_rival: bool) -> int | None:
@@ -140,7 +217,8 @@ def _holds_coded_dates(table: Table, column: int, spelling: TableFormat) -> bool
     if values is None or np.isnan(values).any() or len(set(values)) < FEWEST_STEPS:
         return False
     if dates_in_digits(cells):
-        return is_named or (len(cells[0]) >= 8 and _is_sorted(values))
+        is_month = "." in cells[0][:3] and len(set(values // 1)) > 1 and (values < 13).all()
+        return is_named or is_month or (len(cells[0]) >= 8 and _is_sorted(values))
     if is_named and dates_in_counts(values, name):
         return True
     return is_named and are_decimal_years(values) and _is_sorted(values)
@@ -186,7 +264,8 @@ def _numbers_or_dates(column: Cells, name: str, spelling: TableFormat) -> tuple[
             f"{column.at(row)}: {name or 'the index'} is missing; fill it in, or delete the row"
         )
     is_named = DATE_NAME.fullmatch(name) or DATE_WORD.search(name)
-    may_be_dates = is_named or not name or len(column.text[0, 0]) == 8
+    first = column.text[0, 0]
+    may_be_dates = is_named or not name or len(first) == 8 or first[2:3] == "."
     if may_be_dates and (found := dates_in_digits(column.text[:, 0]) or dates_in_decimals(values)):
         return found
     if is_named and (found := dates_in_counts(values, name)):
