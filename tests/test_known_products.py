@@ -174,3 +174,56 @@ def test_what_cannot_be_read_is_named(delivered, buhda):
     buhda("detect", "hls", "--index", "nbr").refused("2019005T101031", "no file of B07")
     with pytest.raises(InputError, match="only one"):
         open_panel("hls", index="nbr", var="red")
+
+
+@pytest.mark.parametrize("layout", ["doy%Y%j", "%Y%m%dT000000"])
+def test_hls_as_appeears_names_it(delivered, tmp_path, layout):
+    for path in (delivered / "hls").iterdir():
+        _, sensor, _, stamp, _, _, layer, _ = path.name.split(".")
+        date = pd.to_datetime(stamp[:7], format="%Y%j").strftime(layout)
+        shutil.copy(path, tmp_path / f"HLS{sensor}.020_{layer}_{date}_aid0001_33N.tif")
+    panel = open_panel(tmp_path, index="ndvi")
+    assert_array_equal(panel.time, DATES)
+    assert_allclose(panel, ratio("nir", "red"), atol=1e-3)
+
+
+def test_the_side_files_of_macos_are_passed_over(delivered, tmp_path):
+    for path in (delivered / "hls").iterdir():
+        shutil.copy(path, tmp_path)
+        (tmp_path / f"._{path.name}").write_bytes(b"\0\5\26\7")
+    assert_allclose(open_panel(tmp_path, index="ndvi"), ratio("nir", "red"), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "LC08_L2SP_192026_20210601_20230912_02_T1.tar",
+        "S2B_MSIL2A_20210601T101031_N0500_R022_T33UUP_20230101T000000.SAFE.zip",
+    ],
+)
+def test_packed_scenes_are_named_as_such(tmp_path, name):
+    (tmp_path / name).touch()
+    with pytest.raises(InputError, match="packed scene: unpack"):
+        open_panel(tmp_path, index="ndvi")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"exclude": "nir"}, "needs both nir and red"), ({"stack": "site"}, "drop --stack")],
+)
+def test_options_that_an_index_cannot_take(delivered, options, message):
+    with pytest.raises(InputError, match=message):
+        open_panel(delivered / "hls", index="ndvi", **options)
+
+
+def test_an_index_of_unknown_counts_warns(tmp_path):
+    for day in DATES[:4]:
+        for band, count in (("red", 8364), ("nir", 18909)):
+            write(tmp_path / f"{band}_{day:%Y%m%d}.tif", np.full((3, 3), count, "u2"))
+    with pytest.warns(UserWarning, match="holds counts.*no offset"):
+        open_panel(tmp_path, index="ndvi")
+
+
+def test_the_means_of_3dmaskave(tmp_path):
+    (tmp_path / "mean.1D").write_text("".join(f"{k}.5 [123 voxels]\n" for k in range(8)))
+    assert_array_equal(open_panel(tmp_path / "mean.1D")[:, 0], np.arange(8) + 0.5)

@@ -10,7 +10,7 @@ from typing import Any
 
 from .._errors import InputError, MissingFileError, describe, listed
 from .places import Place
-from .products.files import is_product_file
+from .products.files import is_packed_scene, is_product_file
 from .stores import ZARR_MARKS, GivenStore
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -84,7 +84,7 @@ def _inside(place: Place) -> list[Place]:
     if not data or any(map(is_product_file, data)):  # a delivery also has notes, and more folders
         rasters = [one for one in data if _KIND_OF[one.suffix] == "geotiff"]
         data = [*rasters, *_products_below(place)]
-    return _naturally(data) or [place]
+    return _naturally(data or list(filter(is_packed_scene, inside))) or [place]
 
 
 def _products_below(folder: Place) -> list[Place]:
@@ -110,6 +110,8 @@ def is_zarr(place: Place) -> bool:
 def kind_of(place: Place) -> str:
     if isinstance(place, GivenStore):
         return "zarr"
+    if is_packed_scene(place):
+        raise InputError(f"{place} is a packed scene: unpack each, and give the folder they are in")
     if place.suffix in _KIND_OF:
         return _KIND_OF[place.suffix]
     if place.name.lower().endswith((".csv.gz", ".tsv.gz")):

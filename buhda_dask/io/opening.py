@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from zarr.abc.store import Store
 
-from .._errors import InputError, UnknownNameError, listed
+from .._errors import InputError, UnknownNameError, listed, warn
 from ..inputs.times import choose_dim
 from .finding import Paths, find_files, is_path
 from .joining import FILE_NUMBER
@@ -22,9 +22,9 @@ from .layers import (
     screened,
 )
 from .months import months_of, within_months
-from .names import chosen_names
+from .names import chosen_names, is_named, split_at_commas
 from .places import Place
-from .products.facts import COMMON_NAMES, INDICES, PRODUCTS
+from .products.facts import COMMON_NAMES, INDICES, LARGEST_REFLECTANCE, PRODUCTS
 from .products.files import Scene, scenes_among, split_name
 from .sources import Files, Layout
 from .stacking import stacked_files
@@ -36,6 +36,7 @@ from .transforms import TRANSFORMS, transformed
 class _Wanted(NamedTuple):
     names: list[str]
     is_ratio: bool  # the normalised difference of the two names
+    is_index: bool  # which was asked for by its own name
     nodata: list[float]
     quality: str | None  # a layer inside the files
     quality_files: list[Place]
@@ -123,10 +124,15 @@ def open_panel(
         raise InputError(f'stack names the new dimension, as "subject", not {stack!r}')
     kept_months = None if months is None else months_of(months)
     pair = _pair(index, normalized_difference, var)
+    if pair and any(
+        is_named(name, p) for name in pair for p in split_at_commas(_names(exclude), ())
+    ):
+        raise InputError(f"the index needs both {' and '.join(pair)}: exclude neither")
     quality_files = find_files(qa, storage_options) if is_path(qa) else []  # type: ignore[arg-type]
     wanted = _Wanted(
         names=pair or _names(var),
         is_ratio=bool(pair),
+        is_index=index is not None,
         nodata=numbers_of("nodata", nodata),
         quality=None if quality_files or qa is None else str(qa),
         quality_files=quality_files,
@@ -147,6 +153,12 @@ def open_panel(
     except UnknownNameError as error:
         if index is None:
             raise
+        if scenes_among(places):
+            raise InputError(
+                "index reads these scenes by their maker's names, dates and quality layer: drop "
+                "--stack, --group and --date-format, and give another quality layer as a glob, "
+                'such as --qa "*_QA_RADSAT.TIF"'
+            ) from error
         raise InputError(
             f"index needs files of {listed(p.title for p in PRODUCTS)} under their makers' names, "
             f"or layers called {' and '.join(pair)}, but {error}. Name the two bands with "
@@ -279,6 +291,8 @@ def _from_files(places: list[Place], wanted: _Wanted, layout: Layout) -> xr.Data
         if files.kind == "table":
             layers = {name: _without_own_name(layer, name) for name, layer in layers.items()}
         dim = choose_dim(layers[wanted.names[0]], layout.dim)
+        if wanted.is_index:
+            _warn_of_counts(layers[wanted.names[0]], places[0])
         array = difference_over_sum(*on_finest_grid(layers, dim))
     else:
         array = files.open(wanted.names, wanted.nodata, wanted.quality)
@@ -288,6 +302,19 @@ def _from_files(places: list[Place], wanted: _Wanted, layout: Layout) -> xr.Data
     name = wanted.quality or wanted.quality_files[0].name
     quality = source.open_quality(wanted.quality)
     return screened(array, quality, choose_dim(array, layout.dim), name, wanted.rule)
+
+
+def _warn_of_counts(layer: xr.DataArray, origin: Place) -> None:
+    """Nothing but a product's names says what its counts mean. One chunk shows what they are."""
+    values = layer.data
+    if layer.chunks:
+        values = values.blocks[tuple(count // 2 for count in values.numblocks)]
+    if (np.asarray(values) > LARGEST_REFLECTANCE).any():
+        warn(
+            f"{origin} holds counts, not reflectances, and is no known product: the index is right "
+            "only if they have no offset. Landsat Collection 2 has one, and Sentinel-2 since 2022: "
+            "give the files as delivered, or set their scale and offset"
+        )
 
 
 def _without_own_name(layer: xr.DataArray, name: str) -> xr.DataArray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..places import Place
 from ..rasters import Band, bands_of, thumbnail
-from .facts import LANDSAT, SENTINEL_2, Product
+from .facts import LANDSAT, LARGEST_REFLECTANCE, SENTINEL_2, Product
 from .files import SAFE_NAME, Scene
 
 GUESSED = "its date and its darkest vegetation"
@@ -20,7 +20,6 @@ _VEGETATION = 4  # in SCL
 _FEWEST_PIXELS = 16
 _DARKEST_PERCENT = 5
 _MARGIN = 0.01  # of reflectance, by which pixels must contradict a scene's date
-_LARGEST_REFLECTANCE = 10
 
 
 class Calibration(NamedTuple):
@@ -41,7 +40,7 @@ class Calibrator:
         product = self._product
         if band.offset or (band.scale != 1 and product is not SENTINEL_2):
             return Calibration(band.scale, band.offset, "the file")
-        if band.dtype.kind == "f" and not (thumbnail(band) > _LARGEST_REFLECTANCE).any():
+        if band.dtype.kind == "f" and not (thumbnail(band) > LARGEST_REFLECTANCE).any():
             return Calibration(1.0, 0.0, "the file")
         if product is SENTINEL_2:
             return self._of_sentinel(scene, layer, band.place)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from ..layers import QualityRule
 
 COMMON_NAMES = ("blue", "green", "red", "nir", "swir1", "swir2")
+LARGEST_REFLECTANCE = 10  # larger values are counts
 INDICES = {  # (a − b) / (a + b)
     "ndvi": ("nir", "red"),
     "ndmi": ("nir", "swir1"),

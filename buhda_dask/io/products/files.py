@@ -1,5 +1,6 @@
 """From paths to the scenes of a known product, each with its files by layer."""
 
+import contextlib
 import datetime
 import re
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,11 @@ from .facts import COMMON_NAMES, PRODUCTS, SENTINEL_2, Product
 
 SAFE_NAME = re.compile(r"S2[A-D]_MSIL2A_\d{8}T\d{6}_N(\d{4})_[^/]*")
 
+_ARCHIVE = re.compile(r"(?:L[CETO]0\d_L2S[PR]|S2[A-D]_MSIL2A)_\w+(?:\.SAFE)?\.(?:tar|tar\.gz|zip)")
 _IMAGES = (".tif", ".tiff", ".jp2", ".vrt", ".img")
+_APPEEARS_HLS = re.compile(
+    r"HLS([LS]30)\.020_(B\d[\dA]|Fmask)_(?:doy)?((?<=doy)\d{7}|\d{8})T?(\d{6})?_aid\d+.*"
+)
 _DATE_LAYOUTS = {8: "%Y%m%d", 14: "%Y%jT%H%M%S", 15: "%Y%m%dT%H%M%S"}
 
 
@@ -33,12 +38,30 @@ def split_name(name: str) -> tuple[str, int | None]:
     return (sized[1], int(sized[2])) if sized else (name, None)
 
 
+def _as_granule(subset: re.Match[str]) -> str:
+    """The name that the whole granule would have, with no particular tile."""
+    sensor, layer, day, clock = subset.groups("000000")
+    if len(day) == 8:
+        with contextlib.suppress(ValueError):  # a name with no real date is then not recognised
+            day = f"{datetime.datetime.strptime(day, '%Y%m%d'):%Y%j}"
+    return f"HLS.{sensor}.T00XXX.{day}T{clock}.v2.0.{layer}.tif"
+
+
 def _recognised(place: Place) -> tuple[Product, re.Match[str]] | None:
     path = str(place).replace("\\", "/")
     if place.suffix not in _IMAGES or "_MSIL1C_" in path or "/QI_DATA/" in path:
         return None
+    if place.name.startswith("._"):  # macOS keeps a file's attributes there, on other disks
+        return None
+    if subset := _APPEEARS_HLS.fullmatch(place.name):
+        path = _as_granule(subset)
     matches = ((product, product.pattern.search(path)) for product in PRODUCTS)
     return next(((product, match) for product, match in matches if match), None)
+
+
+def is_packed_scene(place: Place) -> bool:
+    """Whether it is the archive in which USGS or ESA delivers a scene."""
+    return bool(_ARCHIVE.fullmatch(place.name))
 
 
 def is_product_file(place: Place) -> bool:
