@@ -272,3 +272,29 @@ def test_uneven_pixels_are_refused_before_any_work(buhda):
     ran = buhda("detect", "in.nc", "-o", "r.tif")
     ran.refused("evenly spaced", "'x'", "NetCDF")
     assert "pass 1" not in ran.err
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "marks", "is_pointed_to"),
+    [
+        ("crs", 0, pyproj.CRS(32633).to_cf(), False),
+        ("crs", 0, {"epsg_code": "EPSG:32633"}, True),
+        ("crs", 0, {"proj4": "+proj=utm +zone=33 +datum=WGS84"}, True),
+        ("proj:code", "EPSG:32633", {}, False),
+    ],
+)
+def test_a_crs_in_other_places(name, value, marks, is_pointed_to):
+    data = scene().assign_coords({name: ((), value, marks)})
+    result = data.assign_attrs({"grid_mapping": name} if is_pointed_to else {}).buhda.detect()
+    write_file(result, "geotiff", "r.tif")
+    write_file(result, "netcdf", "r.nc")
+    for path in ("r.tif", "NETCDF:r.nc:jump"):
+        crs, corners = corner_pixels(path)
+        assert crs.to_epsg() == 32633
+        assert corners[0][:2] == (5e5, 4e6)
+
+
+def test_a_small_easting_is_no_longitude():
+    data = scene().assign_coords(x=200.0 + np.arange(12), y=300.0 - np.arange(12))
+    write_file(data.assign_attrs(crs="EPSG:3031").buhda.detect(), "netcdf", "r.nc")
+    assert corner_pixels("NETCDF:r.nc:jump")[1][0][:2] == (200, 300)

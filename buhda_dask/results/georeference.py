@@ -22,7 +22,10 @@ _STANDARD_NAMES = {
     "x": r"projection_x_(?:angular_)?coordinate|(?:grid_)?longitude",
 }
 _DEGREES = {"y": ("latitude", "degrees_north"), "x": ("longitude", "degrees_east")}
-_METRES = {r"km|kilomet(?:er|re)s?": 1000.0, r"m|met(?:er|re)s?": 1.0}
+_METRES = {r"km|kilomet(?:er|re)s?|1000 ?m": 1000.0, r"m|met(?:er|re)s?": 1.0}
+_CF_KEYS = {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+_OTHER_CRS_KEYS = ("epsg_code", "proj4", "proj4_params", "proj4text", "esri_pe_string")
+_CRS_CODES = ("epsg", "proj:epsg", "proj:code")  # coordinates that STAC's loaders add
 _SERIES_ORDER = "series_order"
 _SLACK = 0.01  # of a pixel
 
@@ -68,6 +71,9 @@ def mapping_of(data: xr.DataArray) -> str | None:
     clauses = re.findall(r"(\S+):((?:\s+[^\s:]+(?!\S))*)", given)
     own = [name for name, axes in clauses if set(axes.split()) <= set(data.dims)]
     names = (*own, *(name for name, _ in clauses), given, "spatial_ref")
+    # Arithmetic drops the attribute that points to the mapping, and keeps the mapping.
+    marked = [str(name) for name, c in data.coords.items() if c.attrs.keys() & _CF_KEYS]
+    names += tuple(marked) * (len(marked) == 1)
     return next((name for name in names if name in data.coords), None)
 
 
@@ -129,16 +135,26 @@ def crs_of(data: xr.DataArray, attrs: dict[Any, Any], plane: Plane) -> Any:
 
     mapping = _mapping_attributes(data)
     try:
-        if mapping.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}:
+        if mapping.keys() & _CF_KEYS:
             return pyproj.CRS.from_cf(mapping)
-        if attrs.get("crs") or "epsg" in data.coords:
-            return pyproj.CRS(attrs.get("crs") or int(data["epsg"]))
+        if named := _named_crs(data, attrs):
+            return pyproj.CRS(named)
     except (pyproj.exceptions.CRSError, KeyError) as error:
         raise InputError(
             f"the input's CRS cannot be read ({error}): correct it, or write zarr or NetCDF"
         ) from error
     is_latitude = data[plane.y].attrs.get("units") == _DEGREES["y"][1]
     return pyproj.CRS(4326) if is_latitude or str(plane.y).lower().startswith("lat") else None
+
+
+def _named_crs(data: xr.DataArray, attrs: dict[Any, Any]) -> Any:
+    """Where it is given outside CF's conventions."""
+    mapping = _mapping_attributes(data)
+    codes = [
+        data[name].item() for name in _CRS_CODES if name in data.coords and not data[name].ndim
+    ]
+    codes = [int(code) if isinstance(code, float) else code for code in codes if code == code]
+    return next(filter(None, (attrs.get("crs"), *codes, *map(mapping.get, _OTHER_CRS_KEYS))), None)
 
 
 def crs_units_a_coordinate_unit(data: xr.DataArray, plane: Plane, crs: Any) -> float:
@@ -164,10 +180,12 @@ def placed(result: xr.Dataset) -> xr.Dataset:
             return result
         name = "spatial_ref"
         result = result.assign_coords({name: xr.Variable((), 0, mapping)})
-        for variable in result.data_vars.values():
-            if set(plane) <= set(variable.dims):
-                variable.attrs["grid_mapping"] = name
+    for variable in result.data_vars.values():
+        if set(plane) <= set(variable.dims) and "grid_mapping" not in variable.encoding:
+            variable.attrs.setdefault("grid_mapping", name)
     attrs = result.variables[name].attrs
+    if not attrs.keys() & _CF_KEYS:
+        attrs.update(_mapping_from_attributes(status, result.attrs, plane) or {})
     if "GeoTransform" in attrs:
         try:
             attrs["GeoTransform"] = " ".join(map(str, transform_of(status, plane) or ()))
@@ -182,9 +200,12 @@ def placed(result: xr.Dataset) -> xr.Dataset:
 def _mark_axes(result: xr.Dataset, plane: Plane, in_degrees: bool) -> None:
     for axis, dim in zip("yx", plane, strict=True):
         if dim in result.coords:
-            marks = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
+            marks = {"standard_name": f"projection_{axis}_coordinate"}
             if in_degrees:
                 marks["standard_name"], marks["units"] = _DEGREES[axis]
+            # GDAL takes an axis X for a longitude unless it is in metres, and shifts it by 360.
+            if in_degrees or result[dim].attrs.get("units") == "m":
+                marks["axis"] = axis.upper()
             result.variables[dim].attrs = marks | result.variables[dim].attrs
 
 
@@ -215,7 +236,7 @@ def _mapping_from_attributes(
     status: xr.DataArray, attrs: dict[Any, Any], plane: Plane
 ) -> dict[str, Any] | None:
     """stackstac and Xee name their CRS where GDAL does not look."""
-    if not (attrs.get("crs") or "epsg" in status.coords):
+    if not _named_crs(status, attrs):
         return None
     try:
         return dict(crs_of(status, attrs, plane).to_cf())
