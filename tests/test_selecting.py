@@ -206,3 +206,9 @@ def test_a_confound_that_no_column_has(buhda):
     buhda(*command, "trans_x,rot_x").refused("rot_x")
     with pytest.raises(InputError, match="give both"):
         open_panel("t.csv", qa="a")
+
+
+def test_months_of_dates_with_a_zone():
+    dates = pd.date_range("2021-01-01", periods=24, freq="MS", tz="Europe/Berlin")
+    pd.DataFrame({"a": np.arange(24.0)}, dates).to_parquet("t.parquet")
+    assert open_panel("t.parquet", months={4}).values.ravel().tolist() == [3, 15]

@@ -385,3 +385,38 @@ def test_years_across_beside_numeric_ids():
 def test_a_raised_digit_is_refused_by_its_line():
     with pytest.raises(InputError, match=r"line 61.*is text"):
         read(beside(date=DAYS, d=[*["1.5"] * 59, "10.8¹"]))
+
+
+def test_a_long_frame_with_its_old_index_as_a_column():
+    long = WIDE.melt(ignore_index=False).reset_index().rename_axis("Unnamed: 0").reset_index()
+    long.to_parquet("t.parquet")
+    assert_array_equal(open_panel("t.parquet"), WIDE)
+
+
+def test_years_across_that_span_their_quarters():
+    lines = ["geo," + ",".join(f"{year},,," for year in range(2005, 2020))]
+    lines.append("," + ",".join(["Q1,Q2,Q3,Q4"] * 15))
+    assert_is_at(read("\n".join([*lines, WIDE.T.to_csv(header=False)])), QUARTERS)
+
+
+def test_years_across_that_span_quantities():
+    top = "geo," + ",".join(f"{year}," for year in range(1990, 2020))
+    rows = WIDE.T.to_csv(header=False)
+    panel = read("\n".join([top, "," + ",".join(["men,women"] * 30), rows]))
+    assert_array_equal(panel.time, range(1990, 2020))
+    assert_array_equal(panel.sel(series="b women"), WIDE["b"][1::2])
+    with pytest.raises(InputError, match="several columns each"):
+        read(f"{top}\n{rows}")
+
+
+def test_a_clock_beside_dates_of_a_given_format():
+    frame = beside(date=HOURS.strftime("%d/%m/%y"), time=HOURS.strftime("%H:%M"))
+    assert_is_at(read(frame, date_format="%d/%m/%y"), HOURS)
+
+
+@pytest.mark.parametrize("name", ["time", "hour"])
+def test_a_long_tables_durations_are_no_clock(name):
+    long = WIDE.melt(ignore_index=False).reset_index().assign(**{name: np.arange(180) % 20 + 5})
+    panel = read(long)
+    assert_array_equal(panel.time, DAYS)
+    assert_array_equal(panel.sel(series="b value"), WIDE["b"])

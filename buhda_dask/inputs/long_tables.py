@@ -84,6 +84,7 @@ def _measurements(frame: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
     """Without what describes a series, such as its latitude, and never varies within one."""
     numbers = frame.select_dtypes(["number", "bool"])
     numbers = without_quality(numbers.drop(columns=_ids_among(numbers)))
+    numbers = numbers.drop(columns="Unnamed: 0", errors="ignore")  # pandas's old index
     varies = (numbers.groupby(labels.to_numpy()).nunique() > 1).any()
     return numbers.loc[:, varies] if varies.any() else numbers
 
@@ -93,11 +94,12 @@ def _find_keys(
 ) -> tuple[list[Hashable], pd.Index | None]:
     """The first columns that, with the time, tell all rows apart; and that time."""
     n_rows, n_times, suspect = len(frame), frame.index.nunique(), None
-    for keys in _candidates(frame, wanted):
+    for keys in _candidates(frame, wanted) if n_rows else ():
         rest = (frame[name] for name in frame.columns if name not in keys)
         if all(map(_is_text, rest)):
             continue
-        series = frame.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+        columns = [frame[key].array for key in keys]  # by name, one could be the index's too
+        series = frame.groupby(columns, sort=False, dropna=False, observed=True).ngroup().to_numpy()
         if not _may_be_keys(frame, keys, series, n_times):
             continue
         time = frame.index

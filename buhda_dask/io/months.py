@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
@@ -14,6 +15,7 @@ from .tables.dates import month_number
 
 def months_of(given: Any) -> set[int]:
     """From 6, [6, 7], "6-9", "jun-sep", "11-2" (over the new year) or "3,4,9-10"."""
+    given = sorted(given, key=str) if isinstance(given, set | frozenset) else given
     parts = given.split(",") if isinstance(given, str) else np.ravel(given).tolist()
     months: set[int] = set()
     for part in parts or [""]:
@@ -29,7 +31,7 @@ def within_months(array: xr.DataArray, dim: Hashable | None, months: set[int]) -
     axis = times.choose_dim(array, dim)
     coordinate = array[times.choose_labels(array, axis, dim)]
     if times.has_dates(coordinate) and coordinate.dtype != object:
-        found = coordinate.dt.month.values
+        found = np.asarray(pd.Series(coordinate.variable.data).dt.month)  # in the dates' own zone
     elif times.is_cftime(coordinate.values):
         found = np.array([date.month for date in coordinate.values])
     else:

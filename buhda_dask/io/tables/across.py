@@ -100,6 +100,33 @@ def _dated_fields(row: list[str]) -> _Header | None:
     return None if is_yearly_name or any(map(is_numeric, others)) else _Header(times, kept)
 
 
+def _spans_values(header: _Header, text: np.ndarray) -> bool:
+    """Whether each time is a merged cell over several columns of numbers, and not of flags."""
+    columns = header.fields[""]
+    between = [i for i in range(columns[0], columns[-1]) if not text[0, i]]
+    return "number" in column_kinds(text[2:, between])
+
+
+def _with_lower_level(header: _Header, row: np.ndarray, below: Cells) -> _Header:
+    """The next row names each time's quarters or months, or else its quantities."""
+    starts = header.fields[""]
+    lower = below.text[0]
+    columns = [i for i in range(starts[0], len(row)) if i in starts or (lower[i] and not row[i])]
+    owners = header.times[np.searchsorted(starts, columns, "right") - 1]
+    joined = owners + " " + lower[columns]
+    if len(set(joined)) == len(joined) and all(map(is_date, joined)):
+        return _Header(joined, {"": columns})
+    fields = defaultdict(list)
+    for column in columns:
+        fields[lower[column]].append(column)
+    if len(fields) < 2 or any(len(own) != len(starts) for own in fields.values()):
+        raise InputError(
+            f"{below.at(0)}: the times across the top have several columns each, which this row "
+            "does not name alike: give each column one name, such as 1990-Q1 or men_1990"
+        )
+    return _Header(header.times, fields)
+
+
 def turned(cells: Cells) -> Table | None:
     text = cells.text
     rows_on_top = enumerate(text[: min(_HEADER_ROWS, len(text) - 1)])
@@ -108,11 +135,14 @@ def turned(cells: Cells) -> Table | None:
     if header is None:
         return None
     row, plain = text[top], _plain_times(text[top]) is not None
+    if any(map(is_date, text[top + 1 :][-2:, 0])) or (not plain and TIME_NAME.fullmatch(row[0])):
+        return None
+    if plain and _spans_values(header, text[top:]):
+        top += 1
+        header = _with_lower_level(header, row, cells.part(slice(top, None)))
     columns = [column for own in header.fields.values() for column in own]
     first, rows = min(columns), text[top + 1 :]
     is_yearly = len(header.times[0]) == 4
-    if any(map(is_date, rows[-2:, 0])) or (not plain and TIME_NAME.fullmatch(row[0])):
-        return None
     if is_yearly and _is_numbering(row, first):
         return None
     # Notes at the foot fill only their first cells.

@@ -95,7 +95,7 @@ def _is_level_of_numbers(text: np.ndarray, kinds: np.ndarray, row: int) -> bool:
     own = text[row, 1:]
     is_timeless = not text[row, 0] or cell_kind(text[row, 0]) == "text"
     is_repeated = above.any() and len(set(above)) < len(above)
-    return bool(is_timeless and is_repeated and all(map(is_numeric, own)))
+    return bool(is_timeless and is_repeated and all(cell.isdecimal() for cell in own))
 
 
 def _header(above: np.ndarray, body: Cells) -> np.ndarray:

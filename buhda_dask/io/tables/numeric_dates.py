@@ -44,7 +44,8 @@ def dates_in_digits(cells: np.ndarray) -> tuple[np.ndarray, str] | None:
     size = len(cells[0])
     if _MONTH_AND_YEAR.fullmatch(cells[0]):
         pattern = _MONTH_AND_YEAR
-        layout, title = "%m.%Y", "a month and a year"
+        layout = "%m.%Y"
+        title = "a month and a year"
     elif size in _DIGITS:
         pattern = re.compile(rf"(?:18|19|20)\d{{{size - 2}}}")
         layout, title = _DIGITS[size]

@@ -92,10 +92,12 @@ def find_time(
     clocks = []
     if kinds[chosen] == "date" or spelling.date_format is not None:
         beside = clock_column(table, [i for i in dated if i != chosen])
-        if beside is not None and spelling.date_format is None:
-            clocks = [beside]
+        clocks = [] if beside is None else [beside]
+        if clocks and spelling.date_format is None:
             column = column._replace(text=column.text + " " + body.text[:, clocks])
         labels, reading = parse_dates(column, spelling.date_format), ""
+        if clocks and spelling.date_format is not None and _are_repeated_days(labels):
+            labels = labels + parse_dates(body.part(slice(None), clocks), None)
     elif kinds[chosen] == "number":
         labels, reading = _numbers_or_dates(column, names[chosen], spelling)
     else:
@@ -104,7 +106,7 @@ def find_time(
     said = [*clocks, *(i for i in calendar if _repeats(table, i, labels))]
     if labels.dtype.kind == "M" and _are_repeated_days(labels):
         clock = unusual_clock(table, [i for i in free if i not in (chosen, *said)])
-        if clock is not None:
+        if clock is not None and not _has_a_row_a_key(table, kinds, labels, [chosen, clock[0]]):
             said.append(clock[0])
             labels = labels + clock[1]
     return Time([chosen, *said], labels, [i for i in indexes if i not in said], reading)
@@ -122,6 +124,16 @@ def _days_beside_a_clock(table: Table, dated: list[int], numbers: list[int]) -> 
 
 def _are_repeated_days(dates: np.ndarray) -> bool:
     return bool((dates == dates.astype("M8[D]")).all()) and not pd.Index(dates).is_unique
+
+
+def _has_a_row_a_key(table: Table, kinds: list[str], days: np.ndarray, taken: list[int]) -> bool:
+    """Whether days recur only for a long table's series, so that its "time" is a mere value."""
+    keys = (i for i, name in enumerate(table.names) if kinds[i] == "text" or is_key_name(name))
+    columns = (table.body.text[:, i] for i in keys if i not in taken)
+    return any(
+        2 * len(set(own)) <= len(own) and pd.MultiIndex.from_arrays([days, own]).is_unique
+        for own in columns
+    )
 
 
 def _has_row_names(table: Table) -> bool:
@@ -217,8 +229,8 @@ def _holds_coded_dates(table: Table, column: int, spelling: TableFormat) -> bool
     if values is None or np.isnan(values).any() or len(set(values)) < FEWEST_STEPS:
         return False
     if dates_in_digits(cells):
-        is_month = "." in cells[0][:3] and len(set(values // 1)) > 1 and (values < 13).all()
-        return is_named or is_month or (len(cells[0]) >= 8 and _is_sorted(values))
+        is_monthly = "." in cells[0][:3] and len(set(values // 1)) >= FEWEST_STEPS
+        return is_named or is_monthly or (len(cells[0]) >= 8 and _is_sorted(values))
     if is_named and dates_in_counts(values, name):
         return True
     return is_named and are_decimal_years(values) and _is_sorted(values)
