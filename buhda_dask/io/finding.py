@@ -125,5 +125,6 @@ def kind_of(place: Place) -> str:
             return "geotiff"
     raise InputError(
         f"cannot tell what kind of file {place} is: it must end in {listed(_KIND_OF, 30)}, or be a "
-        "raster that GDAL reads. Open any other in Python, and pass it to buhda_dask.detect"
+        "raster that GDAL reads. Save any other as CSV, NetCDF or zarr, or open it in Python and "
+        "pass it to buhda_dask.detect"
     )

@@ -171,7 +171,8 @@ def check_writable(dims: tuple[Hashable, ...], attrs: Mapping[Any, Any]) -> None
         return
     if "nifti_affine" not in attrs or set(dims) != set(DIMS):
         raise InputError(
-            "NIfTI output needs a NIfTI input, and only its x, y and z: write zarr or NetCDF"
+            "NIfTI output needs the affine of a NIfTI input, and no dimensions but its x, y and z: "
+            "write zarr or NetCDF"
         )
 
 

@@ -141,7 +141,7 @@ def _as_array(table: Table, choice: Choice, spelling: TableFormat) -> xr.DataArr
         raise InputError(f"{origin} has no series: beside the time, its columns are text")
     time_name = "time" if dim is None else str(dim)
     series = {"series": np.asarray(frame.columns, object)}
-    array = xr.DataArray(frame.to_numpy(np.float64), series, (time_name, "series"))
+    array = xr.DataArray(frame.to_numpy(np.float64, copy=True), series, (time_name, "series"))
     array = _without_series(array, left_over, every_title, origin)
     columns = " and ".join(repr(titles[i]) for i in time.columns)
     told = f"the column {columns}" if table.body.across is None else "across the top"
