@@ -56,6 +56,8 @@ def _components(context: click.Context, option: click.Parameter, text: str | Non
 
 
 def _period(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text and "," in text:
+        return [_period(context, option, part.strip()) for part in text.split(",")]
     try:
         return text and float(text)
     except ValueError:
@@ -126,7 +128,9 @@ def buhda() -> None:
 @_option("--segments", "constant|linear", "Whether segments have slopes.  [constant]")
 @_flag("--runs", "Each input file is a run, with its own level and trend.")
 @_option("--alpha", "P", "Chance of any false change; in each group, if any.  [0.05]", type=float)
-@_option("--season", "PERIOD", "Fit a season: year, a span such as 7D, or steps.", callback=_period)
+@_option(
+    "--season", "PERIOD", "Fit seasons: year, 7D, 12 (steps), 1D,7D or auto.", callback=_period
+)
 @_option("--trend", "DEGREE", "Fit a polynomial drift to each series.", type=int)
 @_option(
     "--confounds", "FILE", "Fit this table's columns. Repeat for more, or one a run.", multiple=True

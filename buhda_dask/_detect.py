@@ -40,7 +40,7 @@ def detect(
     n_changes: int | None = None,
     segments: Literal["constant", "linear"] = "constant",
     runs: Labels | None = None,
-    season: Period | None = None,
+    season: Period | Sequence[Period] | None = None,
     trend: int = 0,
     confounds: Table | Sequence[Table] | None = None,
     mask: Labels | None = None,
@@ -89,8 +89,9 @@ def detect(
         With ``"linear"``, each segment has a slope too, and a change is a jump, a bend or both.
     runs : a label a step, or a coordinate's name, optional
         Each run has its own level and ``trend``, and a join is never a change.
-    season : "year", a time span or a number of steps, optional
-        Fit three harmonics of this period to each series.
+    season : "year", a time span, a number of steps, a list of these, or "auto", optional
+        Fit three harmonics of each period to each series. ``"auto"`` takes the periods that the
+        data shows, if any, and ``attrs["season"]`` names them.
     trend : int
         The degree of a polynomial drift fitted to each series.
     confounds : (time, k) array or table, optional
@@ -139,7 +140,7 @@ def detect_each(
     alpha: float = 0.05,
     max_changes: int = 4,
     min_size: int | None = None,
-    season: Period | None = None,
+    season: Period | Sequence[Period] | None = None,
     trend: int = 0,
     confounds: Table | Sequence[Table] | None = None,
     runs: Labels | None = None,

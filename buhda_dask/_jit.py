@@ -3,9 +3,6 @@
 numba watches only a kernel's own file, and keeps all its signatures in one index that processes
 race to write. So each variant is cached under a name of its own, a hash of its argument types and
 of all the code and constants that it uses. That needs no lock, and never goes stale.
-
-A kernel that is not cached is interpreted while the process has met only small arrays, and has
-spent little time that way.
 """
 
 import contextlib
@@ -13,7 +10,6 @@ import functools
 import gc
 import hashlib
 import inspect
-import time
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,17 +20,12 @@ import numba
 import numpy as np
 
 from ._borrowed import NO_REFERENCE_COUNTS
-from ._interpret import interpreted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-SMALL = 2**13  # values in an array
 
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LAYOUT_FLAGS = 0x503  # contiguous in either order, aligned, writeable
 _PACKAGE = Path(__file__).parent
-
-_seconds_to_interpret = 3.0  # a fifth of what compiling takes
 
 
 def is_first_run() -> bool:
@@ -86,34 +77,12 @@ def kernel(function: Function) -> Function:
         if (variant := variants.get(kinds)) is not None:
             return variant(*args)
         signature = tuple(map(numba.typeof, args))
-        variant, was_cached = _variant(function, signature)
-        if not was_cached and _is_quicker_interpreted(args):
-            return _interpret(function, args)
+        variant = _variant(function, signature)
         with _no_collections():
             variant.compile(signature)
         return variants.setdefault(kinds, variant)(*args)
 
     return cast(Function, call)
-
-
-def _largest(item: Any) -> int:
-    return max(map(_largest, item), default=0) if isinstance(item, tuple) else int(np.size(item))
-
-
-def _is_quicker_interpreted(args: tuple[Any, ...]) -> bool:
-    global _seconds_to_interpret
-    if args and _largest(args[0]) > SMALL:  # a kernel takes its data first
-        _seconds_to_interpret = 0.0
-    return _seconds_to_interpret > 0
-
-
-def _interpret(function: Any, args: tuple[Any, ...]) -> Any:
-    global _seconds_to_interpret
-    start = time.thread_time()
-    with np.errstate(all="ignore"):
-        answer = interpreted(function)(*args)
-    _seconds_to_interpret -= time.thread_time() - start
-    return answer
 
 
 @contextlib.contextmanager
@@ -147,17 +116,16 @@ def _kinds(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 @functools.cache
-def _variant(function: Any, signature: tuple[Any, ...]) -> tuple[Any, bool]:
-    """numba's dispatcher for arguments of these types, and whether its code was found on disk."""
+def _variant(function: Any, signature: tuple[Any, ...]) -> Any:
+    """numba's dispatcher for arguments of these types."""
     machine = llvmlite.binding.get_host_cpu_name(), numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
     identity = repr((list(map(str, signature)), machine, list(_ingredients(function, set()))))
     copy = types.FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
     try:
-        dispatcher: Any = numba.njit(cache=True, **_FLAGS)(copy)
+        return numba.njit(cache=True, **_FLAGS)(copy)
     except RuntimeError:  # a read-only install and no home folder
-        return numba.njit(**_FLAGS)(copy), False
-    return dispatcher, any(Path(dispatcher.stats.cache_path).glob(f"*{copy.__qualname__}*.nbi"))
+        return numba.njit(**_FLAGS)(copy)
 
 
 @functools.cache

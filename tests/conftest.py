@@ -11,15 +11,12 @@ import pytest  # noqa: E402
 from distributed import Client, LocalCluster  # noqa: E402
 
 import buhda_dask  # noqa: E402
-from buhda_dask import _jit  # noqa: E402
 
 from .helpers import CHANGES, Command  # noqa: E402
 from .nodes import Nodes  # noqa: E402
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30)
 hypothesis.settings.load_profile("seeded")
-
-_jit._seconds_to_interpret = 0.0  # small panels test the compiled kernels too
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

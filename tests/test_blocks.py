@@ -6,9 +6,11 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 
-from buhda_dask.kernels import memory, regression, spikes, tiles
+from buhda_dask._tuning import CLIP_SPREAD, NEARBY
+from buhda_dask.kernels import contrasts, counts, memory, regression, spikes, tiles
 from buhda_dask.kernels.cleaning import Raw, Recipe
 from buhda_dask.kernels.prepare import prepare
+from buhda_dask.kernels.summaries import summarise
 
 from .helpers import wait_until
 
@@ -25,6 +27,15 @@ def by_series(strips, width):
     return strips.transpose(1, 0, 2).reshape(strips.shape[1], -1)[:, :width]
 
 
+def clipping_limits(deviations):
+    """1, or a multiple of the later deviations' exponential mean, as they were clipped."""
+    limits, mean = [], 0
+    for deviation in deviations[::-1]:
+        limits.append(max(CLIP_SPREAD * mean, 1))
+        mean += (min(abs(deviation), limits[-1]) - mean) / NEARBY
+    return np.array(limits[::-1])
+
+
 @given(panels(), st.integers(1, 3))
 def test_clipping_passes_over_gaps(values, reach):
     width = values.shape[1]
@@ -34,10 +45,9 @@ def test_clipping_passes_over_gaps(values, reach):
             seen = ~np.isnan(series)
             windows = sliding_window_view(series[seen], 7)[:, 3 - reach : 4 + reach]
             median = np.pad(np.median(windows, axis=1), 3, "edge")
-            # The limit is 1, or more in a noisy stretch.
-            kept, whole = got[seen] - median, series[seen] - median
-            assert (np.minimum(abs(whole), 1) - 1e-5 <= kept * np.sign(whole)).all()
-            assert (abs(kept) <= abs(whole) + 1e-5).all()
+            limit = clipping_limits(series[seen] - median)
+            expected = np.clip(series[seen], median - limit, median + limit)
+            assert_allclose(got[seen], expected, atol=1e-4)
             assert np.isnan(got[~seen]).all()
 
 
@@ -50,7 +60,7 @@ def test_a_spike_is_clipped_beside_a_gap():
 
 
 @given(panels(), st.integers(1, 6))
-def test_the_fit_is_least_sums(values, k):
+def test_the_fit_is_least_squares(values, k):
     n, width = values.shape
     design = np.random.default_rng(k).standard_normal((n, k))
     whole = np.column_stack([design, np.arange(n) < 12, np.arange(n) >= 12])
@@ -64,8 +74,15 @@ def test_the_fit_is_least_sums(values, k):
 
 
 @given(panels())
-def test_counts(values):
+def test_packed_counts(values):
     prepared = prepare(Raw(values), Recipe(True, 4))
+    if np.isnan(values).any():
+        so_far = prepared.counts[::2].repeat(counts.RUN, axis=0)
+        bits = prepared.counts[1::2, None] >> np.arange(counts.RUN)[:, None] & 1
+        got = so_far + (bits.cumsum(axis=1) - bits).reshape(so_far.shape)
+        assert_array_equal(got[1 : len(values) + 1], np.cumsum(~np.isnan(values), axis=0))
+    else:
+        assert not len(prepared.counts)
     assert_array_equal(prepared.observed, np.sum(~np.isnan(values), axis=1))
 
 
@@ -74,12 +91,15 @@ def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
     n, width = values.shape
     recipe = Recipe(robust, 4, design=np.sin(np.arange(n))[:, None] if with_design else None)
 
-    def sums(part):
+    def bits(part):
         prepared = prepare(Raw(part), recipe)
-        return np.vstack([prepared.sums, prepared.series.variance])
+        triples = np.array([[0, 9, 16, 0], [3, 17, n, 0]])
+        weights = 1 / prepared.series.variance[None]
+        cusums = contrasts.cusums(summarise(prepared, None), weights, triples)[:, 0]
+        return np.vstack([prepared.sums, prepared.series.variance, cusums])
 
-    alone = np.hstack([sums(values[:, j : j + 1]) for j in range(width)])
-    assert_array_equal(sums(values), alone)
+    alone = np.hstack([bits(values[:, j : j + 1]) for j in range(width)])
+    assert_array_equal(bits(values), alone)
 
 
 @given(panels(), st.sampled_from(["f4", "f8"]))

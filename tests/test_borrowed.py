@@ -38,9 +38,6 @@ def test_a_worker_can_call_another(client):
     assert client.submit(_ask_peer, other, workers=[one]).result() == pid
 
 
-COMPILE = "from buhda_dask import _jit; _jit._seconds_to_interpret = 0\n"
-
-
 def python(code, folder, **environment):
     environment |= {"PYTHONPATH": str(ROOT), "PYTHONDONTWRITEBYTECODE": "1"}
     command = [sys.executable, "-c", code]
@@ -55,7 +52,7 @@ def test_editing_a_constant_leaves_no_stale_kernel(tmp_path):
     (tmp_path / "uses.py").write_text(source)
     for value in (1, 2):
         (tmp_path / "limits.py").write_text(f"LIMIT = {value}")
-        assert python(f"{COMPILE}import uses; print(uses.f())", tmp_path).stdout == f"{value}\n"
+        assert python("import uses; print(uses.f())", tmp_path).stdout == f"{value}\n"
     assert list(tmp_path.rglob("*.nbi"))
 
 
@@ -73,6 +70,6 @@ def test_the_kernels_stay_in_bounds(tmp_path):
     print("inside", flush=True)
     contrasts.norms(block, weights, np.array([[0, 9, 99, 0]]))
     """
-    ran = python(COMPILE + code, tmp_path, NUMBA_BOUNDSCHECK="1")
+    ran = python(code, tmp_path, NUMBA_BOUNDSCHECK="1")
     assert ran.stdout == "inside\n", ran.stderr
     assert "IndexError" in ran.stderr

@@ -133,7 +133,7 @@ def test_lines_on_uneven_dates_with_gaps_and_a_season(by):
     assert largest.jump.mean() == pytest.approx(-5, abs=0.2)
     assert (largest.time_after == panel.time[120]).all()
     assert_allclose(
-        result.buhda.fitted(full=True).mean("series"), (signal + season)[:, 0], atol=0.5
+        result.buhda.fitted(full=True).mean("series"), (signal + season)[:, 0], atol=0.3
     )
     (axes,) = result.buhda.plot_series(panel, isel={"series": 3})
     assert_array_equal(axes.lines[0].get_ydata(), values[:, 3])

@@ -38,7 +38,7 @@ def test_false_alarms(name):
 
 @pytest.mark.parametrize("name", cases.QUIET)
 def test_drift_and_unlike_series_raise_no_alarm(name):
-    assert sum(accuracy.case_run(name, seed) for seed in range(6)) <= 2
+    assert sum(accuracy.case_run(name, seed) for seed in range(4)) <= 1
 
 
 @pytest.mark.parametrize("name", cases.CHANGING)
@@ -226,3 +226,48 @@ def test_zeros_do_not_shrink_the_noise_of_the_other_values(wet):
     assert results[0].scale.median() > 0.4 * panels.std()
     panels[0, 120:] = rng.exponential(1, (80, 50)) * (rng.random((80, 50)) < wet + 0.3)
     assert positions(panels[0]) == pytest.approx([120], abs=2)
+
+
+@pytest.mark.parametrize(("size", "moved", "width"), [(4, 96, 192)])
+@pytest.mark.parametrize("trend", [1, 2])
+def test_a_trend_neither_moves_nor_echoes_nor_inflates_a_step(size, moved, width, trend):
+    for position in (30, 45):
+        values = noise(position, 60, width) + np.linspace(0, 2, 60)[:, None] * noise(1, 1, width)
+        values[position:, :moved] += size
+        result = buhda_dask.detect(values, trend=trend)
+        assert result.position.values.tolist() == [position]
+        assert result.jump[0, :moved].mean() == pytest.approx(size, rel=0.15)
+
+
+@pytest.mark.parametrize("slope", [0.7, 2, 5, -12])
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_a_steep_line_has_no_false_ends(slope, missing):
+    steps = np.arange(100)[:, None]
+    values = np.where(
+        np.random.default_rng(0).random((100, 400)) < missing, np.nan, noise(1, 100, 400)
+    )
+    assert positions(values + slope * steps, segments="linear") == []
+    assert positions(
+        values + slope * (steps - 60).clip(0) + 3 * (steps >= 60), segments="linear"
+    ) == [60]
+
+
+@pytest.mark.parametrize("draw", [("poisson", 0.3), ("binomial", 1, 0.2)])
+def test_sparse_counts_raise_few_alarms(draw):
+    rng, (law, *parameters) = np.random.default_rng(0), draw
+    panels = getattr(rng, law)(*parameters, (60, 200, 100))
+    assert np.mean([bool(positions(panel)) for panel in panels]) <= 0.1
+
+
+def test_an_empty_answer_names_its_best_candidate(buhda, tmp_path):
+    values = noise(0, 100, 3) + 0.5 * (np.arange(100) >= 60)[:, None] * [1, 0, 0]
+    result, best = buhda_dask.detect(values), buhda_dask.detect(values, n_changes=1)
+    assert result.sizes["change"] == 0
+    assert result.attrs["candidate_position"] == best.position.item()
+    assert result.attrs["candidate_strength"] == pytest.approx(best.strength.item())
+    assert "advice" not in best.attrs
+    np.savetxt(tmp_path / "quiet.csv", values, delimiter=",", header="a,b,c", comments="")
+    ran = buhda("detect", tmp_path / "quiet.csv")
+    assert ran.out == "no changes found\n"
+    assert f"position {best.position.item()}, with strength" in ran.err
+    assert "--each" in ran.err

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks import noises
-from buhda_dask._interpret import interpreted
 from buhda_dask.inputs.options import Options
 from buhda_dask.inputs.request import make_request
 from buhda_dask.kernels import contrasts, overlap, sample, tails
@@ -75,7 +74,7 @@ def test_p_values_of_the_norms_are_near_uniform_or_larger():
 
 @pytest.mark.parametrize(("t", "freedom"), [(2, 10), (5, 30), (6, 200), (40, 10**5)])
 def test_students_tail(t, freedom):
-    got = -np.log(10) * interpreted(tails.student_tail)(t**2, freedom)
+    got = -np.log(10) * tails.student_tail(float(t**2), float(freedom))
     if t < 40:
         assert got == pytest.approx(np.log(2) + stats.t.logsf(t, freedom), rel=0.01)
     else:

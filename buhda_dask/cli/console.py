@@ -66,6 +66,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def print_result(result: xr.Dataset, as_object: bool) -> None:
     table = full_table(View(result))
     print(as_json(table, result.attrs).rstrip() if as_object else as_text(table), flush=True)
+    if table.empty and "advice" in result.attrs:
+        input_logger.info(result.attrs["advice"])
 
 
 def as_text(table: pd.DataFrame) -> str:

@@ -78,6 +78,8 @@ class Options:
         for name in ("checkpoint", "scratch"):
             if not isinstance(value := getattr(self, name), str | os.PathLike | None):
                 raise InputError(f"{name} must be the path of a folder, not {value!r}")
+        if isinstance(self.season, list | tuple) or np.ndim(self.season):
+            object.__setattr__(self, "season", tuple(self.season))
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -107,6 +109,17 @@ class Options:
     @property
     def robust(self) -> bool:
         return self.method == "robust"
+
+    @property
+    def finds_season(self) -> bool:
+        return isinstance(self.season, str) and self.season == "auto"
+
+    @property
+    def periods(self) -> tuple[Any, ...]:
+        """Those that are known before the data is read."""
+        if self.season is None or self.finds_season:
+            return ()
+        return self.season if isinstance(self.season, tuple) else (self.season,)
 
     @property
     def shortest(self) -> int:

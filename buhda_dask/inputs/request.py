@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from .._errors import InputError
 from ..engine.source import Array
 from ..stats.settings import LARGEST_GRAM, Settings
 from ..stats.tree import Shape
+from .elapsed import clock_of
 from .options import Options
 from .panel import Panel, as_panel
 from .per_series import Groups, groups_of, mask_of, scale_of
-from .regressors import clock_of, confounds_of, design_of, joins_of
+from .regressors import confounds_of, design_of, joins_of
 from .steps import one_step_a_date
 
 DIFFERENCES = ("diff", "log-return")
@@ -30,6 +31,12 @@ class Request:
     mask: Array | None
     scale: Array | None
     groups: Groups | None
+    confounds: np.ndarray
+
+    def with_season(self, periods: tuple[Any, ...]) -> "Request":
+        options = replace(self.options, season=periods)
+        design = design_of(self.panel, options, self.settings.joins, self.confounds)
+        return replace(self, options=options, settings=replace(self.settings, design=design))
 
 
 def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
@@ -76,7 +83,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
             "use larger groups, or segment the panel in parts"
         )
     mask, scale = mask_of(options.mask, panel), scale_of(options.scale, panel)
-    return Request(panel, options, settings, mask, scale, groups)
+    return Request(panel, options, settings, mask, scale, groups, confounds)
 
 
 def _most_changes(options: Options, n_steps: int) -> int | None:

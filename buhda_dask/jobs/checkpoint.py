@@ -45,6 +45,7 @@ def _identity(request: Request) -> dict[str, Any]:
         "n_changes": settings.n_changes,
         "segments": None if settings.clock is None else _span(settings.clock[:, None]),
         "runs": settings.joins or None,
+        "season": "auto" if options.finds_season else None,
     }
     identity |= {name: value for name, value in later.items() if value is not None}
     return dict(json.loads(json.dumps(identity, default=lambda number: number.item())))

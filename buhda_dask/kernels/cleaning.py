@@ -168,6 +168,8 @@ def _scaled(
         unit = usable_scale(estimate(tile), floor, status)
     if recipe.robust:
         values, median = spikes.despike(tile, unit, recipe.reach, CLIP)
+        if recipe.clock is not None:
+            spikes.follow_slopes_at_ends(tile.values, unit, CLIP, values, median)
     else:
         out = tile.buffers.get("scaled", tile.values.shape)
         values = median = tiles.divided(tile.values, unit, out)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._jit import helper, kernel
 from .._tuning import CLIP_SPREAD, DISTINCT, NEARBY, PLAIN_STEP
-from .lanes import count, get, put, single, where
+from .lanes import LANES, count, get, put, single, where
 from .tiles import Tile, greater, lesser, of_strip, present
 
 MAX_REACH = 3
@@ -117,6 +117,34 @@ def scale_and_clip(
         else:
             latest = _note_medians(values[s], inverse, MAX_REACH, False, clean[s], median[s])
             _clip(clean[s], median[s], latest, limit, False)
+
+
+@kernel
+def follow_slopes_at_ends(
+    values: np.ndarray, scale: np.ndarray, limit: float, clean: np.ndarray, median: np.ndarray
+) -> None:
+    """The running median stops short of the ends, so a steep line would be clipped flat there.
+
+    As in Tukey's end-point rule, a value may lie up to twice as far out as the medians' line leads.
+    """
+    n, rows = values.shape[1], np.empty(2 * MAX_REACH + 1, np.int64)
+    for j in range(len(scale)):
+        s, lane = j // LANES, j % LANES
+        for first, direction in ((0, 1), (n - 1, -1)):
+            found, t = 0, first
+            while found < len(rows) and 0 <= t < n:
+                rows[found] = t
+                found, t = found + (not np.isnan(clean[s, t, lane])), t + direction
+            if found < len(rows):
+                break
+            last, inner = rows[MAX_REACH], rows[-1]
+            middle = median[s, last, lane]
+            slope = (middle - median[s, inner, lane]) / (last - inner)
+            for t in rows[:MAX_REACH]:
+                far = middle + 2 * slope * (t - last)
+                low = min(min(middle, far) - limit, clean[s, t, lane])
+                high = max(max(middle, far) + limit, clean[s, t, lane])
+                clean[s, t, lane] = min(max(values[s, t, lane] / scale[j], low), high)
 
 
 def plain_steps(

@@ -10,7 +10,6 @@ import numpy as np
 from numba.extending import overload
 
 from .._borrowed import NO_REFERENCE_COUNTS
-from .._interpret import interpreted
 from .._jit import helper, kernel
 from .counts import before
 from .lanes import LANES, double, like, load, prefetch, store, where
@@ -203,7 +202,7 @@ def _by_kind(of_levels: Any, of_lines: Any) -> Any:
     """A function for kernels to call, which is chosen by the type of its first argument."""
 
     def generic(*args: Any) -> Any:
-        return interpreted(of_levels if isinstance(args[0], Levels) else of_lines)(*args)
+        raise TypeError("only a kernel can call this")
 
     def choose(*args: Any) -> Any:
         chosen = of_levels if args[0].instance_class is Levels else of_lines

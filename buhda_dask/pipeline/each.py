@@ -1,11 +1,9 @@
 """`detect_each`: one read to fit the panel's model, and a lazy one that segments every series."""
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
 
-from ..engine.pool import Pool, Session
-from ..engine.source import Block, BlockIndex, Chunks, Source, regions
+from ..engine.source import Block, BlockIndex, Chunks, regions
 from ..kernels.each.segment import PanelModel, blank_maps, segment_each
 from ..kernels.sample import Survey
 from ..stats.each import fit_panel
@@ -18,13 +16,12 @@ from .one_thread import one_blas_thread
 
 @one_blas_thread()
 def analyse_each(
-    source: Source, session: Session, settings: Settings, inspect: Callable[[Survey], None]
+    blocks: ManyBlocks, settings: Settings, inspect: Callable[[Survey], None]
 ) -> EachFindings:
-    with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
-        survey = blocks.survey(settings.recipe(blocks.n_steps), settings.seed, keeps=False)
-        if survey.used:
-            inspect(survey)
-        blocks.announce("fitting the noise")
+    survey = blocks.survey(settings.recipe(blocks.n_steps), settings.seed, keeps=False)
+    if survey.used:
+        inspect(survey)
+    blocks.announce("fitting the noise")
     return EachFindings(fit_panel(survey, settings), survey.used, survey.infinities)
 
 

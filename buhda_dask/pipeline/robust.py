@@ -48,6 +48,7 @@ class _Found(NamedTuple):
     edges: np.ndarray
     tree: Tree
     scanned: Scan
+    sharp: np.ndarray
 
 
 class _Analysis:
@@ -99,7 +100,7 @@ class _Analysis:
         search, fit, edges = self._in_rounds(edges)
         if settings.n_changes is not None:
             edges = search.best(edges, sharp, settings.n_changes)
-        return _Found(search, fit.weighting, edges, tree, scanned)
+        return _Found(search, fit.weighting, edges, tree, scanned, sharp)
 
     def _in_rounds(self, edges: np.ndarray) -> tuple[Search, Fit, np.ndarray]:
         """Fit the noise and confirm the changes in turn, until the changes repeat."""
@@ -161,7 +162,10 @@ def with_date_effects(survey: Survey, recipe: Recipe, settings: Settings) -> Rec
     observed = np.isfinite(medians).astype(np.int64)
     one = survey._replace(used=1, observed=observed, sample=Raw(medians[:, None]))
     analysis = _Analysis(None, one, replace(recipe, min_count=1), alone)
-    column = between_changes(medians, analysis.fitter.steps[analysis.run().edges], recipe.clock)
+    column = between_changes(medians, analysis.fitter.steps[analysis.run().edges], recipe)
+    if not np.var(column[np.isfinite(medians)]) > DATE_EFFECT_VARIANCE:
+        return recipe
+    column /= np.sqrt(np.mean(column**2))
     return replace(recipe, design=np.column_stack([recipe.design, column]), date_effects=1)
 
 
@@ -209,7 +213,7 @@ def run_robust(blocks: Blocks, survey: Survey, recipe: Recipe, settings: Setting
         survey.used,
         survey.infinities,
         tree_columns(analysis.fitter.steps[found.tree.triples], found.tree.statistics),
-        _diagnostics(analysis.fitter, found),
+        _diagnostics(analysis.fitter, found) | _best_candidate(found, dates),
     )
 
 
@@ -224,6 +228,24 @@ def model_robust(
     edges = np.union1d(analysis.fixed, np.searchsorted(analysis.fitter.steps, positions))
     fit = analysis.fitter.fit(edges)
     return analysis.model(analysis.search_under(fit), fit.weighting, edges)
+
+
+def _best_candidate(found: _Found, dates: np.ndarray) -> dict[str, Any]:
+    """Where nothing is significant, the change that `n_changes=1` would give."""
+    search = found.search
+    if (
+        len(found.edges) > len(search.fixed)
+        or search.settings.brief
+        or search.settings.n_changes == 0
+    ):
+        return {}
+    edges = search.best(found.edges, found.sharp, 1)
+    if not len(inner := np.flatnonzero(~is_among(edges[1:-1], search.fixed))):
+        return {}
+    return {
+        "candidate_position": int(dates[edges[1 + inner[0]]]),
+        "candidate_strength": max(float(search.evidence(edges)[inner[0]]), 0.0),
+    }
 
 
 def _diagnostics(fitter: NoiseFitter, found: _Found) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import xarray as xr
 from distributed import Client
 
 from .._errors import warn
-from .._jit import SMALL, is_first_run
+from .._jit import is_first_run
 from .._tuning import MUCH_DRIFT
 from ..engine.cluster import Cluster
 from ..engine.journal import Journal
@@ -24,8 +24,9 @@ from ..engine.reading import Reader
 from ..engine.source import Source
 from ..engine.threads import Threads
 from ..engine.transposing import SlabLostError
+from ..inputs.filled import repeats_are_gaps, without_repeats
 from ..inputs.inspection import description, warn_if_sentinel
-from ..inputs.regressors import warn_if_seasonal
+from ..inputs.periods import periods_of, warn_if_seasonal
 from ..inputs.request import Request
 from ..kernels.prepare import bytes_a_value
 from ..kernels.sample import Survey, sample_size
@@ -40,6 +41,10 @@ from .maps import Layers, group_mappers, series_maps, whole_mappers
 from .whole import analyse
 
 _ATTEMPTS = 3
+
+
+class _FilledError(Exception):
+    """The sample shows gaps that were filled forward, so the panel must be read without them."""
 
 
 def current_client() -> Client | None:
@@ -93,58 +98,96 @@ def run(
     caller: contextlib.ExitStack | None = None,
 ) -> xr.Dataset:
     """`caller` sweeps up the scratch data of any worker that is killed while the maps are made."""
-    panel, plan = request.panel, plan_for(request, runner)
+    plan = plan_for(request, runner)
     for line in plan.lines:
         logger.info(line, extra={"stage": "plan"})
-    if panel.values.size > SMALL and is_first_run():
+    if is_first_run():
         runner.progress.note("the first run also compiles the kernels, for about half a minute")
     journal = open_journal()
-    reader = Reader(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
-    source = Source(reader.blocks(), request.mask, request.scale)
-    if request.groups is not None:
-        source = replace(source, labels=request.groups.codes, grid=request.groups.grid)
+    if request.options.finds_season:
+        request = request.with_season(_periods_shown(request, runner, plan))
+        plan = plan_for(request, runner)
+    reader, drops_repeats = _reader(request, plan), False
     if caller is not None:
         caller.callback(reader.close)
     with contextlib.ExitStack() as stack:
         stack.callback(reader.close)
-        session = Session(runner, plan.storage, journal)
-        for attempts_left in range(_ATTEMPTS - 1, -1, -1):
+        session, attempts = Session(runner, plan.storage, journal), 1
+        while True:
+            source = _source(request, reader, drops_repeats)
             try:
-                findings, mappers = _analyse(request, source, session, plan, stack)
+                findings, mappers = _analyse(request, source, session, plan, stack, drops_repeats)
                 break
+            except _FilledError:
+                drops_repeats = True
             except SlabLostError:
-                if not attempts_left:
+                if (attempts := attempts + 1) > _ATTEMPTS:
                     raise
                 logger.info("a worker has left with scratch data: reading again")
-                source = replace(source, values=reader.blocks())
     # Tasks of their own: the scheduler may not yet have let go of those whose files are gone.
-    source = replace(source, values=reader.blocks())
+    source = _source(request, reader, drops_repeats)
     maps = series_maps(source, *mappers, None if is_lazy(request) else runner)
     return assemble(request, findings, maps)
 
 
+def _reader(request: Request, plan: Plan) -> Reader:
+    panel = request.panel
+    return Reader(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
+
+
+def _source(request: Request, reader: Reader, drops_repeats: bool = False) -> Source:
+    values, groups = reader.blocks(), request.groups
+    if drops_repeats:
+        values = values.map_blocks(without_repeats, dtype=np.result_type(values.dtype, np.float32))
+    source = Source(values, request.mask, request.scale)
+    return source if groups is None else replace(source, labels=groups.codes, grid=groups.grid)
+
+
+def _periods_shown(request: Request, runner: Runner, plan: Plan) -> tuple[Any, ...]:
+    """From a read of its own, since the season decides how the next prepares each series."""
+    settings, session = request.settings, Session(runner, plan.storage, Journal())
+    with contextlib.closing(_reader(request, plan)) as reader:
+        source = Source(reader.blocks(), request.mask, request.scale)
+        with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
+            survey = blocks.survey(settings.recipe(blocks.n_steps), settings.seed, keeps=False)
+    periods = periods_of(request.panel, survey.sample.values) if survey.used else ()
+    runner.progress.say(f"season: {', '.join(map(str, periods)) or 'none'}")
+    return periods
+
+
 def _analyse(
-    request: Request, source: Source, session: Session, plan: Plan, stack: contextlib.ExitStack
+    request: Request,
+    source: Source,
+    session: Session,
+    plan: Plan,
+    stack: contextlib.ExitStack,
+    drops_repeats: bool,
 ) -> tuple[Findings | dict[int, Findings] | EachFindings, tuple[Any, Layers]]:
+    options = request.options
+
     def inspect(survey: Survey) -> None:
-        # With groups, the survey is of one of them.
-        whole = survey if request.groups is None else None
+        may_drop = options.robust and not options.pca and options.scale is None
+        whole = survey if request.groups is None else None  # else it is of one group
+        if not drops_repeats and repeats_are_gaps(survey.sample.values, may_drop and bool(whole)):
+            raise _FilledError
         session.runner.progress.say(description(request.panel, whole))
         warn_if_sentinel(survey)
-        if request.options.season is None and request.options.confounds is None:
-            warn_if_seasonal(request.panel, survey)
+        if options.season is None and options.confounds is None:
+            warn_if_seasonal(request.panel, survey.sample.values)
 
-    if request.options.each:
-        each = analyse_each(source, session, request.settings, inspect)
-        _warn_about_values(each.infinities, each.used > 0)
-        return each, each_mappers(each.model, plan.chunks)
     if request.groups is not None:
         grouped = analyse_groups(source, session, request.settings, plan.largest_block, inspect)
         _warn_about(list(grouped.findings.values()), request.settings)
         recipe = request.settings.recipe(len(source.values))
         return grouped.findings, group_mappers(grouped, recipe, plan.chunks)
-    long_scores = partial(_long_scores, request, session, stack)
-    with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
+    # A checkpoint is bound to the values as they came, which only the unnamed pool reads.
+    pool = Pool(source, session, "without repeats" if drops_repeats else "")
+    with contextlib.closing(ManyBlocks(pool)) as blocks:
+        if options.each:
+            each = analyse_each(blocks, request.settings, inspect)
+            _warn_about_values(each.infinities, each.used > 0)
+            return each, each_mappers(each.model, plan.chunks)
+        long_scores = partial(_long_scores, request, session, stack)
         findings = analyse(blocks, request.settings, inspect, long_scores)
         held = None if is_lazy(request) else blocks.held_here(findings.model.recipe)
     _warn_about([findings], request.settings)

@@ -9,13 +9,14 @@ import xarray as xr
 
 from .._version import __version__
 from ..engine.source import Array
+from ..inputs.elapsed import slope_time
 from ..inputs.options import is_number
-from ..inputs.regressors import slope_time
 from ..inputs.request import Request
 from ..inputs.steps import date_starts
 from ..inputs.times import decimal_years, is_cftime
 from ..kernels.cleaning import Status
 from ..stats.findings import KINDS, EachFindings, Findings, no_changes
+from .advice import advice
 from .georeference import mapping_of, placed
 from .view import uncut_attributes
 
@@ -86,7 +87,7 @@ def assemble(
         variables |= {f"tree_{name}": xr.Variable("node", v) for name, v in findings.tree.items()}
         variables["segment_start"] = xr.Variable("segment", findings.model.edges[:-1])
         leading = {"jump": "change", "changed": "change", "segment_mean": "segment"} | _LEADING
-        attrs, used = findings.diagnostics, findings.used
+        attrs, used = findings.diagnostics | advice(request, findings.diagnostics), findings.used
 
     ours = {"design", "elapsed", *variables, *maps, *leading.values(), "change", "node", "region"}
     renamed: dict[Hashable, str] = {
@@ -299,7 +300,7 @@ def _option_attributes(request: Request) -> dict[str, Any]:
         "min_size": request.settings.min_size,
         "postprocess": None if options.robust else int(options.postprocess),
         "pca": "all" if options.pca is True else int(options.pca),
-        "season": None if options.season is None else str(options.season),
+        "season": None if options.season is None else ",".join(map(str, options.periods)) or "none",
         "regressors": 0 if request.settings.design is None else request.settings.design.shape[1],
         "confounds": None if options.confounds is None else "given",
         "mask": None if options.mask is None else "given",

@@ -23,14 +23,19 @@ def date_medians(sample: Raw, recipe: Recipe) -> np.ndarray:
 
 
 def _less_fit(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    seen = np.isfinite(values)
-    return np.asarray(values - columns @ np.linalg.lstsq(columns[seen], values[seen])[0])
+    return np.asarray(values - columns @ np.linalg.lstsq(columns, values)[0])
 
 
-def between_changes(medians: np.ndarray, edges: np.ndarray, clock: np.ndarray | None) -> np.ndarray:
-    """The medians as a regressor: less their own segments, and with a mean square of 1."""
-    columns = np.ones((len(medians), 1)) if clock is None else np.vander(clock, 2)
-    parts = (np.split(array, edges[1:-1]) for array in (medians, columns))
-    segments = list(map(_less_fit, *parts))
-    column = np.nan_to_num(np.concatenate(segments))
-    return column / max(np.sqrt(np.mean(column**2)), 1e-30)
+def between_changes(medians: np.ndarray, edges: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """The medians less their own segments and the design, fitted together. 0 where unseen.
+
+    Were any of the design left in, the two between them would span a step, and hide it.
+    """
+    assert recipe.design is not None
+    seen, column = np.isfinite(medians), np.zeros(len(medians))
+    level = np.ones((len(medians), 1)) if recipe.clock is None else np.vander(recipe.clock, 2)
+    cuts = np.flatnonzero(seen).searchsorted(edges[1:-1])
+    both = np.column_stack([medians, recipe.design])
+    rest = np.vstack(list(map(_less_fit, np.split(both[seen], cuts), np.split(level[seen], cuts))))
+    column[seen] = _less_fit(rest[:, 0], rest[:, 1:])
+    return column

@@ -29,7 +29,7 @@ from ..triples import neighbours
 from .dates import date_levels, dates_of
 from .dependence import OCTAVES, fit_dependence
 from .noise import Curves, Noise
-from .probes import Probes
+from .probes import Probes, SkewProbes
 
 _QUIETEST = 0.01  # variance of a noiseless panel, in units of its series' scales
 _ITERATIONS = 30  # of EM: enough for a share to grow from one series to most, at odds of 1.3 each
@@ -73,6 +73,7 @@ class NoiseFitter:
             for octave in range(max(self.n_dates // (3 * parts), 1).bit_length())
         ]
         self._pairs = self._probes[0].correlation()
+        self._skew = SkewProbes(self._cusums, self._probes[0], self.n_dates)
         level = date_levels(sample.scatter[:, dates], sample.whole.observed[dates], self._pairs)
         self.noisy_dates = int(np.count_nonzero(level > 2))
         share = survey.observed[dates] / survey.used
@@ -190,6 +191,9 @@ class NoiseFitter:
             np.interp(OCTAVES, octaves, misfit) + fitted.gap,
             error,
             np.interp(OCTAVES, octaves, kurtosis),
+            # Heavy tails may be skewed either way, by about the root of their kurtosis, which is
+            # twice that of a difference. Counts are skewed without having them.
+            max(math.sqrt(2 * kurtosis[0]), self._skew.of_values(edges)),
         )
         return curves, fitted.lag_one
 

@@ -24,6 +24,7 @@ class Curves(NamedTuple):
     misfit: np.ndarray  # log of the measured CUSUM variance over what `sums` gives
     error: np.ndarray  # variance of the estimated log variance
     kurtosis: np.ndarray  # excess, of one series' CUSUM
+    skewness: float = 0.0  # of one value, without its sign
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Noise:
 
     def null(self, triples: np.ndarray) -> np.ndarray:
         """Equation (9). A row a triple: a CUSUM's variance, its log's error, and kurtosis."""
-        null = _null(triples, *self.dates, self.contrast.parts, *self.curves)
+        null = _null(triples, *self.dates, self.contrast.parts, self.curves)
         if self.leverage is not None:
             factor = self.leverage(triples)
             null[:, 0] *= factor
@@ -83,17 +84,21 @@ def lookup(table: np.ndarray, length: float) -> float:
     return table[below] + (place - below) * (table[below + 1] - table[below])
 
 
+@helper
+def lopsidedness(a: float, b: float) -> float:
+    """The skewness of a CUSUM with sides of `a` and `b` values, over that of one value."""
+    return abs(b - a) / math.sqrt(a * b * (a + b))
+
+
 @kernel
 def _null(
     triples: np.ndarray,
     size: np.ndarray,
     level: np.ndarray,
     parts: int,
-    sums: np.ndarray,
-    misfit: np.ndarray,
-    error: np.ndarray,
-    kurtosis: np.ndarray,
+    curves: Curves,
 ) -> np.ndarray:
+    sums, misfit, error, kurtosis, skewness = curves
     out = np.empty((len(triples), 3))
     for i in range(len(triples)):
         u, v, w = triples[i, 0], triples[i, 1], triples[i, 2]
@@ -110,9 +115,7 @@ def _null(
         missing = 1 - min((size[w] - size[u]) / (w - u), 1.0)
         out[i, 1] += (missing * math.log(lookup(sums, 4 * length) / lookup(sums, length / 2))) ** 2
         # A lopsided CUSUM has the tails of its shorter side, and is skewed where the values are.
-        # Their skewness is at most about the root of their kurtosis, twice that of a difference.
-        skewness = math.sqrt(2 * kurtosis[0]) * abs(b - a) / math.sqrt(a * b * (a + b))
-        out[i, 2] = lookup(kurtosis, min(a, b)) + skewness
+        out[i, 2] = lookup(kurtosis, min(a, b)) + skewness * lopsidedness(a, b)
     return out
 
 

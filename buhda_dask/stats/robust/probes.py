@@ -3,12 +3,14 @@
 A probe that spans no change is a draw from the very distribution that the tests need.
 """
 
+import inspect
 from collections.abc import Callable
 
 import numpy as np
 
 from ..._tuning import PROBES, SAMPLE_SERIES, SIGNIFICANT, TRIM
 from ..triples import triples_of
+from .noise import lopsidedness
 
 
 class Probes:
@@ -61,3 +63,38 @@ class Probes:
         chance = 2 / (squares.shape[1] * len(squares))
         shared = np.sum(pairing * (gram**2 - own)) / possible
         return float(np.clip(shared - SIGNIFICANT * chance, 0, 1))
+
+
+class SkewProbes:
+    """One value against the next few. Unlike a balanced probe, that keeps the values' skew."""
+
+    _AFTER = 4
+
+    def __init__(
+        self,
+        cusums: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+        shortest: Probes,
+        n_dates: int,
+    ) -> None:
+        middles = shortest.triples[:, 1]
+        middles = middles[(middles + self._AFTER <= n_dates) & (shortest.length == 1)]
+        self._triples = triples_of(middles - 1, middles, middles + self._AFTER)
+        self._moments = np.empty((3, 0))
+        if len(middles):
+            values, present = cusums(self._triples)
+            squares = np.square(values)
+            cubes = (squares * values).sum(axis=1, dtype=float)
+            self._moments = np.array([present, squares.sum(axis=1, dtype=float), cubes])
+
+    def of_values(self, edges: np.ndarray) -> float:
+        """Between the `edges`, without its sign, and less what chance could give."""
+        first, _, last = self._triples.T
+        present, squares, cubes = self._moments[
+            :, edges[edges.searchsorted(first, "right")] >= last
+        ]
+        if len(cubes) < 2 or not squares.sum() > 0:
+            return 0.0
+        error = np.sqrt(len(cubes)) * cubes.std(ddof=1)  # by date, since series may move together
+        third = max(abs(cubes.sum()) - SIGNIFICANT * error, 0.0) / present.sum()
+        skewness = third / (squares.sum() / present.sum()) ** 1.5
+        return float(skewness / inspect.unwrap(lopsidedness)(1, self._AFTER))

@@ -1,0 +1,38 @@
+"""What to tell a user whose panel has no significant change."""
+
+import math
+from typing import Any
+
+from .._tuning import MUCH_DRIFT
+from ..inputs.request import Request
+from ..inputs.times import spelled
+
+_SLOW_NOISE = 3  # the long-run ratio beyond which the noise may hold a season or a drift
+
+
+def advice(request: Request, diagnostics: dict[str, Any]) -> dict[str, str]:
+    """The attribute `advice`, if the analysis names a candidate that fell short."""
+    if "candidate_position" not in diagnostics:
+        return {}
+    position, options = diagnostics["candidate_position"], request.options
+    label = spelled(request.panel.labels[position])
+    where = f"position {position}" + f" ({label})" * (label != str(position))
+    needed = "" if options.thresholds else f" ({-math.log10(options.alpha):.1f} is needed)"
+    strength = math.floor(10 * diagnostics["candidate_strength"]) / 10
+    return {
+        "advice": f"the strongest candidate is at {where}, with strength {strength}{needed}. "
+        f"Try {_next_step(request, diagnostics)}"
+    }
+
+
+def _next_step(request: Request, diagnostics: dict[str, Any]) -> str:
+    options, steps = request.options, []
+    is_slow = diagnostics["noise_long_run_ratio"] > _SLOW_NOISE
+    if is_slow and options.season is None:
+        steps.append('season="auto" (--season auto), since slow noise may be a season')
+    if (is_slow or diagnostics["noise_drifting_share"] > MUCH_DRIFT) and not options.has_slopes:
+        steps.append('segments="linear" (--segments linear), for gradual changes')
+    if math.prod(request.panel.values.shape[1:]) > 1:
+        steps.append("detect_each (--each), if series change on dates of their own")
+    steps.append("n_changes=1 (--n-changes 1), to see the candidate")
+    return "; or ".join(steps)
