@@ -10,6 +10,9 @@ of the model earns.
 # noise has 0.3% of its variance there. It is not round, so that integer data cannot land on it.
 TRIM = 3.7137
 
+# The median of a standard normal deviate's square.
+MEDIAN_SQUARE = 0.455
+
 # Values are clipped to this many scales about their running median (2): Huber's constant for
 # 99% efficiency under Gaussian noise.
 CLIP = 2.5
@@ -98,64 +101,113 @@ MOST_ROUNDS = 4
 # a mean segment. With more, the segments' means would leave nothing to fit it from.
 STEPS_A_REGRESSOR = 3
 
-# The sharpness test
+# The second test
 
-# The projection has single steps this far on each side of a change, and then blocks that grow by
-# their distance over NEARBY². That is three times the memory of AR(1) 0.9.
-SINGLE_STEPS = 32
+# A view reaches at least this many cells either side of a change: three times the memory of AR(1)
+# 0.9, and then some.
+VIEW_REACH = 64
 
-# The prior odds that the projection is not white noise are one to the effective number of series,
-# but no less than this. A common factor can wander where no single series seems to.
-LEAST_WANDER_ODDS = 0.02
+# Candidates share a direction where their cosine is this. Pooling two such directions costs each
+# under a third of its statistic.
+ALIGNED = 0.4
+
+# The prior odds that a view is not white noise are one to the effective number of series, but no
+# less than this. A common factor can wander where no single series seems to.
+LEAST_WANDER_ODDS = 0.005
+
+# Where a wide panel's noise is white, its views have no slow noise or drift either, unless a rare
+# series has. That favours jumps in white noise by at most these log odds.
+PLAIN_CREDIT = 4.0
+
+# In a wide panel the norms are evidence beside the view, worth these log odds. In one series the
+# two tests are the same, and they are worth nothing.
+WIDE_CREDIT = 1.5
+
+# Two views of a candidate are the same where their correlation is this.
+SAME_VIEW = 0.95
 
 # The prior odds of noise that never returns to its mean, such as a random walk, against noise that
-# does. Few steps cannot tell the two apart, and under the first nothing gradual is a change.
+# does. Few steps cannot tell the two apart, and under the first nothing faint is a change.
 WALK_ODDS = 0.05
 
-# It is made only where a norm has passed, and its p-values are averages over models, so it needs
-# less allowance for the search. This one keeps `alpha` on a random walk.
-SHARPNESS_TESTS_A_STEP = 0.5
+# The prior odds of a slope, a curve or a recovery. They must stay well above a ramp's, which at
+# full length is a slope.
+SLOPE_ODDS = 0.02
+
+# A size's prior is log-uniform over this many powers of e: from two standard errors to a hundred.
+SIZE_RANGE = 4.0
+
+# A change that undoes the one before it does so to within this share of its size.
+UNDOING_ERROR = 0.25
+
+# While changes are being shaped, one stays if it adds this to the log likelihood. That is what its
+# size alone will cost.
+LEAST_GAIN = 3.0
 
 # A sparse projection shrinks each CUSUM by the root of this share of the largest square. Of 10⁶
 # quiet series, some ten then enter beside a change that is just detectable.
 LEADING_SHARE = 0.36
 
-# A change may take a few steps, so it is also tested without this many values on each side…
-TRANSITIONS = (0, 1, 3)
-# …at a third of `alpha`, as a power of ten.
-TRANSITION_COST = 0.5
-
-# The share of `alpha` that pays for leaving out the least likely models of the noise.
-NEGLECTED = 0.2
-
-# Switching
-
-# A pattern must switch on this often, and off as often: fewer jumps have no median to speak of.
-FEWEST_SWITCHES = 3
-
-# A change belongs to a pattern where their cosine is this. Noise in 100 series reaches it once in
-# 400 times.
-ALIGNED = 0.3
-
-# The median squared jump at a random walk's own candidates, over its variance elsewhere, by
-# simulation. It is above 1 because the search chose them.
-WALK_JUMPS = 4.5
-
-# A pattern with more of its variance in one sinusoid is a cycle. A square wave has 81% there.
-ONE_CYCLE = 0.9
-
 # Each series' own changes
 
-# The prior standard deviation of a change in slope, in noise scales over the whole panel (19). It
+# The prior standard deviation of a change in slope, in noise scales over the whole panel (21). It
 # is wide beside any regrowth, and keeps a short segment from being fitted exactly.
 BEND_SPREAD = 20.0
+
+# A bend is fitted after a change where chance would give so large a one this rarely.
+BEND_CHANCE = 0.02
+
+# What a ramp must gain over a jump, in the sum of squares: twice the log of odds of 1 to 20.
+RAMP_COST = 6.0
 
 # A regressor's prior, in observations. It only keeps an unseen part of a season solvable.
 DESIGN_PRIOR = 0.03
 
-# The panel's scale counts for at most this many values of a series' own (20), so that an odd series
+# The panel's scale counts for at most this many values of a series' own (22), so that an odd series
 # which the sample missed still keeps its scale.
 MOST_BORROWED = 10.0
+
+# Epochs
+
+# In smooth series a change must lower what is left of the variation by this share, about what a
+# reader sees in a plot. From 0.08 to 0.12, people's marks are matched equally well.
+EPOCH_PRICE = 0.1
+
+# A series is smooth by what its lag-one correlation would keep over this many steps: the default
+# shortest segment.
+SMOOTH_STEPS = 4
+
+# This share of the variation is never worth explaining, or a noiseless curve would be cut for ever.
+LEAST_LEFT = 0.03
+
+# The chance with which white noise may pay for a change, allowing for its position.
+EPOCH_CHANCE = 0.05
+
+# A slope's price in one series, as a share of a change's. In many, it is as dear as a level.
+SLOPE_PRICE = 0.3
+
+# Alerts
+
+# A jump's prior standard deviation, and an outlier's, in noise scales.
+JUMP_SPREAD = 8.0
+
+# At least this share of new values are taken to be outliers, however clean the history was.
+LEAST_OUTLIERS = 0.01
+
+# An alert is provisional from these log odds on, ten to one, which one far value reaches.
+PROVISIONAL_ODDS = 2.3
+
+# It is confirmed by no fewer values than this, since clouds often come in pairs.
+CONFIRMING_VALUES = 3
+
+# A series is watched once this many values, and one for each band, have measured its noise.
+WATCHED_FREEDOM = 9
+
+# What slow noise keeps from one usual step to the next: it halves in four.
+RED_MEMORY = 0.85
+
+# The variance by which a level drifts each step, in noise variances: half a scale in a hundred.
+LEVEL_DRIFT = 0.0025
 
 # Warnings
 

@@ -66,7 +66,7 @@ def mixtures(
 ) -> np.ndarray:
     """A row a triple: how many CUSUMs C there are, the sum of C², then those of two mixtures.
 
-    Mixture k sums softplus(slopes[triple, k] C² + offsets[k]), as in equation (16).
+    Mixture k sums softplus(slopes[triple, k] C² + offsets[k]), as in equation (19).
     """
     out, width = np.zeros((len(triples), 4)), weights.shape[1]
     for start in range(0, width, WIDTH):

@@ -28,6 +28,14 @@ class Model(NamedTuple):
     weighting: Weighting | None
     edges: np.ndarray  # 0, the changes, n
     levels: np.ndarray  # the squared CUSUM above which a series took part in each change
+    durations: np.ndarray | int = 1  # of the changes, in steps
+
+    @property
+    def plateaus(self) -> tuple[np.ndarray, np.ndarray]:
+        """The edges with those at which ramps end; and which stretches lie between changes."""
+        arrivals = np.append(0, self.edges[1:-1] + self.durations - 1)
+        edges = np.union1d(self.edges, arrivals)
+        return edges, edges.searchsorted(arrivals)
 
 
 class Weighed(NamedTuple):
@@ -65,14 +73,15 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
 
     `known` saves preparing the block again, where there is no design.
     """
-    recipe, weighting, edges, levels = model
+    recipe, weighting, edges, levels, durations = model
+    cuts, plateaus = model.plateaus
     n_steps, width = raw.values.shape
     out, centre = blank_maps(recipe, len(levels), width), np.zeros(width)
     builder = None if known else Builder(raw.values.shape, recipe)
     means = out["segment_mean"]
     if known and raw.values.dtype == np.float32 and recipe.clock is None:
         # Summed in float64, these need no centring.
-        means = _segment_means(*tiles.rows_of(raw.values), LANES, width, edges)
+        means = _segment_means(*tiles.rows_of(raw.values), LANES, width, cuts)[plateaus]
     else:
         for tile in tiles.tiles_of(raw.values):
             centre[tile.columns] = tile.centre
@@ -84,7 +93,9 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
             if recipe.clock is None:
                 flat, _ = tiles.rows_of(tile.values.reshape(-1, LANES))
                 pitches = LANES, tile.values[0].size
-                means[:, tile.columns] = _segment_means(flat, *pitches, len(tile.centre), edges)
+                means[:, tile.columns] = _segment_means(flat, *pitches, len(tile.centre), cuts)[
+                    plateaus
+                ]
             else:
                 lines = _segment_lines(tile.values, recipe.clock, len(tile.centre), edges)
                 means[:, tile.columns], out["segment_slope"][:, tile.columns] = lines
@@ -106,7 +117,10 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
     used = series.status == Status.USED
     out["scale"][used] = (series.unit * np.sqrt(series.variance))[used]
     if weighting is not None:
-        edges = np.searchsorted(steps_of_dates(weighting.empty_steps, n_steps), edges)
+        steps = steps_of_dates(weighting.empty_steps, n_steps)
+        last = steps.searchsorted(edges[1:-1] + durations - 1)
+        edges = steps.searchsorted(edges)
+        edges[1:-1] = (edges[1:-1] + last + 1) // 2  # the norms see a ramp at its middle
     triples = with_rows(edges[np.arange(len(levels))[:, None] + np.arange(3)], weighting, n_steps)
     cusums = contrasts.cusums(known.summaries, known.weights, triples)
     out["changed"] = (np.square(cusums, out=cusums) > levels[:, None, None]).any(axis=1)

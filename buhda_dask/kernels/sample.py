@@ -24,6 +24,15 @@ def _scramble(index: np.ndarray, seed: int) -> np.ndarray:
     return x ^ (x >> np.uint64(31))
 
 
+def indices_of(priority: np.ndarray, seed: int) -> np.ndarray:
+    """The inverse of `_scramble`."""
+    x = priority.astype(np.uint64)
+    for shift, factor in ((31, 0x94D049BB133111EB), (27, 0xBF58476D1CE4E5B9), (30, 1)):
+        x = x ^ (x >> np.uint64(shift)) ^ (x >> np.uint64(2 * shift))
+        x = x * np.uint64(pow(factor, -1, 2**64))
+    return (x - np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)).astype(np.int64)
+
+
 class Survey(NamedTuple):
     """What the first pass learns of some series. Its size does not grow with their number."""
 

@@ -113,6 +113,21 @@ def _square_steps(
     return usual, ties
 
 
+@helper
+def trimmed_variance(squares: np.ndarray, usual: Any, ties: Any) -> Any:
+    """Of an even number of `squares`, in units of their `usual` root. NaN is left out."""
+    # The first limit, from the mean absolute difference, is tight: spikes have inflated that.
+    limit, variance = single((TRIM / 2) ** 2), double(0)
+    for widening in (TRIM * 1.2, TRIM, 0.0):
+        total, kept = _within(squares, limit)
+        emptied = (total == 0) & (usual > 0)  # beside a vast spike, the rest rounds to 0
+        if count(emptied):
+            total, kept = _within(squares, where(emptied, np.inf, limit))
+        variance = where(total > 0, total / kept, 0)
+        limit = single(widening**2 * total / greater(kept - ties, 1))
+    return variance
+
+
 @kernel
 def trim(values: np.ndarray, observed: np.ndarray, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
     """The trimmed scale, and the share of values that tie with the one before.
@@ -128,16 +143,7 @@ def trim(values: np.ndarray, observed: np.ndarray, gaps: bool) -> tuple[np.ndarr
             usual, ties = _square_steps(values, s, size, True, squares)
         else:
             usual, ties = _square_steps(values, s, size, False, squares)
-        # The first limit, from the mean absolute difference, is tight: spikes have inflated that.
-        limit, variance = single((TRIM / 2) ** 2), double(0)
-        for widening in (TRIM * 1.2, TRIM, 0.0):
-            total, kept = _within(squares, limit)
-            emptied = (total == 0) & (usual > 0)  # beside a vast spike, the rest rounds to 0
-            if count(emptied):
-                total, kept = _within(squares, where(emptied, np.inf, limit))
-            variance = where(total > 0, total / kept, 0)
-            limit = single(widening**2 * total / greater(kept - ties, 1))
-        set_strip(scale, s, usual * sqrt(variance / 2))
+        set_strip(scale, s, usual * sqrt(trimmed_variance(squares, usual, ties) / 2))
         set_strip(tied, s, ties / greater(size, 1))
     return scale, tied
 

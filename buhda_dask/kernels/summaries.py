@@ -27,7 +27,7 @@ class Levels(NamedTuple):
 
 
 class Lines(NamedTuple):
-    """For segments with a level and a slope: two contrasts, the jump and the bend (18)."""
+    """For segments with a level and a slope: two contrasts, the jump and the bend (20)."""
 
     sums: np.ndarray
     counts: np.ndarray
@@ -91,15 +91,20 @@ def expect_rows(block: Any, triples: np.ndarray, i: int, j: int) -> None:
 
 
 @helper
+def _jump(left: Any, right: Any, a: Any, b: Any) -> Any:
+    """From the sums and the counts of the two sides."""
+    product = a * b
+    inverse = where(product > 0, 1 / (product * (a + b)), 0)
+    return (((a * right - b * left) * ((a + b) * inverse), product * product * inverse),)
+
+
+@helper
 def _level_contrasts(block: Levels, u: int, v: int, w: int, j: int) -> Any:
     left, right = sum_between(block.sums, u, v, j), sum_between(block.sums, v, w, j)
     if len(block.counts) == 0:
         a, b = like(v - u, left), like(w - v, left)
-        return (((a * right - b * left) * (1 / (a * b)), a * b / (a + b)),)
-    a, b = count_between(block, u, v, j), count_between(block, v, w, j)
-    product = a * b
-    inverse = where(product > 0, 1 / (product * (a + b)), 0)
-    return (((a * right - b * left) * (a + b) * inverse, product * product * inverse),)
+        return _jump(left, right, a, b)
+    return _jump(left, right, count_between(block, u, v, j), count_between(block, v, w, j))
 
 
 @helper

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.each.segment import PanelModel
 from ..kernels.maps import Model
+from .settings import Settings
 
 KINDS = np.array(["none", "l2", "linf", "both"])
 
@@ -20,21 +20,17 @@ class Findings:
     infinities: int
     tree: dict[str, np.ndarray] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    path: dict[str, np.ndarray] = field(default_factory=dict)  # of `segment`, by count
 
 
-@dataclass
-class EachFindings:
-    """Of `detect_each`, whose changes are found only when its maps are computed."""
-
-    model: PanelModel
-    used: int
-    infinities: int
-
-
-def no_changes(robust: bool) -> dict[str, np.ndarray]:
-    whole = ["position", "kind", "before", "after"] + ["position_low", "position_high"] * robust
-    columns = {name: np.empty(0, np.int64) for name in whole}
-    return columns | {name: np.empty(0) for name in ["l2", "linf"] + ["strength"] * robust}
+def no_changes(settings: Settings) -> dict[str, np.ndarray]:
+    kinds: dict[str, type] = dict.fromkeys(("position", "kind", "before", "after", "duration"), int)
+    kinds |= {"l2": float, "linf": float}
+    if settings.robust:
+        kinds |= {"position_low": int, "position_high": int, "strength": float}
+    if settings.finds_epochs:
+        kinds |= {"explained": float, "significant": bool}
+    return {name: np.empty(0, kind) for name, kind in kinds.items()}
 
 
 def tree_columns(triples: np.ndarray, statistics: np.ndarray) -> dict[str, np.ndarray]:

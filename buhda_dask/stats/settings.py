@@ -30,10 +30,18 @@ class Settings:
     n_changes: int | None = None
     clock: np.ndarray | None = None  # as in `Recipe`
     joins: tuple[int, ...] = ()  # of runs: edges that are never changes
+    finds_epochs: bool = False
+    n_bands: int = 1
+    forms: tuple[int, ...] = ()  # that each series' own changes may have
+    cycles: np.ndarray | None = None  # of the first season, at each step
+
+    @property
+    def segments(self) -> str:
+        return "constant" if self.clock is None else "linear"
 
     @property
     def contrast(self) -> Contrast:
-        return CONTRASTS["constant" if self.clock is None else "linear"]
+        return CONTRASTS[self.segments]
 
     def recipe(self, n_steps: int) -> Recipe:
         fitted = 0 if self.design is None else self.design.shape[1]

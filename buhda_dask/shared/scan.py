@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ..._tuning import SHARP, TRIM
-from ...kernels import contrasts
-from ...kernels.weights import with_rows
-from ..contrast import Reductions
-from ..triples import triples_of
-from .fitting import NoiseFitter
+from .._tuning import SHARP, TRIM
+from ..kernels import contrasts
+from ..kernels.weights import with_rows
+from ..model.fitting import NoiseFitter
+from ..stats.contrast import Reductions
+from ..stats.triples import triples_of
 from .search import Search
 
 

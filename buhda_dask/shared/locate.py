@@ -2,7 +2,7 @@
 
 The likelihood averages three accounts of the change: dense, moderate and sparse. Each is a sum
 over series of a function of the squared CUSUM, so it reduces over blocks as the norms do.
-This is equation (16).
+This is equation (19).
 """
 
 import functools
@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel
-from ...kernels.contrasts import SOFT_KNEE
-from ..contrast import MIXTURES, Reductions
-from ..triples import triples_of
-from .noise import Noise
+from .._jit import kernel
+from ..kernels.contrasts import SOFT_KNEE
+from ..model.norms import Noise
+from ..stats.contrast import MIXTURES, Reductions
+from ..stats.triples import triples_of
 
 _FIRST_REACH = 8
 _MOST_POSITIONS = 4096  # either side of a change
@@ -64,11 +64,13 @@ def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) 
         starts = np.concatenate([[0], np.cumsum(sizes)])
         scan = triples_of(u[owner], first[owner] + np.arange(len(owner)) - starts[owner], w[owner])
         # One variance a window: were it to follow the position, it would pull the change along.
-        slopes = _SLOPES / variance[pending[owner], None]
+        # But a design takes more of a step at some positions than at others.
+        own = variance[pending[owner]]
+        if noise.leverage is not None:
+            own = own * noise.leverage(scan) / noise.leverage(triples[pending])[owner]
+        slopes = _SLOPES / own[:, None]
         sums = panel.ask(MIXTURES, scan, slopes, offsets, lengths_of=triples[pending[owner]])
-        found, edge_mass = _posterior(
-            sums, starts, variance[pending], noise.pairs, normaliser, along
-        )
+        found, edge_mass = _posterior(sums, starts, own, noise.pairs, normaliser, along)
         located[:, pending] = first + found
         spills = (edge_mass[0] > _SPILL) & (first > lowest) | (edge_mass[1] > _SPILL) & (
             last < highest
@@ -87,9 +89,10 @@ def _posterior(
     along: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each window's median and interval, and the mass of its first and last two positions."""
-    found, edge_mass = np.zeros((3, len(variance)), np.int64), np.zeros((2, len(variance)))
+    count = len(starts) - 1
+    found, edge_mass = np.zeros((3, count), np.int64), np.zeros((2, count))
     log_likelihood = np.empty((len(sums), 3))
-    for k in range(len(variance)):
+    for k in range(count):
         first, stop, best, most = starts[k], starts[k + 1], -np.inf, 1.0
         for i in range(first, stop):
             most = max(most, sums[i, 0])
@@ -97,7 +100,7 @@ def _posterior(
         shared = (most - 1) * pairs
         for i in range(first, stop):
             m = max(sums[i, 0], 1.0)
-            ratio = max(sums[i, 1] / variance[k] / m, 1.0)
+            ratio = max(sums[i, 1] / variance[i] / m, 1.0)
             log_likelihood[i, 0] = m * (ratio - 1 - math.log(ratio)) / 2 / (1 + shared)
             for account in range(2):
                 excess = sums[i, 2 + account] - m * normaliser[account]

@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._tuning import PROBES, SAMPLE_SERIES, SIGNIFICANT, TRIM
-from ..triples import triples_of
-from .noise import lopsidedness
+from .._tuning import PROBES, SAMPLE_SERIES, SIGNIFICANT, TRIM
+from ..stats.triples import triples_of
+from .norms import lopsidedness
 
 
 class Probes:

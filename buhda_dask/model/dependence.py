@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._tuning import MARGIN
+from .._tuning import MARGIN
 
 STEPS_AN_OCTAVE = 4
 OCTAVES = np.arange(26 * STEPS_AN_OCTAVE) / STEPS_AN_OCTAVE  # log2 of the tabled lengths

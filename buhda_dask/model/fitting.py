@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._jit import kernel
-from ..._tuning import CORRECTION_ERROR, MARGIN, SCALE_ERROR, SIGNIFICANT
-from ...kernels import contrasts
-from ...kernels.cleaning import Recipe
-from ...kernels.lanes import LANES, double, total
-from ...kernels.sample import Survey
-from ...kernels.scatter import prepare_sample
-from ...kernels.summaries import summarise
-from ...kernels.tiles import of_strip
-from ...kernels.weights import (
+from .._jit import kernel
+from .._tuning import CORRECTION_ERROR, MARGIN, SCALE_ERROR, SIGNIFICANT
+from ..kernels import contrasts
+from ..kernels.cleaning import Recipe
+from ..kernels.lanes import LANES, double, total
+from ..kernels.sample import Survey
+from ..kernels.scatter import prepare_sample
+from ..kernels.summaries import summarise
+from ..kernels.tiles import of_strip
+from ..kernels.weights import (
     Weighting,
     energies,
     likelihoods,
@@ -23,12 +23,12 @@ from ...kernels.weights import (
     weights,
     with_rows,
 )
-from ..leverage import Leverage
-from ..settings import Settings
-from ..triples import neighbours
+from ..stats.leverage import Leverage
+from ..stats.settings import Settings
+from ..stats.triples import neighbours
 from .dates import date_levels, dates_of
 from .dependence import OCTAVES, fit_dependence
-from .noise import Curves, Noise
+from .norms import Curves, Noise
 from .probes import Probes, SkewProbes
 
 _QUIETEST = 0.01  # variance of a noiseless panel, in units of its series' scales
@@ -125,7 +125,10 @@ class NoiseFitter:
                 weighting, table = held
         noise = self._noise(*self._curves(edges, longest, table))
         # One more than are seen, for those that the sample has missed.
-        slow_share = (np.count_nonzero(table[-1] < self.unit[0] / 2) + 1) / self.size
+        slow_share = min(
+            (np.count_nonzero(table[-1] < self.unit[0] / 2 * noise.long_run_ratio) + 1) / self.size,
+            1 + 1 / self.size,
+        )
         return Fit(weighting, replace(noise, slow_share=slow_share), table)
 
     def _weigh(self, edges: np.ndarray, longest: int) -> tuple[Weighting, np.ndarray]:

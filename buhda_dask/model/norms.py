@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._jit import helper, kernel
-from ..._tuning import CORRECTION_ERROR, MARGIN, TESTS_A_STEP
-from ...kernels.tails import chi_square_tail, student_tail
-from ..contrast import Contrast
-from ..leverage import Leverage
+from .._jit import helper, kernel
+from .._tuning import CORRECTION_ERROR, MARGIN, TESTS_A_STEP
+from ..kernels.tails import chi_square_tail, student_tail
+from ..stats.contrast import Contrast
+from ..stats.leverage import Leverage
 from .dates import Dates
 from .dependence import OCTAVES, STEPS_AN_OCTAVE
 
@@ -51,6 +51,18 @@ class Noise:
     def effective_series(self) -> float:
         """How many independent series the panel is worth."""
         return self.n_series / (1 + (self.n_series - 1) * self.pairs)
+
+    @property
+    def slow_series(self) -> float:
+        """How many the panel has, beyond the one that is allowed for in any sample."""
+        return max(self.slow_share * self.n_series - 1, 0)
+
+    @property
+    def long_run_ratio(self) -> float:
+        """The variance of a CUSUM with an eighth of the dates a side, over that with one."""
+        middle, side = self.n_dates // 2, max(self.n_dates // 8, 1)
+        variance = self.null(middle + np.outer([side, 1], [-1, 0, 1]))[:, 0]
+        return float(variance[0] / variance[1])
 
     def null(self, triples: np.ndarray) -> np.ndarray:
         """Equation (9). A row a triple: a CUSUM's variance, its log's error, and kurtosis."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...kernels import tiles
-from ...kernels.cleaning import Recipe, clean
-from ...kernels.raw import Raw
+from ..kernels import tiles
+from ..kernels.cleaning import Recipe, clean
+from ..kernels.raw import Raw
 
 
 def date_medians(sample: Raw, recipe: Recipe) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..._tuning import NEARBY, SIGNIFICANT
+from .._tuning import NEARBY, SIGNIFICANT
 
 
 class Dates(NamedTuple):

@@ -1,1 +1,0 @@
-"""Segmenting one series at a time: equations (19) to (21)."""

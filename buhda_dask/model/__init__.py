@@ -1,0 +1,1 @@
+"""What does not change: the noise, and what is fitted beside the changes."""

@@ -1,0 +1,186 @@
+"""Generalised least squares under any noise of the family, with a lane a noise.
+
+Each step's noise variance is `level` times the usual, and has `extra` more of white noise. An
+infinite `extra` is a gap.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import helper, kernel, routine
+from ..kernels.lanes import LANES, count, double, get, load, put, sqrt, store
+from ..kernels.memory import zeros
+from ..kernels.tiles import greater, of_strip
+from .noises import Noises
+
+_AT_ONCE = 4  # values that are added to the Gram matrices in one sweep
+
+
+class Filter(NamedTuple):
+    """Work space."""
+
+    gains: np.ndarray  # (step, 3, lane): the two of the state, and the innovation's inverse scale
+    state: np.ndarray  # (column, 2, lane)
+    innovations: np.ndarray  # (column, value, lane)
+    product: np.ndarray  # (1, lane)
+
+    @classmethod
+    def of(cls, n_steps: int, n_columns: int) -> "Filter":
+        shapes = (n_steps, 3), (n_columns, 2), (n_columns, _AT_ONCE), (1,)
+        return cls(*(zeros((*shape, LANES)) for shape in shapes))
+
+
+def grams(
+    noises: Noises, columns: np.ndarray, level: np.ndarray, extra: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The upper triangles (column, column, noise), and each noise's log determinant."""
+    width, number = columns.shape[1], len(noises.white)
+    out = np.zeros((width, width, number)), np.zeros(number)
+    _grams(noises, columns, level, extra, Filter.of(*columns.shape), *out)
+    return out
+
+
+@kernel
+def _grams(
+    noises: Noises,
+    columns: np.ndarray,
+    level: np.ndarray,
+    extra: np.ndarray,
+    work: Filter,
+    gram: np.ndarray,
+    log_determinant: np.ndarray,
+) -> None:
+    for strip in range(-(-len(noises.white) // LANES)):
+        set_gains(noises, strip, level, extra, work, log_determinant)
+        add_gram(noises, strip, columns, columns.shape[1], extra, work, gram)
+
+
+def whiten(noise: Noises, columns: np.ndarray, level: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """The columns' innovations under one noise, with a variance of 1."""
+    return _whiten(noise, np.ascontiguousarray(columns), level, extra, Filter.of(len(level), 1))
+
+
+@kernel
+def _whiten(
+    noise: Noises, columns: np.ndarray, level: np.ndarray, extra: np.ndarray, work: Filter
+) -> np.ndarray:
+    set_gains(noise, 0, level, extra, work, np.zeros(1))
+    out, now, last = np.empty(columns.shape), np.zeros(columns.shape[1]), np.zeros(columns.shape[1])
+    a, b = noise.first[0], noise.second[0]
+    for t in range(len(columns)):
+        gain0, gain1, inverse = work.gains[t, 0, 0], work.gains[t, 1, 0], work.gains[t, 2, 0]
+        for c in range(columns.shape[1]):
+            error = columns[t, c] - now[c]
+            out[t, c] = error * inverse
+            updated = now[c] + gain0 * error
+            now[c] = a * updated + b * (last[c] + gain1 * error)
+            last[c] = updated
+    return out
+
+
+@routine
+def set_gains(
+    noises: Noises,
+    strip: int,
+    level: np.ndarray,
+    extra: np.ndarray,
+    work: Filter,
+    log_determinant: np.ndarray,
+) -> None:
+    """The Kalman filter's recursion, for a strip of the noises. Adds to their log determinants."""
+    a, b = of_strip(noises.first, strip), of_strip(noises.second, strip)
+    innovation, white = of_strip(noises.innovation, strip), of_strip(noises.white, strip)
+    p00 = p11 = level[0] * innovation * (1 - b) / ((1 + b) * ((1 - b) * (1 - b) - a * a))
+    p01, product, n = p00 * a / (1 - b), double(1), len(level)
+    for t in range(n):
+        variance = greater(p00 + white * level[t] + extra[t], 1e-30)
+        precision = 1 / variance
+        gain0, gain1 = p00 * precision, p01 * precision
+        put(work.gains, (t, 0), gain0)
+        put(work.gains, (t, 1), gain1)
+        put(work.gains, (t, 2), sqrt(precision))
+        q00, q01, q11 = p00 - gain0 * p00, p01 - gain0 * p01, p11 - gain1 * p01
+        p00 = a * a * q00 + 2 * a * b * q01 + b * b * q11 + innovation * level[min(t + 1, n - 1)]
+        p01, p11 = a * q00 + b * q01, q00
+        if extra[t] < np.inf:
+            product = product * variance
+        if t == n - 1 or count((product < 1e-200) | (product > 1e200)):
+            put(work.product, 0, product)
+            for lane in range(min(LANES, len(log_determinant) - strip * LANES)):
+                log_determinant[strip * LANES + lane] += math.log(work.product[0, lane])
+            product = double(1)
+
+
+@routine
+def add_gram(
+    noises: Noises,
+    strip: int,
+    columns: np.ndarray,
+    width: int,
+    extra: np.ndarray,
+    work: Filter,
+    gram: np.ndarray,
+) -> None:
+    """Of the first `width` columns, once the gains are set."""
+    a, b, slot = of_strip(noises.first, strip), of_strip(noises.second, strip), 0
+    for c in range(width):
+        put(work.state, (c, 0), 0.0)
+        put(work.state, (c, 1), 0.0)
+    for t in range(len(columns)):
+        gain0, gain1 = get(work.gains, (t, 0)), get(work.gains, (t, 1))
+        inverse = get(work.gains, (t, 2))
+        for c in range(width):
+            now, last = get(work.state, (c, 0)), get(work.state, (c, 1))
+            error = columns[t, c] - now
+            updated = now + gain0 * error
+            put(work.innovations, (c, slot), error * inverse)
+            put(work.state, (c, 0), a * updated + b * (last + gain1 * error))
+            put(work.state, (c, 1), updated)
+        slot += extra[t] < np.inf
+        if slot == _AT_ONCE or t == len(columns) - 1:
+            for unused in range(slot, _AT_ONCE):
+                for c in range(width):
+                    put(work.innovations, (c, unused), 0.0)
+            _add_products(gram, strip * LANES, work.innovations, width)
+            slot = 0
+
+
+@helper
+def _add_products(gram: np.ndarray, j: int, values: np.ndarray, width: int) -> None:
+    room = gram.shape[2] - j
+    for a in range(width):
+        p, q = get(values, (a, 0)), get(values, (a, 1))
+        r, s = get(values, (a, 2)), get(values, (a, 3))
+        for b in range(a, width):
+            some = p * get(values, (b, 0)) + q * get(values, (b, 1))
+            more = r * get(values, (b, 2)) + s * get(values, (b, 3))
+            store(gram, (a, b, j), room, load(gram, (a, b, j), room) + (some + more))
+
+
+@routine
+def sweep(matrix: np.ndarray, width: int, k: int, sign: float, log_determinant: np.ndarray) -> None:
+    """Take column `k` into a fit (`sign` 1) or out of it (-1), on the upper triangles of `grams`.
+
+    Fitted rows then hold their estimates in later columns, and their negated covariance.
+    """
+    for m in range(len(log_determinant)):
+        pivot = max(sign * matrix[k, k, m], 1e-200)
+        log_determinant[m] += math.log(pivot)
+        matrix[k, k, m] = -sign / pivot
+    for j in range(0, len(log_determinant), LANES):
+        room = matrix.shape[2] - j
+        inverse = load(matrix, (k, k, j), room)  # negated
+        for a in range(k):  # the lower triangle has room for the rest of the row
+            store(matrix, (k, a, j), room, load(matrix, (a, k, j), room))
+        for a in range(width):
+            ratio = load(matrix, (k, a, j), room) * inverse
+            for b in range(a, width if a != k else 0):
+                if b != k:
+                    change = ratio * load(matrix, (k, b, j), room)
+                    store(matrix, (a, b, j), room, load(matrix, (a, b, j), room) + change)
+        for a in range(width):
+            if a != k:
+                scaled = load(matrix, (k, a, j), room) * (inverse * -sign)
+                store(matrix, (min(a, k), max(a, k), j), room, scaled)

@@ -1,0 +1,78 @@
+"""How one series' noise varies in time: spikes, noisy stretches and slow trends. Equation (14)."""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
+
+from .._tuning import MEDIAN_SQUARE, NEARBY, SIGNIFICANT, TRIM
+from ..kernels.spikes import MAX_REACH
+
+_SHORT, _LONG = 2 * NEARBY - 1, 2 * NEARBY**2 + 1  # values in a local mean
+_SCATTER = 4  # the variance of a log mean of squared second differences, times their number
+
+
+def noise_levels(
+    values: np.ndarray, variance: np.ndarray, cuts: np.ndarray, min_size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's noise level against the usual, and its further white variance, for `grams`.
+
+    `variance` is what gaps alone give each value. The mean may jump at the `cuts`. Levels come
+    from second differences, which a ramp leaves alone.
+    """
+    n, extra = len(values), variance - 1
+    is_cut = np.isin(np.arange(1, n), cuts)
+    counts = ~(is_cut[1:] | is_cut[:-1])
+    if n < 2 * NEARBY or counts.sum() < NEARBY:
+        return np.ones(n), extra
+    squares = np.diff(values, 2) ** 2 / np.convolve(variance, [1, 4, 1], "valid")
+    squares /= _trimmed_mean(squares[counts])
+    if reach := min(min_size - 1, MAX_REACH):
+        spikes = _spikes(values, variance, is_cut, reach)
+        is_lone = (spikes > 0) & (np.convolve(spikes > 0, np.ones(_SHORT), "same") < 2)
+        counts &= np.convolve(is_lone, np.ones(3), "valid") == 0
+        extra = extra + spikes * variance
+    level = _levels(
+        np.concatenate([[0], squares * counts, [0]]), np.concatenate([[0.0], counts, [0]])
+    )
+
+    lengths = np.diff(np.union1d(cuts, [0, n]))
+    level *= (1 + 2 * (NEARBY / np.maximum(lengths, NEARBY)) ** 2).repeat(lengths)
+    return level, np.maximum(extra, (variance - 1) * level)
+
+
+def _spikes(values: np.ndarray, variance: np.ndarray, is_cut: np.ndarray, reach: int) -> np.ndarray:
+    """The squared distance from the running median, in local noise scales; 0 unless it is far."""
+    steps = np.diff(values) ** 2 / (variance[1:] + variance[:-1])
+    local = (
+        median_filter(np.append(steps, steps[-1]), _LONG // 2 + 1, mode="mirror") / MEDIAN_SQUARE
+    )
+    distance = values - median_filter(values, 2 * reach + 1, mode="mirror")
+    squares = distance**2 / variance / np.maximum(local, _trimmed_mean(steps[~is_cut]))
+    return np.where(squares > TRIM**2, squares, 0)
+
+
+def _levels(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """A slow level if any stretch is clearly off the usual, raised where a short one is noisy."""
+    level, error = _local_means(squares, counts, _LONG)
+    if (abs(np.log(level)) > TRIM * error).any():
+        ceiling = TRIM**2 * median_filter(level, 2 * _LONG - 1, mode="nearest")
+        level = _local_means(np.minimum(squares, ceiling), counts, _LONG)[0]
+    else:
+        level = np.ones(len(level))
+    short, error = _local_means(squares, counts, _SHORT)
+    raised = np.where(np.log(short / level) > SIGNIFICANT * error, short * np.exp(error), 0)
+    return np.asarray(np.maximum(level, maximum_filter1d(raised, 3)))
+
+
+def _local_means(
+    squares: np.ndarray, counts: np.ndarray, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """And the standard errors of their logs. A tenth of a usual value keeps them off 0."""
+    number, total = abs(uniform_filter1d([counts, squares], width, mode="constant")) * width + 0.1
+    return total / number, np.sqrt(_SCATTER / number)
+
+
+def _trimmed_mean(squares: np.ndarray) -> float:
+    usual = squares.mean()
+    for _ in range(NEARBY):
+        usual = squares[squares <= usual * TRIM**2 / 2].mean()
+    return max(float(usual), 1e-12)

@@ -1,0 +1,83 @@
+"""The one family of noises: an AR(2) signal of unit innovations, scaled, plus white noise.
+
+It holds white noise, AR(1), damped cycles and, with roots near 1, random walks and slopes that
+wander. `dependence` has the variance of their sums, and `kalman` whitens by them.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from .._tuning import WALK_ODDS
+
+NEAR_ONE = 0.998  # a root whose memory outlasts any window
+
+_PURE = 1e4  # as a ratio to white noise
+_WALK = NEAR_ONE, 0.0
+_BEND = 2 * NEAR_ONE, -(NEAR_ONE**2)
+
+
+class Noises(NamedTuple):
+    """Each is an array over the noises."""
+
+    first: np.ndarray  # the coefficient of the last value
+    second: np.ndarray  # and of the one before it
+    innovation: np.ndarray  # variance
+    white: np.ndarray  # variance
+
+    def take(self, which: np.ndarray) -> "Noises":
+        return Noises(*(values[which] for values in self))
+
+
+WHITE = Noises(*np.array([[0.0], [0], [0], [1]]))
+WALK = Noises(*np.array([[NEAR_ONE], [0], [1], [1e-4]]))
+
+
+class Prior(NamedTuple):
+    noises: Noises  # white noise first
+    log_prior: np.ndarray
+
+
+def _with_white(first: float, second: float, ratios: tuple[float, ...]) -> list[tuple[float, ...]]:
+    """`ratios` are of the innovations' variance to the white noise's."""
+    return [(first, second, ratio / (1 + ratio), 1 / (1 + ratio)) for ratio in ratios]
+
+
+@functools.cache
+def ordinary_noises() -> Prior:
+    """A coarse grid, for one series. It has no sharp resonance: a cycle is a term of its own."""
+    stationary = [
+        *_with_white(-0.5, 0, (_PURE,)),
+        *_with_white(0.3, 0, (_PURE,)),
+        *_with_white(0.55, 0, (_PURE, 2, 0.5, 0.12)),
+        *_with_white(0.75, 0, (_PURE, 2, 0.5, 0.12)),
+        *_with_white(0.9, 0, (_PURE, 2, 0.5, 0.12, 0.03)),
+        *_with_white(1.0, -0.25, (_PURE, 2, 0.3)),
+        *_with_white(1.3, -0.45, (_PURE, 10, 1, 0.2)),
+        *_with_white(1.65, -0.72, (_PURE, 10, 1, 0.1)),
+        *_with_white(1.8, -0.82, (_PURE, 1, 0.1, 0.01, 1e-3)),
+    ]
+    lasting = [
+        *_with_white(*_WALK, (_PURE, 2, 0.5, 0.12, 0.03, 0.008)),
+        *_with_white(*_BEND, (_PURE, *10.0 ** -np.arange(7))),
+    ]
+    odds = np.repeat([1, WALK_ODDS], [len(stationary), len(lasting)]) / len(stationary + lasting)
+    table = np.array([(0, 0, 0, 1), *stationary, *lasting]).T.copy()
+    return Prior(Noises(*table), np.log([1, *odds]))
+
+
+@functools.cache
+def common_noises() -> Noises:
+    """As many as one sweep can try, each with a variance of 1 from one step to the next."""
+    table = [
+        (0, 0, 0, 1),
+        *_with_white(0.55, 0, (_PURE, 0.5, 0.12)),
+        *_with_white(0.75, 0, (0.5, 0.12)),
+        *_with_white(0.9, 0, (_PURE, 0.5, 0.12, 0.03)),
+        *_with_white(*_WALK, (_PURE, 0.5, 0.05, 0.005)),
+        *_with_white(*_BEND, (1e-3, 1e-5)),
+    ]
+    a, b, innovation, white = np.array(table).T.copy()
+    rough = innovation / ((1 + b) * (1 - b + a)) + white  # half the variance of a difference
+    return Noises(a, b, innovation / rough, white / rough)

@@ -1,0 +1,1 @@
+"""`detect`: the changes that series share."""

@@ -1,1 +1,0 @@
-"""The default method: its noise model, its tests and its search. See docs/method.md."""

@@ -1,0 +1,71 @@
+"""The numerics of one series' posterior, against dense linear algebra."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, special
+
+from buhda_dask._tuning import SIZE_RANGE
+from buhda_dask.model.kalman import grams, whiten
+from buhda_dask.model.noises import ordinary_noises
+from buhda_dask.shared.elimination import Terms, best_account, generous_account
+from buhda_dask.shared.rhythm import rhythm_of
+
+from .helpers import noise
+
+
+def covariance_of(first, second, innovation, white, n):
+    step = np.array([[first, second], [1, 0]])
+    state = linalg.solve_discrete_lyapunov(step, np.diag([innovation, 0]))
+    lags = [(np.linalg.matrix_power(step, k) @ state)[0, 0] for k in range(n)]
+    return linalg.toeplitz(lags) + white * np.eye(n)
+
+
+def test_whitening_is_generalised_least_squares():
+    noises, columns = ordinary_noises().noises, noise(0, 30, 3)
+    extra = np.where(np.arange(30) % 7 == 3, np.inf, np.arange(30) % 3 / 2)
+    level = np.full(30, 2.0)
+    got, log_determinant = grams(noises, columns, level, extra)
+    seen = np.isfinite(extra)
+    for k, parameters in enumerate(zip(*noises, strict=True)):
+        dense = 2 * covariance_of(*parameters, 30)[seen][:, seen] + np.diag(extra[seen])
+        gram = columns[seen].T @ np.linalg.solve(dense, columns[seen])
+        white = whiten(noises.take([k]), columns, level, extra)
+        assert_allclose(got[..., k], np.triu(gram), rtol=1e-3, atol=1e-4)
+        assert_allclose(white.T @ white, gram, rtol=1e-3, atol=1e-4)
+        assert log_determinant[k] == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-2)
+
+
+def terms_of(columns, cost):
+    """A level that is always fitted, a drift for each cost, and the values; in white noise."""
+    owner = np.arange(-1, len(cost))
+    return Terms((columns.T @ columns)[..., None], np.zeros(1), owner, cost, 0, len(columns), 50.0)
+
+
+def test_an_accounts_score_is_its_marginal_likelihood():
+    """Equation (15)."""
+    x = np.column_stack([np.ones(50), noise(0, 50, 3)])
+    y = x @ [1, 3, 0, -2] + noise(1, 50)
+    account = best_account(terms_of(np.column_stack([x, y]), np.full(3, 2.0)), np.ones(3, bool))
+    assert account.present.tolist() == [True, False, True]
+    kept = x[:, [0, 1, 3]]
+    sizes, (squares,), *_ = np.linalg.lstsq(kept, y)
+    variances = np.linalg.inv(kept.T @ kept).diagonal() * squares / 47
+    priors = -np.log(2 * SIZE_RANGE * np.sqrt(sizes**2 + 4 * variances))[1:].sum() - 4
+    misfit = np.linalg.slogdet(kept.T @ kept)[1] + 47 * np.log(np.pi * squares)
+    assert account.score == pytest.approx(special.gammaln(47 / 2) - misfit / 2 + priors)
+    assert_allclose(account.sizes[[0, 2]], sizes[1:])
+
+
+def test_a_repeated_column_is_fitted_once():
+    x = noise(0, 50, 1)
+    columns = np.column_stack([np.ones(50), x, x, 5 * x[:, 0] + noise(1, 50)])
+    account = generous_account(terms_of(columns, np.zeros(2)), np.ones(2, bool), 3.0)
+    assert account.present.sum() == 1
+
+
+def test_a_rhythm_has_the_period_and_the_beats_of_its_changes():
+    times = np.sort([*range(7, 200, 25), *range(17, 200, 25)])
+    rhythm = rhythm_of(times[2:], np.tile([1.0, -1.0], 7), 200, 4)
+    assert rhythm.period == pytest.approx(25, abs=0.1)
+    assert_allclose(rhythm.beats(4, 196), times, atol=1)
