@@ -1,9 +1,10 @@
-"""`detect_each` beside its peers, and segments with slopes: python -m benchmarks.each"""
+"""`detect_each` beside its peers, and slopes: python -m benchmarks.each [TABLE...]"""
 
 import runpy
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -12,6 +13,7 @@ import pandas as pd
 
 import buhda_dask
 
+from . import real_data
 from .report import heading, row, verdict
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -30,15 +32,20 @@ def timed(function, *args, **options):
 
 
 def ccdc(cube, name):
-    """pyxccd's COLD or S-CCD, with their defaults, on reflectance-like integers."""
+    """pyxccd's COLD or S-CCD, with their defaults, on reflectance-like integers.
+
+    The cube is (time, band, y, x), or has one band.
+    """
     import pyxccd
 
     days = np.array([day.toordinal() for day in cube.indexes["time"]])
-    found = np.full((4, *cube.shape[1:]), -1)
-    for at in np.ndindex(*cube.shape[1:]):
-        values = cube.values[(slice(None), *at)]
-        seen = np.isfinite(values)
-        given = days[seen], (values[seen, None] * 10_000).astype(int), np.zeros(seen.sum(), int), 20
+    found, values = np.full((4, *cube.shape[-2:]), -1), cube.values
+    values = values.reshape(len(days), -1, *cube.shape[-2:]) * (
+        10_000 if np.nanmax(values) < 9 else 1
+    )
+    for at in np.ndindex(*cube.shape[-2:]):
+        seen = np.isfinite(values[..., *at]).all(axis=1)
+        given = days[seen], values[seen, :, *at].astype(int), np.zeros(seen.sum(), int), 20
         if name == "COLD":
             segments = pyxccd.cold_detect_flex(*given)
             breaks = segments["t_break"][segments["change_prob"] == 100]
@@ -66,8 +73,8 @@ def landtrendr(cube, least_loss=0.15):
 def scenes(given):
     heading("Each pixel's own date", "Case", "Measured", "Target", "")
     for name, options, within, least in (
-        ("forest", {"season": "year"}, 1, 0.92),
-        ("annual", {}, 0, 0.94),
+        ("forest", {"season": "year"}, 1, 0.95),
+        ("annual", {}, 0, 0.95),
     ):
         scores, alarms = [], []
         for seed in SEEDS:
@@ -114,22 +121,97 @@ def scenes(given):
     row("Clearings planted in Sentinel-2: F1", f"{score:.3f}", "≥ 0.8", verdict(score >= 0.8))
 
 
+def forms(given):
+    heading("Other forms (F1 ≥ 0.85, right form ≥ 80%)", "Scene", "F1", "Right form", "")
+    for name, make, within, form, options in (
+        ("A slow decline", given["gradual"], 6, 2, {}),
+        ("A season that doubles", partial(given["gradual"], kind="season"), 6, 3, {}),
+        ("Four bands", given["bands"], 1, 1, {"bands": "band"}),
+    ):
+        scores = []
+        for cube, truth in map(make, SEEDS):
+            result = cube.buhda.detect_each(season="year", **options)
+            first = cube[:, 0] if options else cube
+            score = given["score"](first, truth, result.position.values, within)[2]
+            scores.append([score, np.mean(result.form.values[result.form > 0] == form)])
+        score, right = np.mean(scores, axis=0)
+        row(name, f"{score:.2f}", f"{right:.0%}", verdict(score >= 0.85 and right >= 0.8))
+
+
+def romania():
+    """The labels are model-labelled from summer medians, and are not field truth."""
+    scene, indices, year, stable = real_data.romania()
+    when = np.append(scene.time.dt.year + scene.time.dt.dayofyear / 365.25, np.nan)
+    cubes = indices | {"Four bands": scene.to_dataarray("band").transpose("time", ...)}
+    heading("Romania: losses dated / stable pixels flagged", "Method", *cubes)
+
+    def ours(cube):
+        if cube.ndim == 3:
+            return cube.buhda.detect_each(season="year").buhda.largest("down").position.values
+        result = cube.buhda.detect_each(season="year", bands="band")
+        return result.buhda.largest("up", band="B11").position.values
+
+    def largest_of(name, cube):
+        """Of a peer's breaks: by the medians of the year after and the year before."""
+        found = ccdc(cube, name)
+        values = (cube if cube.ndim == 3 else -cube.sel(band="B11")).values
+        falls = np.zeros(found.shape)
+        for k, *at in np.argwhere(found >= 0):
+            since = when[:-1] - when[found[k, *at]]
+            before, after = (values[abs(since - side) < 0.5, *at] for side in (-0.501, 0.499))
+            falls[k, *at] = np.nan_to_num(np.nanmedian(before) - np.nanmedian(after))
+        return np.where(
+            falls.max(0) > 0, np.take_along_axis(found, falls.argmax(0)[None], 0)[0], -1
+        )
+
+    rng = np.random.default_rng(0)
+    for name, method in {
+        "`detect_each`": ours,
+        "COLD": partial(largest_of, "COLD"),
+        "S-CCD": partial(largest_of, "S-CCD"),
+        "2% of pixels, on any date": lambda cube: np.where(
+            rng.random(stable.shape) < 0.02, rng.integers(0, len(cube), stable.shape), -1
+        ),
+    }.items():
+        cells = []
+        for found in map(method, cubes.values()):
+            dated = ((when[found] > year - 0.6) & (when[found] < year + 0.8)).sum()
+            cells.append(
+                f"{dated / np.isfinite(year).sum():.0%} / {(found[stable] >= 0).mean():.1%}"
+            )
+        row(name, *cells)
+
+
+def many_changes():
+    heading("Time by the count of changes in one series", "Changes", "Found", "Seconds")
+    for count in (25, 100, 400):
+        rng = np.random.default_rng(count)
+        values = rng.choice([-8, 8], count + 1).cumsum().repeat(20) + rng.standard_normal(
+            20 * count + 20
+        )
+        result, seconds = timed(buhda_dask.detect_each, values, max_changes=2 * count)
+        row(count, int(result.changes_found), f"{seconds:.2f}")
+
+
 def peers(given):
     """The peers run on a corner of the scene, where all are scored."""
     heading("Peers, on one core", "Scene", "Method", "F1", "A pixel costs", "Times `detect_each`")
     for name, options, within, others in (
         ("forest", {"season": "year"}, 1, {"COLD": (ccdc, "COLD"), "S-CCD": (ccdc, "S-CCD")}),
+        ("bands", {"season": "year", "bands": "band"}, 1, {"COLD": (ccdc, "COLD")}),
         ("annual", {}, 0, {"LandTrendr": (landtrendr,)}),
     ):
-        cube, truth = given[name](SEEDS[0], side=256, patches=120 if name == "forest" else 320)
-        cube[:, :64].buhda.detect_each(**options)
+        cube, truth = given[name](SEEDS[0], side=256, patches=320 if name == "annual" else 120)
+        cube[..., :64, :].buhda.detect_each(**options)
         result, seconds = timed(cube.buhda.detect_each, **options)
-        corner, ours = cube[:, :48, :96], seconds / truth.size
-        found = {"`detect_each`": (result.position.values[:, :48, :96], ours * corner[0].size)}
+        corner, ours = cube[..., :48, :96], seconds / truth.size
+        found = {"`detect_each`": (result.position.values[:, :48, :96], ours * 48 * 96)}
         found |= {key: timed(call[0], corner, *call[1:]) for key, call in others.items()}
         for method, (positions, seconds) in found.items():
-            score = given["score"](corner, truth[:48, :96], positions, within)[2]
-            cost = seconds / corner[0].size
+            score = given["score"](
+                corner[:, 0] if corner.ndim > 3 else corner, truth[:48, :96], positions, within
+            )[2]
+            cost = seconds / (48 * 96)
             row(f"`{name}`", method, f"{score:.2f}", f"{cost * 1e6:.0f} µs", f"{cost / ours:.0f}")
 
 
@@ -172,9 +254,10 @@ def main():
     warnings.simplefilter("ignore")
     dask.config.set(num_workers=1)
     given = runpy.run_path(SHARED / "trials/scenes.py")
-    scenes(given)
-    peers(given)
-    linear()
+    tables = {table.__name__: partial(table, given) for table in (scenes, forms, peers)}
+    tables = {"romania": romania, **tables, "many_changes": many_changes, "linear": linear}
+    for name in sys.argv[1:] or tables:
+        tables[name]()
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""Each series' own changes: `detect_each`."""

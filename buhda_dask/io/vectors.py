@@ -1,0 +1,37 @@
+"""Patches as GeoPackage and GeoJSON."""
+
+import warnings
+from typing import Any
+
+import xarray as xr
+
+from .._errors import BrokenOutputError, InputError, require
+from ..results.georeference import placement
+from ..results.patches import plane_for_patches
+
+geopandas = require("geopandas", "patches")
+
+
+def check_writable(kind: str, image: xr.DataArray, attrs: dict[Any, Any]) -> None:
+    plane_for_patches(image)
+    place = placement(image, attrs)
+    if kind == "geojson" and not (place["crs"] and "transform" in place):
+        raise InputError(
+            "GeoJSON holds longitudes and latitudes, and the input has no CRS: write a .gpkg"
+        )
+
+
+def write_patches(frame: Any, kind: str, path: str) -> None:
+    """And read them back."""
+    options: dict[str, Any] = {"driver": "GPKG", "geometry_type": "Polygon"}
+    if kind == "geojson":
+        frame, options = frame.to_crs(4326), {"driver": "GeoJSON", "RFC7946": "YES"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        frame.to_file(path, layer="patches", index=False, **options)
+    try:
+        stored = geopandas.read_file(path)
+    except Exception as error:
+        raise BrokenOutputError from error
+    if len(stored) != len(frame) or stored.geometry.isna().any():
+        raise BrokenOutputError

@@ -1,0 +1,196 @@
+"""`detect_each` with ramps, seasons, recoveries and bands."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import buhda_dask
+from buhda_dask import InputError
+from buhda_dask.each import changes, learning, regression, scan
+from buhda_dask.inputs.options import Options
+from buhda_dask.inputs.request import make_request
+
+from .helpers import ROOT, noise, small_blocks
+
+STEP = np.arange(184)
+TIME = pd.date_range("2016", periods=184, freq="16D")
+WAVE = np.sin(2 * np.pi * STEP * 16 / 365.2425)
+AFTER = STEP >= 90
+SHAPES = {
+    "jump": (-6.0 * AFTER, 1, -6),
+    "ramp": (-12 * np.clip((STEP - 89) / 24, 0, 1), 24, -12),
+    "season": (5 * AFTER * WAVE, 1, 5),
+    "jump that fades": (-12 * AFTER * np.exp((90 - STEP) / 10), 1, -12),
+}
+
+
+def dated(values, *dims):
+    return xr.DataArray(values, {"time": TIME}, ("time", *dims))
+
+
+def form_names(result):
+    return np.array(result.form.attrs["flag_meanings"].split())[result.form.values]
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_each_form_has_its_date_its_size_and_its_fit(name):
+    shape, duration, size = SHAPES[name]
+    signal = 4 * WAVE[:, None] + np.outer(shape, np.arange(300) < 100)
+    values = np.where(noise(1, 184, 300) > 0.8, np.nan, signal + noise(0, 184, 300))
+    result = dated(values, "series").buhda.detect_each(season="year")
+    found = result.buhda.largest().isel(series=slice(100))
+    assert np.mean(form_names(found) == name.split()[0]) > 0.9
+    assert found.position.median() == pytest.approx(90, abs=1)
+    assert found.duration.median() == pytest.approx(duration, abs=1)
+    assert found.jump.median() == pytest.approx(size, rel=0.06)
+    ends = (found.position + found.duration - 1).values
+    assert_array_equal(found.time_end[ends > 0], TIME[ends[ends > 0]])
+    assert (result.changes_found[100:] > 0).sum() <= 6
+    assert abs(result.buhda.fitted(full=True) - signal)[:, :100].mean() < 0.4
+
+
+def test_forms_chooses_what_is_looked_for():
+    panel = dated(SHAPES["ramp"][0][:, None] + noise(0, 184, 20), "series")
+    assert set(form_names(panel.buhda.detect_each(forms="jump")).ravel()) <= {"none", "jump"}
+    with pytest.raises(InputError, match="needs a season"):
+        panel.buhda.detect_each(forms=["season"])
+    with pytest.raises(InputError, match="'jump', 'ramp' or 'season'"):
+        panel.buhda.detect_each(forms=["step"])
+
+
+@pytest.fixture(scope="module")
+def bands():
+    """Light moves all bands together, by more than the change moves them apart."""
+    values = 3 * noise(0, 184, 1, 12, 20) + noise(1, 184, 3, 12, 20)
+    values[90:, :, :4] += np.array([2, -2, 0])[:, None, None]
+    coords = {"band": ["red", "nir", "swir"]}
+    return dated(values * np.array([1, 100, 1e-3])[:, None, None], "band", "y", "x").assign_coords(
+        coords
+    )
+
+
+@pytest.fixture(scope="module")
+def together(bands):
+    return bands.buhda.detect_each(bands="band")
+
+
+def test_bands_find_what_none_shows_alone(bands, together):
+    assert together.position.dims == together.form.dims == ("ordinal", "y", "x")
+    assert together.jump.dims == together.slope_after.dims == ("ordinal", "band", "y", "x")
+    fall = together.buhda.largest("down", band="nir")
+    assert (abs(fall.position[:4] - 90) <= 1).mean() > 0.9
+    assert (abs(bands[:, 1].buhda.detect_each().position[0, :4] - 90) <= 1).mean() < 0.3
+    assert_allclose(fall.jump[:, :4].median(["y", "x"]) / [1, 100, 1e-3], [2, -2, 0], atol=0.3)
+    assert (together.buhda.largest("up", band="nir").position[:4] >= 0).mean() < 0.1
+    assert together.buhda.fitted().dims == bands.dims
+    with pytest.raises(InputError, match="red, nir, swir"):
+        together.buhda.largest("down")
+
+
+def test_bands_as_variables_in_any_chunks(bands, together):
+    with small_blocks("200kB"):
+        lazy = bands.to_dataset("band").chunk(time=50, x=8).buhda.detect_each(bands=True)
+    assert_array_equal(lazy.position, together.position)
+    assert_allclose(lazy.jump, together.jump, rtol=1e-6)
+
+
+def test_a_band_that_repeats_another_adds_no_evidence():
+    values = noise(0, 184, 1, 2000) * np.array([1, -2])[:, None]
+    assert dated(values, "band", "x").buhda.detect_each(bands="band").changes_found.sum() <= 2
+
+
+def test_a_tables_columns_as_bands(bands):
+    result = buhda_dask.detect_each(bands[:, :, 0, 0].to_pandas(), bands=True)
+    assert result.position[0] == pytest.approx(90, abs=1)
+    assert len(result.buhda.plot_series(bands[:, :, 0, 0].to_pandas())) == 3
+
+
+def test_bands_by_the_command(bands, together, buhda):
+    bands.to_dataset("band").to_netcdf("in.nc")
+    named = "--var", "red,nir,swir"
+    ran = buhda("detect", "--bands", "in.nc", *named, "--each", "-o", "r.nc", "--plot", "r.png")
+    assert ran.code == 0, ran.err
+    assert_array_equal(buhda_dask.open_result("r.nc").position, together.position)
+    assert buhda("show", "r.nc", "-o", "r.tif", "--direction", "down", "--band", "nir").code == 0
+    buhda(
+        "detect", "in.nc", *named, "--bands", "--each", "-o", "s.tif", "--direction", "up"
+    ).refused("--band")
+    buhda("detect", "in.nc", "--bands").refused("--each")
+
+
+def test_the_largest_between_two_dates():
+    result = dated(noise(0, 184) - 9 * AFTER - 5 * (STEP >= 150)).buhda.detect_each()
+    assert result.buhda.largest(between=("2021", "2022")).position == 150
+    assert result.buhda.largest(between=("2016", "2018")).position == -1
+    with pytest.raises(InputError, match="none of the dates"):
+        result.buhda.largest(between=("1990", "1991"))
+
+
+@pytest.mark.parametrize("haze", [0, 3])
+@pytest.mark.parametrize("share", [0.2, 0.6, 1])
+def test_a_change_that_many_share_is_not_a_dates_effect(share, haze):
+    falls = np.arange(500) < 500 * share
+    values = noise(0, 184, 500) + haze * noise(1, 184, 1) - (4 + haze) * np.outer(AFTER, falls)
+    assert np.mean(abs(buhda_dask.detect_each(values).position.values[0, falls] - 90) <= 1) > 0.85
+
+
+@pytest.mark.parametrize("n_steps", [12, 40])
+def test_missed_clouds_are_no_loss_at_the_end(n_steps):
+    values = noise(0, n_steps, 3000) - 15 * (noise(1, n_steps, 3000) > 1.8)
+    values[-1, :1000] -= 15
+    assert (buhda_dask.detect_each(values).changes_found > 0).mean() < 0.003
+
+
+def test_a_loss_that_shows_only_in_summer():
+    summer = (1 + WAVE[:, None]) / 2
+    values = noise(0, 184, 400) * (6 - 5 * summer) + 20 * summer
+    values[:, :100] -= 5 * summer * AFTER[:, None]
+    found = dated(values, "series").buhda.detect_each(season="year").buhda.largest("down").position
+    assert (abs(found[:100] - 90) < 12).mean() > 0.85
+    assert (found[100:] >= 0).mean() < 0.03
+
+
+def test_very_many_changes():
+    levels = np.cumsum(np.random.default_rng(0).choice([-8, 8], 61))
+    result = buhda_dask.detect_each(levels.repeat(20) + noise(0, 1220), max_changes=100)
+    assert result.position.values[:61].tolist() == [*range(20, 1220, 20), -1]
+    assert_allclose(result.jump[:60], np.diff(levels), atol=2)
+
+
+def test_the_scan_finds_the_best_least_squares_change_of_each_form():
+    """Equation (21), on uneven dates with gaps, weights and a change already fitted."""
+    rng = np.random.default_rng(0)
+    time = np.datetime64("2016") + np.sort(rng.choice(1500, 50, replace=False)).astype("m8[D]")
+    panel = xr.DataArray(noise(0, 50, 3), {"time": time}, ("time", "x"))
+    request = make_request(panel, None, Options(each=True, season="year"))
+    model = learning.plain_model(request.settings)
+    values, weights = noise(1, 2, 50, 3), rng.random((50, 3)) * (rng.random((50, 3)) > 0.2)
+    known = np.array([10, 14, changes.RAMP, changes.NEVER])[:, None, None].repeat(3, axis=2)
+
+    def squares(found):
+        _, ridge = changes.columns_of(found, model)
+        sizes, residuals = regression.fitted(values, weights, found, model)
+        return np.nansum(weights * residuals**2, axis=(0, 1)) + (ridge[:, None] * sizes**2).sum(
+            (0, 1)
+        )
+
+    problem = regression.Problem.of(values, weights, known, model)
+    best = scan.best_changes(problem, known, model, np.array([4, 9]), np.array([], int), 0.0)
+    for form in (changes.JUMP, changes.RAMP, changes.SEASON):
+        gain, start, stop, recovery = best[form]
+        more = np.array([start, stop, np.full(3, form), recovery]).astype(int)[:, None]
+        assert_allclose(squares(known) - squares(np.hstack([known, more])), gain, rtol=0.02)
+    for start in range(20, 45):
+        more = np.array([start, start, changes.JUMP, changes.NEVER])[:, None, None].repeat(
+            3, axis=2
+        )
+        gain = squares(known) - squares(np.hstack([known, more]))
+        assert (gain * (weights[start] > 0) <= best[changes.JUMP, 0] + 1e-6).all()
+
+
+def test_results_of_format_3_open_whole():
+    result = buhda_dask.open_result(ROOT / "tests/fixtures/format-3/bands.nc")
+    assert form_names(result.buhda.largest()).tolist() == ["jump", "ramp", "season"]
+    assert result.buhda.fitted(full=True).notnull().all()
