@@ -1,0 +1,1 @@
+"""A panel's epochs, by least squares: `segment`."""
