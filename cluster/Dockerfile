@@ -9,5 +9,5 @@ RUN pip install --no-cache-dir ".[all]" && useradd --create-home --uid 1000 buhd
 USER 1000
 WORKDIR /home/buhda
 # Compiles the kernels into the image, for processors like the one that builds it.
-RUN buhda demo
+RUN buhda compile
 CMD ["buhda", "--help"]

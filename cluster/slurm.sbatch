@@ -9,6 +9,7 @@
 #SBATCH --open-mode=append
 #
 # Usage: sbatch slurm.sbatch INPUT OUTPUT [options of buhda detect]
+#    or: BUHDA_COMMAND=monitor sbatch slurm.sbatch INPUT ALERTS --state STORE [options]
 #
 # The scheduler and the driver share the first task, and every other task is a worker. Near the
 # time limit the job requeues itself, at most BUHDA_REQUEUES times, and resumes from its checkpoint.
@@ -26,7 +27,14 @@ if ((SLURM_NTASKS < 2)); then
     echo "ask for at least 2 tasks: one is the scheduler's" >&2
     exit 2
 fi
+command=${BUHDA_COMMAND:-detect}
+resuming=(--overwrite --checkpoint "$state/checkpoint")
+[[ $command != monitor ]] || resuming=()  # its state serves for that
 mkdir -p "$state"
+# Once, where all nodes see it, in place of once on every worker.
+if [[ -n ${NUMBA_CACHE_DIR:-} && ! -d $NUMBA_CACHE_DIR ]]; then
+    buhda compile
+fi
 trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
 
 dask scheduler --scheduler-file "$scheduler_file" --port 0 "${network[@]}" \
@@ -39,7 +47,7 @@ srun --cpus-per-task "$threads" --wait 0 --kill-on-bad-exit=0 \
     --memory-limit "$memory" --death-timeout 300 \
     --no-dashboard --dashboard-address 127.0.0.1:0 2>>"$state/workers.log" &
 
-buhda detect --verbose "$input" -o "$output" --overwrite --checkpoint "$state/checkpoint" \
+buhda "$command" --verbose "$input" -o "$output" "${resuming[@]}" \
     --scheduler-file "$scheduler_file" --wait 300 "$@" &
 driver=$!
 

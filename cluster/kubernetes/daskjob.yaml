@@ -13,11 +13,11 @@ spec:
           imagePullPolicy: IfNotPresent
           args:
             - buhda
-            - detect
+            - monitor
             - s3://my-bucket/ndvi.zarr
             - --season=year
-            - --output=s3://my-bucket/changes.zarr
-            - --overwrite
+            - --state=s3://my-bucket/forest.zarr
+            - --output=s3://my-bucket/alerts.gpkg
             - --wait=600
           envFrom: &storage
             - secretRef:

@@ -1,0 +1,1 @@
+"""Alerts on new dates: `monitor`, `update` and `alerts`."""

@@ -1,0 +1,127 @@
+"""Each series' state at the end of its history."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from .._tuning import DATE_EFFECT_SERIES
+from ..each.changes import FORM, START, STOP
+from ..each.cleaning import cleaned
+from ..each.maps import tiles_of
+from ..each.panel import PanelModel
+from ..each.search import changes_of
+from ..kernels.cleaning import Status
+from ..kernels.maps import Maps
+from ..kernels.raw import Raw
+from ..model.fitting import mixture_shares
+from .dates import with_their_noise
+from .filtering import VAGUE, advanced
+from .state import RED, Dates, Rule, State
+
+_REDNESS = (0.15, 0.6, 2.5, 10.0)  # the slow noise's variance over the white's
+_LOG_SHARES = np.log([0.26, 0.25, 0.25, 0.24])  # until a sample tells
+_ALIKE = 4.0  # the ratio of the spreads' outer deciles, up to which series lend each other
+_UNSEEN = 0.1  # the variance of a term of the season, beyond what the sample shows
+_BORROWED = 4.0  # values' worth of the panel's noise
+
+
+class History(NamedTuple):
+    model: PanelModel  # which finds the changes and the outliers in it
+    dates: Dates
+    rule: Rule
+    prior: State  # of one series, before any value
+    log_shares: np.ndarray  # of each redness
+
+    @property
+    def usual_redness(self) -> float:
+        return _REDNESS[self.log_shares.argmax()]
+
+    def blank(self, n_series: int, redness: float = np.nan) -> State:
+        state = State(*(part.repeat(n_series, axis=-1) for part in self.prior))
+        state.redness[:] = redness
+        return state
+
+
+def history_of(sample: Raw, model: PanelModel, dates: Dates, rule: Rule) -> History:
+    """With what the sample teaches, for the series that have few values of their own."""
+    n_terms, values = (
+        dates.basis.shape[1],
+        sample.values.reshape(len(dates.basis), model.n_bands, -1 if sample.values.size else 0),
+    )
+    prior = State.blank(model.n_bands, n_terms, 1)
+    prior.covariance[:, 0] = VAGUE * np.eye(n_terms)[np.tril_indices(n_terms)]
+    history = History(model, dates, rule, prior, _LOG_SHARES)
+    if values.shape[2] < DATE_EFFECT_SERIES:
+        return history
+    with warnings.catch_warnings(action="ignore"):
+        low, high = np.nanquantile(np.nanstd(values, axis=0), [0.1, 0.9], axis=1)
+    for _ in range(2):
+        known, likelihoods = _fitted(sample, history)
+        if likelihoods.shape[1] >= DATE_EFFECT_SERIES:
+            shares = mixture_shares(np.exp(likelihoods - likelihoods.max(axis=0)).astype("f4"))
+            history = history._replace(log_shares=np.log(shares))
+        if (high < _ALIKE * low).all():
+            history = history._replace(prior=_pooled(State(**known), prior))
+        if likelihoods.shape[1] >= DATE_EFFECT_SERIES:  # the model knows the dates already
+            break
+        blank = history.blank(values.shape[2], history.usual_redness)
+        history = history._replace(dates=with_their_noise(blank, values, dates, rule)[0])
+    return history
+
+
+def _pooled(known: State, vague: State) -> State:
+    """A prior with the usual season and noise of the `known` series."""
+    known = State(*(part[..., known.freedom >= 1] for part in known))
+    if len(known.freedom) < DATE_EFFECT_SERIES:
+        return vague
+    noise = np.einsum("bbs->bs", known.squares) / known.freedom + 1e-300
+    usual, n_terms = np.sqrt(np.median(noise, axis=1)), len(known.imprint)
+    prior, season = State(*map(np.copy, vague)), slice(RED + 1, None)
+    prior.terms[:, season, 0] = np.median(known.terms[:, season], axis=-1)
+    apart = (known.terms - prior.terms)[:, season] / usual[:, None, None]
+    covariance = VAGUE * np.eye(n_terms)
+    covariance[season, season] = np.einsum("bts,bus->tu", apart, apart) / noise.size
+    prior.covariance[:, 0] = (covariance + _UNSEEN * np.eye(n_terms))[np.tril_indices(n_terms)]
+    products = (known.squares / np.sqrt(noise * noise[:, None])).sum(axis=-1) / known.freedom.sum()
+    prior.squares[..., 0] = _BORROWED * products * np.outer(usual, usual)
+    prior.freedom[:] = _BORROWED
+    return prior
+
+
+def states_of(raw: Raw, history: History) -> Maps:
+    """Each step of `raw` holds a row for each band."""
+    return _fitted(raw, history)[0]
+
+
+def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
+    """Also the (redness, series) log likelihoods, of the series that have values enough."""
+    (model, dates, rule, _, log_shares), width = history, raw.values.shape[1]
+    likelihoods = [np.empty((len(_REDNESS), 0))]
+    out, status = history.blank(width)._asdict(), np.full(width, Status.MASKED, np.uint8)
+    values = raw.values.reshape(len(dates.basis), model.n_bands, width)
+    for columns, centred, _, seen in tiles_of(raw, status, model):
+        series, _ = cleaned(centred, seen, None, model)
+        changes, _ = changes_of(series, model)
+        steps = np.arange(len(seen))[:, None, None]
+        is_changing = (changes[START] <= steps) & (steps <= changes[STOP]) & (changes[FORM] > 0)
+        weights = np.where(is_changing.any(axis=1), -1, 1) * series.weights
+        own, best = values.take(columns, axis=-1), np.full(len(columns), np.nan)
+        likelihoods.append(np.empty((len(_REDNESS), len(columns))))
+        for k, redness in enumerate(_REDNESS):
+            blank = history.blank(len(columns), redness)
+            state, likelihood = advanced(blank, own, dates, rule, weights)
+            spread = np.log(np.einsum("bbs->bs", state.squares) + 1e-300).sum(axis=0)
+            likelihood -= (np.count_nonzero(seen, axis=0) - len(state.imprint)) * spread / 2
+            likelihoods[-1][k] = likelihood
+            likelihood += log_shares[k]
+            is_best, best = ~(likelihood <= best), np.fmax(best, likelihood)
+            for name, part in state._asdict().items():
+                out[name][..., columns[is_best]] = part[..., is_best]
+    # Too few values for that search: the filter finds their outliers and changes, as it will later.
+    if len(short := np.flatnonzero(status > Status.MASKED)):
+        blank = history.blank(len(short), history.usual_redness)
+        state, _ = advanced(blank, values.take(short, axis=-1), dates, rule)
+        for name in State._fields[: State._fields.index("alerts_confirmed")]:
+            out[name][..., short] = getattr(state, name)
+    return out, np.hstack(likelihoods)

@@ -1,0 +1,132 @@
+"""`monitor`: from a history to a watch."""
+
+import contextlib
+import json
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._errors import InputError
+from .._tuning import LEAST_OUTLIERS
+from .._version import __version__
+from ..each.learning import fit_panel
+from ..engine.journal import Journal
+from ..engine.plan import Needs, make_plan
+from ..engine.pool import Pool, Runner, Session
+from ..engine.reading import Reader
+from ..engine.source import Block, Source, regions
+from ..inputs.inspection import description, warn_if_sentinel
+from ..inputs.options import is_number
+from ..inputs.periods import warn_if_seasonal
+from ..inputs.request import Request
+from ..kernels.cleaning import Recipe
+from ..kernels.maps import Maps
+from ..kernels.sample import indices_of, sample_size
+from ..pipeline.blocks import ManyBlocks
+from ..pipeline.epochs import as_the_sample_shows
+from ..pipeline.maps import series_maps
+from ..pipeline.one_thread import one_blas_thread
+from ..pipeline.run import is_lazy
+from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
+from ..results.largest import Choice, check_band
+from ..stats.settings import FEWEST_STEPS
+from .dataset import as_watch, grid_mapping, rule_of
+from .dates import Calendar
+from .history import History, history_of, states_of
+from .state import State
+
+_STATE_BYTES = 1200  # that an update needs for one band of a series, with its copies
+
+
+def check_direction(choice: Choice, request: Request) -> None:
+    if choice.direction not in (None, "any", "up", "down"):
+        raise InputError(f'direction must be "up", "down" or None, not {choice.direction!r}')
+    check_band(choice, request.band_names)
+
+
+def start_watch(
+    request: Request, choice: Choice, runner: Runner, caller: contextlib.ExitStack | None = None
+) -> xr.Dataset:
+    """`caller` sweeps up scratch data, once the lazy states have been computed."""
+    values, options = request.values, request.options
+    needs = Needs(
+        max(4, _STATE_BYTES // len(request.panel.labels)), sample_size(len(values)), keeps=False
+    )
+    plan = make_plan(
+        values, needs, runner.resources(options.scratch_folder), options.scratch_folder
+    )
+    reader = Reader(values, plan, request.panel.origin, tuple(map(str, request.panel.array.dims)))
+    if caller is not None:
+        caller.callback(reader.close)
+    pool = Pool(Source(reader.blocks(), request.mask), Session(runner, plan.storage, Journal()))
+    with contextlib.closing(reader), contextlib.closing(ManyBlocks(pool)) as blocks:
+        survey = blocks.survey(Recipe(True, FEWEST_STEPS), options.seed, False)
+    request, n_bands = as_the_sample_shows(request, survey), request.settings.n_bands
+    runner.progress.say(description(request.panel, None))
+    if survey.used:
+        warn_if_sentinel(survey)
+        if options.season is None:
+            warn_if_seasonal(request.panel, survey.sample.values[::n_bands])
+    with one_blas_thread():
+        model = fit_panel(survey, request.settings)
+    periods = tuple(map(storable_period, request.options.periods))
+    calendar = Calendar.of(request.panel, periods, model.date_variance)
+    frame = _frame(request, choice, calendar, max(model.outliers, LEAST_OUTLIERS))
+    frame["sample_index"] = "sample", indices_of(survey.priority, options.seed)
+    dates = calendar.dates(request.panel, 0)._replace(variance=model.date_variance)
+    history = history_of(survey.sample, model, dates, rule_of(frame))
+    curve = Calendar.of(request.panel, periods, history.dates.variance).noise_curve
+    frame.attrs["noise_curve"] = json.dumps(curve.tolist())
+    mappers = {at: partial(_of_block, history=history) for at, _ in regions(plan.chunks)}
+    source = Source(reader.blocks(), request.mask)
+    state = series_maps(
+        source, mappers, history.blank(0)._asdict(), None if is_lazy(request) else runner
+    )
+    return as_watch(
+        frame, request.panel.series_dims, state, State(**states_of(survey.sample, history))
+    )
+
+
+def _of_block(block: Block, history: History) -> Maps:
+    return states_of(block.raw, history)
+
+
+def storable_period(period: Any) -> Any:
+    if isinstance(period, str):
+        return period
+    is_steps = is_number(period) and not isinstance(period, np.timedelta64)
+    return float(period) if is_steps else f"{pd.Timedelta(period).total_seconds()}s"
+
+
+def _frame(request: Request, choice: Choice, calendar: Calendar, outliers: float) -> xr.Dataset:
+    panel, names = request.panel, request.band_names
+    array = panel.array if request.bands is None else request.bands
+    coords = coordinates_of(array, xr.Variable((), 0))
+    for name in [n for n, c in coords.items() if panel.dim in c.dims and n != panel.labels_name]:
+        del coords[name]
+    attrs = {
+        "buhda_format": FORMAT,
+        "buhda_state_format": STATE_FORMAT,
+        "buhda_version": __version__,
+        "dim": str(panel.dim),
+        "time_coordinate": str(panel.labels_name),
+        "time_zone": panel.time_zone,
+        "alpha": float(request.options.alpha),
+        "direction": choice.sign,
+        "bands": None if names is None else str(array.dims[1]),
+        "band_index": None
+        if choice.band is None
+        else list(map(str, names or ())).index(str(choice.band)),
+        "season": ",".join(map(str, request.options.periods)) or "none",
+        "periods": json.dumps(calendar.periods),
+        "usual_step": calendar.usual_step,
+        "outlier_share": float(outliers),
+        "input_name": None if array.name is None else str(array.name),
+        "sample_shape": json.dumps(panel.array.shape[1:]),
+        **grid_attributes(array),
+        **grid_mapping(array),
+    }
+    return xr.Dataset(coords=coords, attrs={k: v for k, v in attrs.items() if v is not None})
