@@ -42,6 +42,8 @@ bench-accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.ablation
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.real_data
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.each
+	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.epochs
+	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.alerts
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -7,24 +7,31 @@ from unittest import mock
 
 import numpy as np
 
-from . import accuracy
+import buhda_dask
+from buhda_dask.shared.accounts import Verdict
+
+from . import accuracy, real_data
 from .report import heading, row
 
-_ROBUST = "buhda_dask.stats.robust"
+_SHARED, _ANALYSIS = "buhda_dask.shared", "buhda_dask.pipeline.analysis"
 REMOVED = {
     "Nothing": {},
-    "The sharpness test": {
-        f"{_ROBUST}.search.sharpness": lambda _, __, t, *rest: np.full(len(t), 99.0)
+    "The views": {
+        f"{_SHARED}.patterns.explain": lambda _, changes, own, __: Verdict(
+            changes[own], np.full(own.sum(), 99.0), 0.0, 0, True
+        )
     },
-    "The scan's sharp dates": {
-        "buhda_dask.pipeline.robust.sharp_dates": lambda *_: np.empty(0, int)
-    },
-    "Switching patterns": {"buhda_dask.pipeline.robust.switches": lambda _, edges, __: edges[:0]},
+    "The scan's sharp dates": {f"{_ANALYSIS}.sharp_dates": lambda *_: np.empty(0, int)},
+    "Rhythms": {f"{_SHARED}.accounts.rhythm_of": lambda *_: None},
+    "The credit of white noise": {f"{_SHARED}.patterns.PLAIN_CREDIT": 0.0},
     "Each series' departures": {
-        f"{_ROBUST}.fitting.mixture_shares": lambda known: np.eye(len(known))[0]
+        "buhda_dask.model.fitting.mixture_shares": lambda known: np.eye(len(known))[0]
     },
-    "Noisy dates": {f"{_ROBUST}.fitting.date_levels": lambda _, seen, __: np.ones(len(seen))},
-    "Rounds of refitting": {"buhda_dask.pipeline.robust.MOST_ROUNDS": 1},
+    "Noisy dates": {"buhda_dask.model.fitting.date_levels": lambda _, seen, __: np.ones(len(seen))},
+    "Noisy stretches in a view": {
+        f"{_SHARED}.patterns.noise_levels": lambda x, variance, *_: (np.ones(len(x)), variance - 1)
+    },
+    "Rounds of refitting": {f"{_ANALYSIS}.MOST_ROUNDS": 1},
 }
 QUIET = ("one random walk in all", "a hazy stretch", "2% of series slow")
 CHANGING = ("blocks of 8, size 3", "blocks of 5, size 4, in 1%", "a step among slow series")
@@ -36,12 +43,18 @@ def main():
     seeds = range(10**6, 10**6 + parser.parse_args().runs)
     warnings.simplefilter("ignore")
     titles = [*(f"Alarms: {name}" for name in QUIET), *(f"F1: {name}" for name in CHANGING)]
+    titles += ["Right count: Freq-mixed3", "F1: task fMRI"]
     heading("Each part removed in turn", "Removed", *titles)
     for part, stand_ins in REMOVED.items():
         with contextlib.ExitStack() as stack:
             for target, stand_in in stand_ins.items():
                 stack.enter_context(mock.patch(target, stand_in))
             means = [np.mean([accuracy.case_run(n, s) for s in seeds]) for n in QUIET + CHANGING]
+            panels = (buhda_dask.simulate("Freq-mixed3", seed=seed) for seed in seeds)
+            means.append(
+                np.mean([accuracy.judged(accuracy.positions(p), p)[0] for p in panels]) / 100
+            )
+            means.append(real_data.averaged_task_score(buhda_dask.detect))
         row(part, *(f"{mean:.2f}" for mean in means))
 
 

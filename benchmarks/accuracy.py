@@ -90,8 +90,8 @@ def robust(mean_of):
         )
         show(scenario, rows[-1])
     mean, behind = np.mean(rows, axis=0), any(r[0] < r[7] - 3 for r in rows)
-    met = mean[0] >= 96 and mean[1] >= 0.97 and mean[4] >= 90 and not behind
-    show(f"Mean (≥ 96% / 0.97: {verdict(met)})", mean)
+    met = mean[0] >= 97 and mean[1] >= 0.97 and mean[4] >= 90 and not behind
+    show(f"Mean (≥ 97% / 0.97: {verdict(met)})", mean)
 
 
 def noise_run(name, seed):
@@ -140,6 +140,20 @@ def changing(mean_of):
     for name, case in cases.CHANGING.items():
         score = mean_of(case_run, name)
         row(name, f"{score:.3f}", f"≥ {case.least_f1}", verdict(score >= case.least_f1))
+
+
+def gradual_run(name, seed):
+    make, truth = cases.GRADUAL[name]
+    with warnings.catch_warnings(action="ignore"):
+        result = buhda_dask.detect(make(np.random.default_rng([seed, *name.encode()])))
+    return cases.has_ramps(result, truth)
+
+
+def gradual(mean_of):
+    heading("Gradual changes: runs with the right ramps (≥ 85%)", "Case", "Measured", "")
+    for name in cases.GRADUAL:
+        rate = mean_of(gradual_run, name)
+        row(name, f"{rate:.0%}", verdict(rate >= 0.85))
 
 
 def short_run(n, seed):
@@ -200,7 +214,7 @@ def extremes(mean_of):
 def main():
     tables = {
         table.__name__: table
-        for table in (paper, robust, noise, harder, quiet, changing, short, extremes)
+        for table in (paper, robust, noise, harder, quiet, changing, gradual, short, extremes)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(tables))

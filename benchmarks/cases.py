@@ -134,6 +134,41 @@ CHANGING = {
 }
 
 
+def rise(start, duration):
+    return np.clip((STEP - start + 1) / duration, 0, 1)
+
+
+def _in_red_noise(rng):
+    return ar1(gaussian(rng, 200, 300), 0.5) + np.outer(4 * rise(60, 30), np.arange(300) < 60)
+
+
+# The panel, and each change's position and duration.
+GRADUAL = {
+    "a ramp of 3 over 20 steps": (in_some(3 * rise(90, 20), 50, 500), [(90, 20)]),
+    "a ramp of 10 over 50 steps": (in_some(10 * rise(70, 50), 100, 1000), [(70, 50)]),
+    "a faint ramp in all": (in_some(0.5 * rise(90, 24), 500, 500), [(90, 24)]),
+    "a ramp in one series": (in_some(8 * rise(90, 15), 1, 1), [(90, 15)]),
+    "a ramp in 3 of 2,000": (in_some(8 * rise(120, 12), 3, 2000), [(120, 12)]),
+    "half a cosine": (in_some(-2 * np.cos(np.pi * rise(80, 32)), 50, 500), [(84, 24)]),
+    "a fall, and a slower return": (
+        in_some(5 * (rise(110, 30) - rise(50, 8)), 40, 400),
+        [(50, 8), (110, 30)],
+    ),
+    "a ramp in red noise": (_in_red_noise, [(60, 30)]),
+    "a jump stays a jump": (in_some(rise(90, 1), 50, 500), [(90, 1)]),
+}
+
+
+def has_ramps(result, truth):
+    """One change for each true one, with its ends within 2 steps or a quarter of its duration."""
+    if result.sizes["change"] != len(truth):
+        return False
+    starts, lengths = np.transpose(truth)
+    late = result.position.values - starts
+    off = np.maximum(abs(late), abs(late + result.duration.values - lengths))
+    return bool((off <= np.maximum(2, lengths / 4)).all())
+
+
 def matches(found, truth, within):
     """How many can be paired one to one. Both are sorted."""
     found, paired = list(found), 0

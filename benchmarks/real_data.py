@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from buhda_dask import open_panel
 
 from .cases import f1, matches
-from .report import heading, row, verdict
+from .report import heading, row, trials, verdict
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data"
 RUN = 121  # volumes
@@ -47,10 +48,40 @@ def together(scan):
     return scan.buhda.detect(runs=np.arange(len(scan)) // RUN, trend=1).position.values
 
 
+def averaged_task_score(call):
+    """The stimulus switches every 16 volumes, and the blood follows two later."""
+    found = call(pd.read_csv(DATA / "astsa_fmri1.csv").values[:, 1:]).position.values
+    return f1(found, range(18, 128, 16), 3)
+
+
+def romania():
+    """The scene; its indices; each lost pixel's year, or NaN; and the stable pixels."""
+    summers = trials("real").summers
+    scene = xr.open_dataset(DATA / "s2_romania_20m.nc", decode_coords="all").load()
+    ndvi, ndmi = ((scene.B8A - scene[b]) / (scene.B8A + scene[b]) for b in ("B4", "B11"))
+    (green, base), (moist, _) = summers(ndvi), summers(ndmi)
+    lost = (base > 0.75) & (moist > 0.15) & (green > 0.1)
+    stable = (base > 0.75) & (np.maximum(abs(moist), abs(green)).max("year") < 0.07)
+    year = lost.idxmax("year").where(lost.any("year"))
+    return scene, {"NDVI": ndvi, "NDMI": ndmi}, year.values, stable.values
+
+
+def labelled():
+    heading("`detect` on labelled data", "Case", "Measured", "Floor", "Others")
+    for name, (figure, floor, others) in trials("real").ROWS.items():
+        if name.startswith("detect"):
+            row(name.removeprefix("detect: "), f"{figure():.2f}", floor, others)
+
+
 def task():
     scan = open_panel(DATA / "haxby_slice_bold.nii.gz").compute()
     heading("Block edges in fMRI", "Runs", "Found", "Precision", "Target", "")
+    rng, starts = np.random.default_rng(0), range(0, len(scan), RUN)
+    at_random = np.sort([s + rng.choice(RUN, 16, replace=False) for s in starts], axis=None)
+    even = np.concatenate([s + np.linspace(0, RUN, 18)[1:-1].round() for s in starts])
     for name, found, least in (
+        ("16 cuts a run, at random", at_random, (0, 0)),
+        ("16 cuts a run, evenly spaced", even, (0, 0)),
         ("Each alone", each_run_alone(scan), (0.5, 0.8)),
         ("Each alone, `n_changes=16`", each_run_alone(scan, n_changes=16), (0.8, 0.8)),
         ("Together, with `runs` and `trend=1`", together(scan), (0.5, 0.8)),
@@ -85,6 +116,7 @@ def main():
     if not DATA.is_dir():
         sys.exit(f"{DATA} is absent")
     warnings.simplefilter("ignore")
+    labelled()
     task()
     stability()
     heading("Real data", "Panel", "Options", "Changes", "Where")

@@ -28,7 +28,7 @@ from .stores import (
     timed,
 )
 from .timing import at_most, best, command, imports, scan, written
-from .workloads import first_run, fmri, geotiffs, many_groups, scene
+from .workloads import first_run, fmri, geotiffs, many_groups, night, patches, scene
 
 
 def detection(data, repeats=2, truth=CHANGES, **options):
@@ -66,6 +66,8 @@ def in_memory(folder):
         target = ("≥ 4", verdict(seconds >= 4 * ours)) if "BottomUp" in name else ("", "")
         detail = f"{ours:.2f} s against {seconds:.2f} s; it finds {len(found)} changes of 3"
         row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
+    epochs, changes = best(lambda: buhda_dask.segment(panel), 5)[0], detection(panel, 5)
+    at_most("In memory, `segment`", epochs / changes, 1.5, "× `detect`", f"{epochs:.2f} s")
     ours, paper = detection(panel, 3), detection(panel, 3, None, method="paper")
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
 
@@ -110,6 +112,8 @@ def too_large(folder):
     plain, seasonal = store(folder, 2048), store(folder, 2048, seasonal=True)
     with cluster(2, "1GB", folder) as client:
         without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 3)
+        epochs, _ = best(lambda: opened(plain).buhda.segment())
+        at_most("The same, `segment`", epochs / without, 1.5, "× `detect`", f"{epochs:.1f} s")
         seconds = _too_large(client, seasonal, folder, "With gaps and season", 12, season="year")
         at_most("With gaps and season", seconds / without, 2, "× without", "")
 
@@ -206,6 +210,8 @@ CASES = (
     scene,
     geotiffs,
     fmri,
+    patches,
+    night,
     many_groups,
     first_run,
     in_memory,

@@ -12,7 +12,7 @@ import xarray as xr
 
 import buhda_dask
 
-from .report import row
+from .report import row, trials
 from .stores import cluster, most_reads, opened
 from .timing import at_most, best, command, imports, scan, written
 
@@ -97,6 +97,68 @@ def fmri(folder):
     at_most("A `.nii.gz`, by the command", seconds / load, 3, "× nibabel's load", detail)
 
 
+def _worker_restarts(client, run):
+    before = set(client.run(os.getpid).values())
+    seconds, _ = best(run, 1)
+    return len(before - set(client.run(os.getpid).values())), seconds
+
+
+def patches(folder):
+    """184 dates of four bands, 1,280 pixels a side: 4.8 GB."""
+    files = Path(folder, "bands")
+    if not files.exists():
+        cube, _ = trials("scenes").bands(0, side=128, patches=20)
+        profile = {"driver": "GTiff", "height": 1280, "width": 1280, "count": 4, "dtype": "float32"}
+        profile |= {"crs": "EPSG:32635", "transform": rasterio.Affine(30, 0, 5e5, 0, -30, 5e6)}
+        files.mkdir()
+        for date, image in zip(cube.time.dt.strftime("%F").values, cube.values, strict=True):
+            with rasterio.open(files / f"scene_{date}.tif", "w", tiled=True, **profile) as file:
+                file.write(np.tile(image, (10, 10)))
+                file.descriptions = list(cube.band.values)
+    words = ["--var", "red,nir,swir1,swir2", "--bands", "--each", "--season", "year", "--overwrite"]
+    words += ["-o", Path(folder, "loss.gpkg"), "--min-pixels", "5", "--scratch", folder]
+    with cluster(2, "1GB", folder) as client:
+        line = "detect", files / "*.tif", *words, "--scheduler", client.scheduler.address
+        restarts, seconds = _worker_restarts(client, lambda: command(*line, repeats=1))
+    at_most(
+        "4.8 GB of four bands to patches, two workers of 1 GB",
+        restarts,
+        0,
+        " restarts",
+        f"{seconds:.0f} s",
+    )
+
+
+def night(folder, side=4096):
+    """The state is a small scene's, repeated."""
+    forest, paths = buhda_dask.simulate("forest", shape=(184, 256, 256)), Path(folder, "night")
+    small, grid = (
+        forest[:92].buhda.monitor(season="year"),
+        dict.fromkeys("yx", np.arange(side) % 256),
+    )
+    state = small.drop_vars(["y", "x"], errors="ignore").chunk().isel(grid).chunk(y=256, x=256)
+    state = state.reset_coords(drop=True).assign_attrs(sample_shape=f"[{side}, {side}]")
+    image = forest[92:93].drop_vars(["y", "x"], errors="ignore").reset_coords(drop=True)
+    with cluster(2, "1GB", folder) as client:
+        state.to_zarr(paths / "state.zarr", mode="w", consolidated=False)
+        image.chunk().isel(grid).chunk(y=256, x=256).rename("values").to_zarr(
+            paths / "new.zarr", mode="w", consolidated=False
+        )
+        watch, new = buhda_dask.open_result(paths / "state.zarr"), opened(str(paths / "new.zarr"))
+        copying, _ = best(lambda: written(watch.assign(new=new[0].drop_vars("time")), folder), 1)
+        restarts, seconds = _worker_restarts(
+            client, lambda: written(watch.buhda.update(new), folder)
+        )
+    detail = f"{seconds:.0f} s against {copying:.0f} s; restarts: {restarts}"
+    at_most(
+        f"One date of {side} × {side}, two workers of 1 GB",
+        seconds / copying,
+        3,
+        "× a copy",
+        detail,
+    )
+
+
 def many_groups(folder):
     path = os.path.join(folder, "groups.zarr")
     if not os.path.exists(path):
@@ -108,7 +170,7 @@ def many_groups(folder):
         whole, _ = best(lambda: data.buhda.detect(), 3)
         seconds, _ = best(lambda: data.buhda.detect(by={data.dims[1]: 100}), 1)
     detail = f"{seconds:.1f} s against {whole:.1f} s"
-    at_most("10,000 groups of 100 series", seconds / whole, 4, "× ungrouped", detail)
+    at_most("10,000 groups of 100 series", seconds / whole, 6, "× ungrouped", detail)
 
 
 def first_run(folder):

@@ -7,12 +7,16 @@ from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec
 import pandas as pd
 import xarray as xr
 
-from ._detect import Data, detect, detect_each
+from ._detect import Data, detect, detect_each, segment
 from ._errors import require
+from ._monitor import monitor, update
 from .inputs.options import whole_number
 from .results.fitted import fitted
-from .results.largest import largest
+from .results.largest import Choice, largest
+from .results.patches import patches
 from .results.view import View
+from .watch.alerts import alerts_of
+from .watch.dataset import check_watch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,17 +41,43 @@ class DataArrayAccessor:
 
     detect = _as_method(detect)
     detect_each = _as_method(detect_each)
+    segment = _as_method(segment)
+    monitor = _as_method(monitor)
 
 
 @xr.register_dataset_accessor("buhda")
 class DatasetAccessor:
-    """`detect` and `detect_each` are for data; the rest is for results."""
+    """The four calls are for data, `update` and `alerts` for a watch, and the rest for results."""
 
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 
     detect = _as_method(detect)
     detect_each = _as_method(detect_each)
+    segment = _as_method(segment)
+    monitor = _as_method(monitor)
+
+    update = _as_method(update)
+
+    def alerts(self) -> pd.DataFrame:
+        """What a watch's last update raised, confirmed or withdrew.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row an alert: its series; ``alert``, which is ``"confirmed"``, ``"provisional"`` or
+            ``"withdrawn"``; ``time_after``, ``time_confirmed``, ``jump`` and ``strength``. Of
+            several that one series had confirmed in one update, it has the last.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> panel = buhda_dask.simulate(shape=(100, 3), changes=[80], size=9, share=1)
+        >>> len(panel[:70].buhda.monitor().buhda.update(panel[70:85]).buhda.alerts())
+        3
+        """
+        check_watch(self._data)
+        return alerts_of(self._data)
 
     def table(self, *, series: int = 0) -> pd.DataFrame:
         """One row a change; for `detect_each`, one row a date, with the series that changed on it.
@@ -89,6 +119,23 @@ class DatasetAccessor:
         """
         return View(self._data).tree()
 
+    def path(self) -> pd.DataFrame:
+        """Of `segment`: the best answer for each count of changes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``count``: the share of the variation that is ``explained``, and the ``positions``.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> cube = buhda_dask.simulate(shape=(100, 8, 8), changes=[30], share=1)
+        >>> cube.buhda.segment().buhda.path().positions[1]
+        [30]
+        """
+        return View(self._data).path()
+
     def fitted(self, *, full: bool = False) -> xr.DataArray:
         """The segments at every step, lazily, in the input's shape.
 
@@ -110,12 +157,22 @@ class DatasetAccessor:
         """
         return fitted(View(self._data), full)
 
-    def largest(self, direction: Literal["up", "down"] | None = None) -> xr.Dataset:
+    def largest(
+        self,
+        direction: Literal["up", "down"] | None = None,
+        *,
+        band: Hashable = None,
+        between: tuple[Any, Any] | None = None,
+    ) -> xr.Dataset:
         """Each series' largest change, or its largest in one direction.
 
         Parameters
         ----------
         direction : "up" or "down", optional
+        band : label, optional
+            The one that size and direction refer to, in a result made with ``bands``.
+        between : (first, last), optional
+            Only changes that begin on these dates or between them. ``"2019"`` is the whole year.
 
         Returns
         -------
@@ -130,7 +187,44 @@ class DatasetAccessor:
         >>> int(result.buhda.largest("up").position.max())
         30
         """
-        return largest(View(self._data), direction)
+        return largest(View(self._data), direction, band, between)
+
+    def patches(
+        self,
+        direction: Literal["up", "down"] | None = None,
+        band: Hashable = None,
+        min_pixels: int = 1,
+        within: int | None = None,
+    ) -> Any:
+        """Touching pixels with a change, as polygons. It needs the extra ``patches``.
+
+        Parameters
+        ----------
+        direction, band
+            As for `largest`, which gives each pixel's change.
+        min_pixels : int
+            Leave out smaller patches.
+        within : int, optional
+            Two pixels that share a side are joined only if their changes are at most this many
+            steps apart. By default they always are.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            A row a patch: its median ``date``, ``pixels``, ``hectares``, and mean ``jump`` and
+            ``strength``.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> each = buhda_dask.simulate("forest").buhda.detect_each(season="year")
+        >>> int(each.buhda.patches("down", min_pixels=5).pixels.min()) >= 5
+        True
+        """
+        choice = Choice(direction, band, whole_number("min_pixels", min_pixels, 1))
+        return patches(
+            View(self._data), choice, None if within is None else whole_number("within", within, 0)
+        )
 
     def plot_series(
         self, data: Data, *, series: int = 4, isel: dict[Hashable, int | slice] | None = None
@@ -142,7 +236,7 @@ class DatasetAccessor:
         data
             What was segmented.
         series : int
-            How many to show, of those that changed most.
+            How many to show, of those that changed most. With bands, one series shows them all.
         isel : dict, optional
             One series to show in their place, as ``{"y": 10, "x": 20}``.
 
@@ -208,6 +302,8 @@ class DatasetAccessor:
         group: Hashable = None,
         isel: dict[Hashable, int | slice] | None = None,
         direction: Literal["up", "down"] | None = None,
+        band: Hashable = None,
+        patches: Any = None,
     ) -> "Axes":
         """The jump at one change, a row of the table; or the date of each series' largest change.
 
@@ -222,6 +318,10 @@ class DatasetAccessor:
             Narrows the map, as ``{"z": 12}`` does. Otherwise a volume is shown as slices.
         direction : "up" or "down", optional
             Date only the changes of this sign.
+        band : label, optional
+            The band that ``direction`` refers to.
+        patches : GeoDataFrame, optional
+            From `patches`, to be outlined.
 
         Returns
         -------
@@ -236,7 +336,13 @@ class DatasetAccessor:
         view = self._view(group)
         from .plots.maps import plot_map
 
-        return plot_map(View(view.result.isel(isel)) if isel else view, change, ax, direction)
+        view = View(view.result.isel(isel)) if isel else view
+        ax = plot_map(view, change, ax, Choice(direction, band))
+        if patches is not None and len(patches):
+            patches.boundary.plot(
+                ax=ax, color="#D55E00", lw=0.8, aspect=ax.get_aspect(), autolim=False
+            )
+        return ax
 
     def plot_tree(self, *, ax: "Axes | None" = None) -> "Axes":
         """The bottom-up tree, with the merges that became changes in colour.
@@ -259,6 +365,28 @@ class DatasetAccessor:
         from .plots.tree import plot_tree
 
         return plot_tree(view, ax)
+
+    def plot_path(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Of `segment`: the share of the variation that each count of changes explains.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> cube = buhda_dask.simulate(shape=(100, 8, 8), changes=[30], share=1)
+        >>> cube.buhda.segment().buhda.plot_path().figure.savefig("path.png")
+        """
+        view = self._view(None)
+        from .plots.path import plot_path
+
+        return plot_path(view, ax)
 
     def _view(self, group: Hashable) -> View:
         view = View(self._data)

@@ -1,4 +1,4 @@
-"""`detect` and `detect_each`, the main calls."""
+"""`detect`, `detect_each` and `segment`, the main calls."""
 
 import datetime
 import os
@@ -113,8 +113,9 @@ def detect(
     -------
     xarray.Dataset
         A change at ``position`` k parts ``x[:k]`` from ``x[k:]``. Along ``change`` there are also
-        ``time_before``, ``time_after``, ``position_low``, ``position_high``, ``kind``, ``l2``,
-        ``linf`` and ``strength``. The maps ``jump``, ``changed``, ``segment_mean``, ``scale`` and
+        ``time_before``, ``time_after``, ``duration``, ``time_end``, ``position_low``,
+        ``position_high``, ``kind``, ``l2``, ``linf`` and ``strength``. The maps
+        ``jump``, ``changed``, ``segment_mean``, ``scale`` and
         ``status`` are lazy where the input was. See ``result.buhda`` for tables and plots.
 
     References
@@ -137,6 +138,8 @@ def detect_each(
     data: Data,
     dim: Hashable | None = None,
     *,
+    bands: Hashable | bool | None = None,
+    forms: str | Sequence[str] | None = None,
     alpha: float = 0.05,
     max_changes: int = 4,
     min_size: int | None = None,
@@ -150,7 +153,7 @@ def detect_each(
     progress: bool | None = None,
     scratch: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
-    """Find each series' own changes: steps, each with a slope after it.
+    """Find each series' own changes: jumps, ramps and changes of its season.
 
     The noise, the bad dates and the threshold are learnt from a sample of the panel.
 
@@ -158,6 +161,11 @@ def detect_each(
     ----------
     data, dim, season, trend, confounds, runs, mask, scale, seed, progress, scratch
         As for `detect`.
+    bands : str or True, optional
+        A dimension whose series change together, such as a pixel's bands. True takes a Dataset's
+        variables, or a table's columns.
+    forms : list of "jump", "ramp" and "season", optional
+        The forms to look for: by default all, and the last only with a ``season``.
     alpha : float
         The false discovery rate among the reported changes.
     max_changes : int
@@ -168,14 +176,14 @@ def detect_each(
     Returns
     -------
     xarray.Dataset
-        ``position``, ``time_before``, ``time_after``, ``jump``, ``strength`` and ``slope_after``
-        over ``ordinal`` and the series, in time order; ``changes_found``, ``scale`` and ``status``
-        over the series. It is lazy where the input was. ``result.buhda.largest()`` gives each
-        series' largest change.
+        ``position``, ``time_before``, ``time_after``, ``form``, ``duration``, ``time_end``,
+        ``jump``, ``strength`` and ``slope_after`` over ``ordinal`` and the series, in time order;
+        ``changes_found``, ``scale`` and ``status`` over the series. It is lazy where the input was.
+        ``result.buhda.largest()`` gives each series' largest change.
 
     References
     ----------
-    Equations (19) to (22) of the manual's page on the method.
+    Equations (21) to (24) of the manual's page on the method.
 
     Examples
     --------
@@ -186,6 +194,69 @@ def detect_each(
     """
     given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
     return _detect(data, dim, Options(**given, each=True))
+
+
+def segment(
+    data: Data,
+    dim: Hashable | None = None,
+    *,
+    n_changes: int | None = None,
+    max_changes: int | None = None,
+    min_size: int | None = None,
+    segments: Literal["auto", "constant", "linear"] = "auto",
+    season: Period | Sequence[Period] | None = "auto",
+    trend: int = 0,
+    confounds: Table | Sequence[Table] | None = None,
+    runs: Labels | None = None,
+    mask: Labels | None = None,
+    by: Mapping[Any, int] | Labels | None = None,
+    alpha: float = 0.05,
+    seed: int = 0,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+) -> xr.Dataset:
+    """Cut a panel into its epochs: a description, where `detect` is a test.
+
+    The epochs are those of least squares, with each series scaled to the same variance. They also
+    hold every change that `detect` finds, unless ``n_changes`` is given.
+
+    Parameters
+    ----------
+    data, dim, min_size, trend, confounds, runs, mask, by, seed, progress, checkpoint, scratch
+        As for `detect`.
+    n_changes : int, optional
+        The best so many, in place of the count that the data suggests.
+    max_changes : int, optional
+        The most that there may be.
+    segments : "auto", "constant" or "linear"
+        Levels or lines. ``attrs["segments"]`` says which were chosen.
+    season : optional
+        As for `detect`. ``"auto"`` leaves alone a period that is not the calendar's and repeats
+        fewer than ten times, and any period of a scan. None fits no season.
+    alpha : float
+        Of ``significant``.
+
+    Returns
+    -------
+    xarray.Dataset
+        As from `detect`. Along ``change``, ``explained`` is the share of the panel's variation that
+        is lost without it, and ``significant`` whether `detect`'s test passes it.
+        ``result.buhda.path()`` has the best answer for every count.
+
+    References
+    ----------
+    Equations (25) and (26) of the manual's page on the method.
+
+    Examples
+    --------
+    >>> import buhda_dask
+    >>> cube = buhda_dask.simulate(shape=(100, 20, 20), changes=[30, 70])
+    >>> buhda_dask.segment(cube).position.values
+    array([30, 70])
+    """
+    given = {name: value for name, value in locals().items() if name not in ("data", "dim")}
+    return _detect(data, dim, Options(**given, task="segment"))
 
 
 def _detect(data: Data, dim: Hashable | None, options: Options) -> xr.Dataset:

@@ -16,7 +16,13 @@ class InputError(ValueError):
     """Bad data, files or options. The command line exits with status 2."""
 
 
-class MissingFileError(InputError, FileNotFoundError):
+class _PathError(InputError):
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """tblib, which Dask uses, would otherwise rebuild it as an `OSError`, and fail."""
+        return type(self), self.args
+
+
+class MissingFileError(_PathError, FileNotFoundError):
     """A path that does not exist."""
 
 
@@ -24,7 +30,7 @@ class UnknownNameError(InputError):
     """A variable, band or column that the files do not have."""
 
 
-class ExistingOutputError(InputError, FileExistsError):
+class ExistingOutputError(_PathError, FileExistsError):
     """An output that may not be replaced."""
 
 

@@ -20,20 +20,31 @@ import numba
 import numpy as np
 
 from ._borrowed import NO_REFERENCE_COUNTS
+from ._errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+CANNOT_CACHE = (
+    "compiled kernels cannot be kept, so every run compiles them again: set NUMBA_CACHE_DIR to a "
+    "folder that can be written"
+)
 
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _LAYOUT_FLAGS = 0x503  # contiguous in either order, aligned, writeable
 _PACKAGE = Path(__file__).parent
 
 
+def cache_folder() -> Path | None:
+    """Under which compiled kernels are kept; None if no folder can be written."""
+    with contextlib.suppress(RuntimeError):
+        return Path(str(numba.njit(cache=True)(_probe).stats.cache_path)).parent
+    return None
+
+
 def is_first_run() -> bool:
     """Whether no kernel has been compiled and cached yet."""
-    with contextlib.suppress(RuntimeError):
-        folder = Path(str(numba.njit(cache=True)(_probe).stats.cache_path))
-        return not any(folder.parent.glob("*kernels*/**/*.nbi"))
-    return True
+    folder = cache_folder()
+    return folder is None or not any(folder.glob("*kernels*/**/*.nbi"))
 
 
 def _probe() -> None:
@@ -79,7 +90,11 @@ def kernel(function: Function) -> Function:
         signature = tuple(map(numba.typeof, args))
         variant = _variant(function, signature)
         with _no_collections():
-            variant.compile(signature)
+            try:
+                variant.compile(signature)
+            except OSError:  # a full disk. It is compiled by now, though not cached
+                warn(CANNOT_CACHE)
+                variant.compile(signature)
         return variants.setdefault(kinds, variant)(*args)
 
     return cast(Function, call)
@@ -125,6 +140,7 @@ def _variant(function: Any, signature: tuple[Any, ...]) -> Any:
     try:
         return numba.njit(cache=True, **_FLAGS)(copy)
     except RuntimeError:  # a read-only install and no home folder
+        warn(CANNOT_CACHE)
         return numba.njit(**_FLAGS)(copy)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(_name, "1")
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
 
 import hypothesis  # noqa: E402
 import pytest  # noqa: E402

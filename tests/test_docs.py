@@ -95,14 +95,22 @@ def test_the_layers_keep_apart():
     needs = {layer: others - {layer} for layer, others in needs.items()}
     graphlib.TopologicalSorter(needs).prepare()  # raises on a cycle
     assert (needs["kernels"], needs["stats"], needs["engine"]) == (set(), {"kernels"}, {"kernels"})
-    for layer in ("kernels", "stats"):
+    for layer in ("kernels", "stats", "model", "forms", "shared", "each", "epochs"):
         sources = "".join(p.read_text() for p in (ROOT / "buhda_dask" / layer).rglob("*.py"))
         assert not re.findall(r"^\s*(?:from|import) (?:dask|distributed|xarray)", sources, re.M)
 
 
 @pytest.mark.parametrize(
     "module",
-    ["_accessors", "_detect", "_simulate", "io.opening", "io.stored_results", "jobs.submit"],
+    [
+        "_accessors",
+        "_detect",
+        "_monitor",
+        "_simulate",
+        "io.opening",
+        "io.stored_results",
+        "jobs.submit",
+    ],
 )
 def test_the_examples_in_docstrings(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -41,7 +41,7 @@ def test_each_pixel_gets_its_date(forest, each):
 
 @pytest.mark.parametrize("chunks", [slow({"time": 1}), {"time": 50, "y": 20}])
 def test_chunks_and_workers_change_nothing(forest, each, chunks, client):
-    with small_blocks("1MB"):
+    with small_blocks("400kB"):
         lazy = forest.chunk(chunks).buhda.detect_each(season="year")
     assert lazy.jump.chunks
     xr.testing.assert_identical(lazy.compute(), each)
@@ -85,7 +85,7 @@ def test_the_command_writes_it(forest, each, name, buhda):
     assert buhda("status", name).code == 0
     if name != "r.tif":
         stored = buhda_dask.open_result(name)
-        assert stored.attrs["buhda_format"] == 2
+        assert stored.attrs["buhda_format"] == 3
         assert_array_equal(stored.time_after, each.time_after)
         assert_allclose(stored.buhda.fitted(full=True), each.buhda.fitted(full=True))
         return
@@ -159,3 +159,6 @@ def test_results_of_format_2_open_whole():
         result = buhda_dask.open_result(ROOT / "tests/fixtures/format-2" / name)
         assert result.buhda.table().position.tolist() == [20]
         assert_allclose(result.buhda.fitted().mean("time"), panel.mean("time"), atol=0.1)
+    each = buhda_dask.open_result(ROOT / "tests/fixtures/format-2/each.nc")
+    assert_array_equal(each.form, each.position >= 0)
+    assert_array_equal(each.time_end, each.time_after)

@@ -51,6 +51,19 @@ def test_input_output_and_checkpoint(options, store, buhda, cluster, monkeypatch
     buhda(*run, "-o", "s3://no-bucket/r.zarr").refused("s3://no-bucket/r.zarr")
 
 
+@pytest.mark.slow
+def test_a_watch(options, cube, buhda):
+    given = [word for pair in options.items() for word in ("--storage-option", "=".join(pair))]
+    line = ("monitor", "in.nc", "--state", "s3://bucket/watch/w.zarr", *given)
+    for last, told in ((38, "no alerts"), (50, "confirmed"), (50, "no new dates")):
+        (cube[:last, :8, :8] + 9 * (cube.time[:last] > cube.time[40])).rename("v").to_netcdf(
+            "in.nc"
+        )
+        ran = buhda(*line)
+        assert told in ran.out, ran.err
+    s3fs.S3FileSystem(**options).rm("bucket/watch", recursive=True)
+
+
 def test_credentials_in_a_url_are_dropped():
     text = "cannot read ftp://me:secret@host/a.zarr or https://host/b.nc?token=secret&x=1 now"
     assert redact(text) == "cannot read ftp://host/a.zarr or https://host/b.nc now"

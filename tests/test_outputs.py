@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import buhda_dask
 from buhda_dask import InputError, open_panel, open_result
 from buhda_dask.io.writers import write_file
+from buhda_dask.results.largest import Choice
 
 from .helpers import ROOT, noise
 
@@ -101,7 +102,7 @@ def test_a_result_cut_in_time(cut, options):
     for call in (
         part.buhda.fitted,
         part.buhda.plot_map,
-        lambda: write_file(part, "geotiff", "r.tif", "any"),
+        lambda: write_file(part, "geotiff", "r.tif", Choice("any")),
     ):
         with pytest.raises(InputError, match="cut or reordered along 'time'"):
             call()

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import buhda_dask
-from benchmarks.real_data import each_run_alone, task_scores
+from benchmarks.real_data import averaged_task_score, each_run_alone, task_scores
 from buhda_dask import open_panel
 
 from .helpers import positions
@@ -52,8 +52,10 @@ def test_sentinel(data):
     result = scene.buhda.detect(season="year")
     assert {2017, 2019, 2020} <= set(result.time_after.dt.year.values)
     assert result.sizes["change"] <= 7
-    clearings = result.jump[result.time_after.dt.year >= 2017]
-    assert (abs(clearings).max(["y", "x"]) > 0.2).all()
+    is_early = result.time_after.dt.year < 2017
+    assert (result.jump[~is_early].min(["y", "x"]) < -0.2).all()
+    # The images show an older clearing at the northern edge, which greens in August 2016.
+    assert (result.jump[is_early, :8, 40:60].mean(["y", "x"]) > 0.05).all()
     assert "LAEA" in result["spatial_ref"].attrs["spatial_ref"]
     loss = scene.buhda.detect_each(season="year").buhda.largest("down").time_after.dt.year.values
     assert all((loss == year).sum() >= 5 for year in range(2017, 2021))
@@ -63,6 +65,14 @@ def test_modis(data):
     dates = open_panel(data / "modis_chile_megadrought.nc").buhda.detect(season="year").time_after
     assert len(dates) <= 7
     assert pd.Series(dates).between("2018-07-01", "2020-12-31").any()
+
+
+def test_blood_flow_that_takes_five_seconds(data):
+    assert averaged_task_score(buhda_dask.detect) >= 0.85
+
+
+def test_a_step_in_copy_numbers(data):
+    assert 1724 in positions(pd.read_csv(data / "acgh.csv")["ind3"])
 
 
 def test_other_files(data):

@@ -228,7 +228,9 @@ def test_zeros_do_not_shrink_the_noise_of_the_other_values(wet):
     assert positions(panels[0]) == pytest.approx([120], abs=2)
 
 
-@pytest.mark.parametrize(("size", "moved", "width"), [(4, 96, 192)])
+@pytest.mark.parametrize(
+    ("size", "moved", "width"), [(4, 96, 192), (1, 300, 3000), (0.5, 999, 999)]
+)
 @pytest.mark.parametrize("trend", [1, 2])
 def test_a_trend_neither_moves_nor_echoes_nor_inflates_a_step(size, moved, width, trend):
     for position in (30, 45):
@@ -248,7 +250,8 @@ def test_a_steep_line_has_no_false_ends(slope, missing):
     )
     assert positions(values + slope * steps, segments="linear") == []
     assert positions(
-        values + slope * (steps - 60).clip(0) + 3 * (steps >= 60), segments="linear"
+        values + slope * (steps - 60).clip(0) + np.sign(slope) * 3 * (steps >= 60),
+        segments="linear",
     ) == [60]
 
 
@@ -265,7 +268,8 @@ def test_an_empty_answer_names_its_best_candidate(buhda, tmp_path):
     assert result.sizes["change"] == 0
     assert result.attrs["candidate_position"] == best.position.item()
     assert result.attrs["candidate_strength"] == pytest.approx(best.strength.item())
-    assert "advice" not in best.attrs
+    assert "candidate_position" not in best.attrs
+    assert "segment" in best.attrs["advice"]
     np.savetxt(tmp_path / "quiet.csv", values, delimiter=",", header="a,b,c", comments="")
     ran = buhda("detect", tmp_path / "quiet.csv")
     assert ran.out == "no changes found\n"

@@ -1,21 +1,26 @@
 """The numbered equations of docs/method.md, against closed forms and simulation."""
 
+import inspect
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks import noises
+from buhda_dask._jit import kernel
+from buhda_dask.each.learning import critical_strength
 from buhda_dask.inputs.options import Options
 from buhda_dask.inputs.request import make_request
 from buhda_dask.kernels import contrasts, overlap, sample, tails
 from buhda_dask.kernels.cleaning import Raw, Recipe
 from buhda_dask.kernels.prepare import prepare
 from buhda_dask.kernels.summaries import summarise
-from buhda_dask.stats.each import critical_strength
-from buhda_dask.stats.robust.fitting import NoiseFitter
+from buhda_dask.model.fitting import NoiseFitter
 
 from .helpers import noise
+
+student_tail = kernel(inspect.unwrap(tails.student_tail))
 
 
 def residual_squares(columns, values):
@@ -24,7 +29,7 @@ def residual_squares(columns, values):
 
 @pytest.mark.parametrize("has_slopes", [False, True])
 def test_squared_contrasts_are_the_gain_in_least_squares(has_slopes):
-    """Equations (1) and (18), on uneven times and with gaps."""
+    """Equations (1) and (20), on uneven times and with gaps."""
     rng = np.random.default_rng(0)
     clock, values = np.sort(rng.uniform(-20, 20, 40)), noise(0, 40, 5)
     values[rng.random(values.shape) < 0.2] = np.nan
@@ -74,7 +79,7 @@ def test_p_values_of_the_norms_are_near_uniform_or_larger():
 
 @pytest.mark.parametrize(("t", "freedom"), [(2, 10), (5, 30), (6, 200), (40, 10**5)])
 def test_students_tail(t, freedom):
-    got = -np.log(10) * tails.student_tail(float(t**2), float(freedom))
+    got = -np.log(10) * student_tail(float(t**2), float(freedom))
     if t < 40:
         assert got == pytest.approx(np.log(2) + stats.t.logsf(t, freedom), rel=0.01)
     else:
@@ -82,7 +87,7 @@ def test_students_tail(t, freedom):
 
 
 def test_the_threshold_of_a_whole_panel_is_benjamini_and_hochbergs():
-    """Equation (22)."""
+    """Equation (24)."""
     p_values = np.append(np.geomspace(1e-9, 0.1, 60), np.full(940, 0.9))
     strengths = -np.log10(p_values)[None]
     passing = strengths[0] >= critical_strength(strengths, 1000, 0.05)

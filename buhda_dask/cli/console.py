@@ -14,7 +14,7 @@ from ..engine import interrupts
 from ..engine.progress import logger
 from ..inputs.times import spelled
 from ..io.writers import as_json, full_table
-from ..results.view import View
+from ..results.view import TIMES, View
 
 _NOISY = ("distributed", "tornado", "asyncio", "rasterio", "nibabel")
 
@@ -66,7 +66,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def print_result(result: xr.Dataset, as_object: bool) -> None:
     table = full_table(View(result))
     print(as_json(table, result.attrs).rstrip() if as_object else as_text(table), flush=True)
-    if table.empty and "advice" in result.attrs:
+    if "advice" in result.attrs:
         input_logger.info(result.attrs["advice"])
 
 
@@ -74,7 +74,11 @@ def as_text(table: pd.DataFrame) -> str:
     if table.empty:
         return "no changes found"
     shown = table.copy()
-    for name in ("time_before", "time_after"):
-        if name in table and table[name].dtype.kind != "M":
+    if "duration" in table and (table["duration"] == 1).all():
+        shown = shown.drop(columns=["duration", "time_end"])
+    if "explained" in table:
+        shown["explained"] = table["explained"].map("{:.1%}".format)
+    for name in TIMES:
+        if name in shown and table[name].dtype.kind != "M":
             shown[name] = [f"{x:.10g}" if isinstance(x, float) else spelled(x) for x in table[name]]
     return str(shown.to_string(index=False, float_format="{:.1f}".format))

@@ -1,4 +1,4 @@
-"""`buhda detect`."""
+"""`buhda detect` and `buhda segment`."""
 
 import json
 import sys
@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
-from ..inputs.options import Options
+from ..inputs.options import SEGMENT_DEFAULTS, Options
 from ..inputs.request import DIFFERENCES, Request, make_request
 from ..inputs.times import choose_dim
 from ..io import companions
@@ -20,15 +20,16 @@ from ..io.finding import find_files, is_path
 from ..io.joining import FILE_NUMBER
 from ..io.opening import open_panel
 from ..io.places import Place, StorageOptions
-from ..io.writers import check_direction_suits
+from ..io.writers import check_choice_suits
 from ..jobs.connect import Connection
 from ..jobs.job import Job, carry_out, claimed
 from ..jobs.submit import detach
 from ..pipeline.run import is_lazy, open_runner, plan_for
+from ..results.largest import Choice
 from . import console
 from .arguments import picture_place, storage_options
 
-_OPENING = (
+OPENING = (
     *("var", "group", "transform", "sep", "decimal", "encoding", "date_format"),
     *("qa", "qa_keep", "qa_drop_bits", "normalized_difference"),
     *("index", "months", "exclude", "stack"),
@@ -123,15 +124,21 @@ def _job(given: dict[str, Any]) -> Job:
     files = ("mask", "labels")
     extra = {name: Place.of(given[name], storage) for name in files if given[name]}
     names = {option.name for option in fields(Options)} - {*files, "confounds"}
-    options = {name: given[name] for name in names if given[name] is not None}
+    options = {name: given[name] for name in names if given.get(name) is not None}
+    if given.get("task") == "segment":
+        options = SEGMENT_DEFAULTS | options
+    if options.get("season") == "none":
+        options["season"] = None
     for name in options.keys() & {"checkpoint", "scratch"}:
         options[name] = Place.of(options[name]).url
+    if "forms" in options:
+        options["forms"] = options["forms"].split(",")
     options["runs"] = "run" if given["runs"] else None
     if given["quiet"] or given["detach"] or given["verbose"]:
         options["progress"] = False
     inputs = [Place.of(path, storage) for path in given["inputs"]]
     confounds = [Place.of(path, storage) for path in given["confounds"]]
-    opening = {name: given[name] for name in _OPENING} | {
+    opening = {name: given[name] for name in OPENING} | {
         "nodata": ",".join(given["nodata"]) or None
     }
     quality = [Place.of(given["qa"], storage)] if is_path(given["qa"]) else []
@@ -154,12 +161,11 @@ def _job(given: dict[str, Any]) -> Job:
         except InputError:  # reported once the job is on record
             protected.append(place)
     output = given["output"] and Place.of(given["output"], storage)
+    choice = Choice(given["direction"], given["band"], given["min_pixels"], given["tr"])
     if not output:
-        check_direction_suits(given["direction"], None)
+        check_choice_suits(choice, None)
     plot = picture_place(given["plot"], storage)
-    return Job(
-        opener, tuple(protected), output, plot, given["overwrite"], storage, given["direction"]
-    )
+    return Job(opener, tuple(protected), output, plot, given["overwrite"], storage, choice)
 
 
 def detect(**given: Any) -> None:

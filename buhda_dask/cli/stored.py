@@ -4,16 +4,19 @@ import contextlib
 import json
 import uuid
 
-from .._errors import require
+from .._errors import InputError, require
 from ..io.places import Place
 from ..io.stored_results import open_result
-from ..io.writers import check_direction_suits, check_suits, output_kind
+from ..io.writers import check_choice, check_choice_suits, check_suits, output_kind
 from ..jobs.output import Staging, check_target
 from ..jobs.status import Claim, state_of
 from ..pipeline.run import open_runner
+from ..results.largest import Choice
 from ..results.view import View
+from ..watch.alerts import alerts_of
 from . import console
 from .arguments import picture_place, storage_options
+from .monitor import print_alerts
 
 
 def show(
@@ -23,18 +26,28 @@ def show(
     output: str | None,
     overwrite: bool,
     direction: str | None,
+    band: str | None,
+    min_pixels: int,
+    tr: float | None,
     storage_option: tuple[str, ...],
 ) -> None:
     console.set_up(quiet=True)
     storage = storage_options(storage_option)
     source, picture = Place.of(result, storage), picture_place(plot, storage)
-    view = View(open_result(result, storage_options=storage))
-    check_direction_suits(direction, output and output_kind(Place.of(output, storage)))
+    opened = open_result(result, storage_options=storage)
+    if "buhda_state_format" in opened.attrs:
+        if output or plot:
+            raise InputError("of a state, only the last alerts are shown: drop -o and --plot")
+        print_alerts(alerts_of(opened), as_json)
+        return
+    view = View(opened)
+    choice = Choice(direction, band, min_pixels, tr)
+    check_choice_suits(choice, output and output_kind(Place.of(output, storage)))
     if picture is not None:
         require("matplotlib", "plot")
         check_target(picture, [source], overwrite=True)
     if output is not None:
-        _convert(view, source, Place.of(output, storage), overwrite, direction)
+        _convert(view, source, Place.of(output, storage), overwrite, choice)
     console.print_result(view.result, as_json)
     if picture is not None:
         from ..plots.summary import save_summary
@@ -42,14 +55,13 @@ def show(
         save_summary(view, None, picture)
 
 
-def _convert(
-    view: View, source: Place, target: Place, overwrite: bool, direction: str | None
-) -> None:
+def _convert(view: View, source: Place, target: Place, overwrite: bool, choice: Choice) -> None:
     check_suits(output_kind(target), view)
+    check_choice(choice, output_kind(target), view)
     check_target(target, [source], overwrite)
     with (
         Claim(target, uuid.uuid4().hex) as claim,
-        contextlib.closing(Staging(target, claim, direction)) as staging,
+        contextlib.closing(Staging(target, claim, choice)) as staging,
         open_runner(True, None) as runner,
     ):
         staging.store(view.result, runner)

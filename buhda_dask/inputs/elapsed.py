@@ -1,6 +1,7 @@
 """The time that has passed at each step, as far as the labels tell."""
 
 import numpy as np
+import xarray as xr
 
 from . import times
 from .panel import Panel
@@ -28,15 +29,19 @@ def clock_of(panel: Panel) -> np.ndarray:
 
 
 def seconds_of(panel: Panel) -> np.ndarray | None:
-    """Since the first step, where the labels tell."""
-    labels = times.comparable(panel.labels)
+    return seconds_since_first(panel.array[panel.labels_name])
+
+
+def seconds_since_first(coordinate: xr.DataArray) -> np.ndarray | None:
+    """Where the labels tell."""
+    labels = times.comparable(coordinate.values)
     if labels is None:
         return None
     if times.is_cftime(labels):
         return np.array([(label - labels[0]).total_seconds() for label in labels])
     if labels.dtype.kind in "Mm":
         return (labels - labels[0]) / np.timedelta64(1, "s")
-    if panel.array[panel.labels_name].attrs.get("units") in _SECONDS:
+    if coordinate.attrs.get("units") in _SECONDS:
         return (labels - labels[0]).astype(np.float64)
     return None
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from ..each.changes import NAMES as FORM_NAMES
 from ..stats.ranks import NORM_COLUMNS
 
 ROBUST_MIN_SIZE = 4
@@ -17,6 +18,8 @@ _NOT_FOR_EACH = (
     *("method", "norm", "rho", "c_pm", "thresholds", "pca", "by", "n_changes", "checkpoint"),
     "segments",
 )
+_NOT_FOR_SEGMENT = ("method", "norm", "rho", "c_pm", "thresholds", "pca", "scale", "each")
+SEGMENT_DEFAULTS = {"task": "segment", "segments": "auto", "season": "auto"}
 
 Path = str | os.PathLike[str]
 
@@ -47,11 +50,19 @@ class Options:
     segments: str = "constant"
     runs: Any = None
     each: bool = False
+    task: str = "detect"
+    bands: Any = None
+    forms: Any = None
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, ("robust", "paper"))
         _check_choice("norm", self.norm, tuple(NORM_COLUMNS))
-        _check_choice("segments", self.segments, ("constant", "linear"))
+        _check_choice("task", self.task, ("detect", "segment"))
+        _check_choice(
+            "segments",
+            self.segments,
+            ("constant", "linear", "auto")[: 2 + (self.task == "segment")],
+        )
         _check_choice("each", self.each, (True, False))
         _check_choice("progress", self.progress, (None, True, False))
         _check_choice("postprocess", self.postprocess, (0, 1, 2))
@@ -87,10 +98,23 @@ class Options:
             raise InputError(
                 'postprocess applies only to method="paper": choose that method, or leave it unset'
             )
-        for name in _NOT_FOR_EACH if self.each else ():
-            value, default = getattr(self, name), getattr(Options, name)
-            if value is not default and (default is None or value != default):
-                raise InputError(f"{name} does not apply to each series' own changes: drop it")
+        for names, applies, what in (
+            (_NOT_FOR_SEGMENT, self.task == "segment", "segment"),
+            (_NOT_FOR_EACH, self.each, "each series' own changes"),
+        ):
+            for name in names * applies:
+                value, default = getattr(self, name), getattr(Options, name)
+                if value is not default and (default is None or value != default):
+                    raise InputError(f"{name} does not apply to {what}: drop it")
+        for name in () if self.each else ("bands", "forms"):
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"{name} applies to each series' own changes: use detect_each (--each)"
+                )
+        if self.bands not in (None, False) and self.scale is not None:
+            raise InputError("scale does not apply with bands, whose covariance is estimated")
+        if self.forms is not None:
+            self._check_forms()
         if self.each and self.max_changes == 0:
             raise InputError("max_changes is each series' limit: it must be at least 1")
         if not self.robust and (self.segments == "linear" or self.runs is not None):
@@ -106,6 +130,18 @@ class Options:
         if self.scratch is not None and "://" in os.fspath(self.scratch):
             raise InputError("scratch must be a folder on the workers' disks, not a URL")
 
+    def _check_forms(self) -> None:
+        given = (
+            [self.forms]
+            if isinstance(self.forms, str) or not np.iterable(self.forms)
+            else self.forms
+        )
+        object.__setattr__(self, "forms", tuple(given))
+        for form in self.forms or [()]:
+            _check_choice("each of forms", form, FORM_NAMES[1:])
+        if "season" in self.forms and self.season is None:
+            raise InputError('the form "season" needs a season: give one, as in season="year"')
+
     @property
     def robust(self) -> bool:
         return self.method == "robust"
@@ -113,6 +149,10 @@ class Options:
     @property
     def finds_season(self) -> bool:
         return isinstance(self.season, str) and self.season == "auto"
+
+    @property
+    def has_auto(self) -> bool:
+        return self.finds_season or self.segments == "auto"
 
     @property
     def periods(self) -> tuple[Any, ...]:

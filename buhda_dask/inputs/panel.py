@@ -49,14 +49,14 @@ class Panel:
         return redact(self.array.encoding.get("source", "the input"))
 
 
-def as_panel(data: Any, dim: Hashable | None) -> Panel:
+def as_panel(data: Any, dim: Hashable | None, fewest: int = FEWEST_STEPS) -> Panel:
     array, asked = _labelled(data, dim)
     dim = times.choose_dim(array, asked)
     for name, index in array.indexes.items():
         if isinstance(index, pd.MultiIndex) and name in array.dims:  # which no file can store
             array = array.reset_index(name)
     array = decoded(_numeric(chunked(_without_quality(array), dim)))
-    _check_size(array, dim)
+    _check_size(array, dim, fewest)
     name = times.choose_labels(array, dim, asked)
     labels, zone = times.plain_labels(array[name])
     times.check_order(labels, name, array.encoding.get(times.UNSORTED_AT))
@@ -186,10 +186,10 @@ def _numeric(array: xr.DataArray) -> xr.DataArray:
     return array
 
 
-def _check_size(array: xr.DataArray, dim: Hashable) -> None:
-    if array.sizes[dim] < FEWEST_STEPS:
+def _check_size(array: xr.DataArray, dim: Hashable, fewest: int) -> None:
+    if array.sizes[dim] < fewest:
         raise InputError(
-            f"{dim!r} has {array.sizes[dim]} steps, and at least {FEWEST_STEPS} are needed: "
+            f"{dim!r} has {array.sizes[dim]} steps, and at least {fewest} are needed: "
             "check that it is the dimension to segment"
         )
     for name, size in array.sizes.items():

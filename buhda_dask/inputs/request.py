@@ -1,21 +1,26 @@
 """A request: the data and the options, checked against each other."""
 
+import functools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from .._errors import InputError
+from ..each.changes import NAMES as FORM_NAMES
 from ..engine.source import Array
 from ..stats.settings import LARGEST_GRAM, Settings
 from ..stats.tree import Shape
+from .bands import folded, split_bands
 from .elapsed import clock_of
 from .options import Options
 from .panel import Panel, as_panel
 from .per_series import Groups, groups_of, mask_of, scale_of
 from .regressors import confounds_of, design_of, joins_of
+from .seasons import cycles_of
 from .steps import one_step_a_date
 
 DIFFERENCES = ("diff", "log-return")
@@ -32,11 +37,34 @@ class Request:
     scale: Array | None
     groups: Groups | None
     confounds: np.ndarray
+    bands: xr.DataArray | None = None  # (time, band, series…), of which `panel` is the first band
 
-    def with_season(self, periods: tuple[Any, ...]) -> "Request":
-        options = replace(self.options, season=periods)
-        design = design_of(self.panel, options, self.settings.joins, self.confounds)
-        return replace(self, options=options, settings=replace(self.settings, design=design))
+    @functools.cached_property
+    def values(self) -> Array:
+        """What the blocks are cut from."""
+        return self.panel.values if self.bands is None else folded(self.bands)
+
+    @property
+    def band_names(self) -> list[Any] | None:
+        return None if self.bands is None else list(self.bands[self.bands.dims[1]].values.tolist())
+
+    def with_choice(self, **chosen: Any) -> "Request":
+        """Of `season` or `segments`."""
+        options = replace(self.options, **chosen)
+        settings = replace(
+            self.settings,
+            design=design_of(self.panel, options, self.settings.joins, self.confounds),
+            clock=clock_of(self.panel) if options.has_slopes else None,
+            **_forms(self.panel, options),
+        )
+        return replace(self, options=options, settings=settings)
+
+
+def _forms(panel: Panel, options: Options) -> dict[str, Any]:
+    """The settings of that name, and the cycles that the form "season" needs."""
+    cycles = cycles_of(panel, options.periods[0]) if options.each and options.periods else None
+    names = set(options.forms or FORM_NAMES[1:]) - ({"season"} if cycles is None else set())
+    return {"forms": tuple(sorted(map(FORM_NAMES.index, names))), "cycles": cycles}
 
 
 def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
@@ -58,7 +86,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
     confounds, left_out = confounds_of(options.confounds, panel, joins)
     if panel.array.attrs.get("transform_applied") in DIFFERENCES:
         left_out = np.union1d(left_out, joins).astype(int)  # these are differences across runs
-    panel = one_step_a_date(panel, left_out)
+    panel, bands = split_bands(one_step_a_date(panel, left_out), options.bands)
     settings = Settings(
         options.robust,
         Shape(float(options.rho), float(options.c_pm), options.norm),
@@ -75,6 +103,9 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         options.n_changes,
         clock_of(panel) if options.has_slopes else None,
         joins,
+        options.task == "segment",
+        1 if bands is None else bands.shape[1],
+        **_forms(panel, options),
     )
     groups = groups_of(options.by, panel)
     if groups is not None and len(groups.names) > MAX_GROUPS:
@@ -83,7 +114,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
             "use larger groups, or segment the panel in parts"
         )
     mask, scale = mask_of(options.mask, panel), scale_of(options.scale, panel)
-    return Request(panel, options, settings, mask, scale, groups, confounds)
+    return Request(panel, options, settings, mask, scale, groups, confounds, bands)
 
 
 def _most_changes(options: Options, n_steps: int) -> int | None:

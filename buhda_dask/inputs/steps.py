@@ -13,7 +13,7 @@ from ..stats.settings import FEWEST_STEPS
 from . import times
 from .panel import Panel
 
-_OVERPASS = np.timedelta64(10, "m")  # a satellite crosses any scene within this
+OVERPASS = np.timedelta64(10, "m")  # a satellite crosses any scene within this
 _ORBIT = np.timedelta64(90, "m")  # and is not back before this
 
 
@@ -24,19 +24,25 @@ def date_starts(labels: np.ndarray) -> np.ndarray:
         return np.arange(len(labels))
     starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
     if values.dtype.kind == "M":
-        passes = np.flatnonzero(np.append(True, np.diff(values) > _OVERPASS))
+        passes = np.flatnonzero(np.append(True, np.diff(values) > OVERPASS))
         lasts = np.append(passes[1:], len(values)) - 1
         is_brief = (
-            len(passes) >= FEWEST_STEPS and (values[lasts] - values[passes] <= _OVERPASS).all()
+            len(passes) >= FEWEST_STEPS and (values[lasts] - values[passes] <= OVERPASS).all()
         )
         if is_brief and np.median(np.diff(values[passes])) >= _ORBIT:
             starts = passes
     return starts if len(starts) >= FEWEST_STEPS else np.arange(len(labels))
 
 
-def one_step_a_date(panel: Panel, left_out: np.ndarray) -> Panel:
-    """Each date's mean goes to its first step. The steps `left_out` count for nothing."""
+def one_step_a_date(panel: Panel, left_out: np.ndarray, earlier: np.ndarray | None = None) -> Panel:
+    """Each date's mean goes to its first step. The steps `left_out` count for nothing.
+
+    The labels of `earlier` steps help to tell overpasses.
+    """
     n_steps, starts = len(panel.labels), date_starts(panel.labels)
+    if earlier is not None:
+        starts = date_starts(np.concatenate([earlier, panel.labels])) - len(earlier)
+        starts = starts[starts >= 0]
     if len(starts) == n_steps and not len(left_out):
         return panel
     if len(starts) < n_steps:

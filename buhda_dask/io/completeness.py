@@ -64,6 +64,11 @@ def _of_each(view: View) -> Iterator[xr.DataArray]:
         yield found.sum("ordinal") == result["changes_found"]
     for name in ("jump", "strength", "slope_after"):
         yield found == result[name].notnull()
+    if "form" in result:
+        yield (found == (result["form"] > 0)) & (found == (result["duration"] > 0))
+        yield (result["duration"] != 0) & (found == (result["recovery_time"] > 0))
+    if "cycle_change" in result:
+        yield found == result["cycle_change"].notnull()
     if after.dtype.kind in "OUT":
         yield (found == (before != "")) & (found == (after != ""))
     else:
@@ -72,6 +77,9 @@ def _of_each(view: View) -> Iterator[xr.DataArray]:
         if before.dtype.kind in "iufMm":
             yield ~found | (before >= labels_at(view.labels, np.array(0)))
         yield ~found | (after == after.copy(data=labels_at(view.labels, position.data)))
+        if "time_end" in result:
+            end = labels_at(view.labels, (position + result["duration"] - 1).clip(-1).data)
+            yield ~found | (result["time_end"] == after.copy(data=end))
 
 
 def _of_shared(result: xr.Dataset) -> Iterator[xr.DataArray]:
@@ -96,19 +104,33 @@ def _of_tables(view: View) -> Iterator[bool]:
         yield not index.hasnans and (len(index) < 2 or index.nunique() > 1 or name == view.dim)
     labels = pd.Index(result[result.attrs["time_coordinate"]].values)
     yield view.is_cut(view.dim) or (not labels.hasnans and labels.nunique() > 1)
-    for name in ("design", "elapsed", "tree_u", "tree_v", "tree_w", "tree_l2", "tree_linf"):
+    for name in (
+        "design",
+        "elapsed",
+        "cycles",
+        "tree_u",
+        "tree_v",
+        "tree_w",
+        "tree_l2",
+        "tree_linf",
+    ):
         if name in result and result[name].size > _FEW:
             yield bool(result[name].fillna(0).any())
     if view.is_grouped and not view.is_cut("region", "segment", "ordinal"):
         yield from _of_groups(view)
     if view.is_each or not result.sizes["change"]:
         return
-    for name in ("position", "position_low", "position_high"):
+    for name in ("position", "position_low", "position_high", "duration", "segment_onset"):
         yield name not in result or bool((result[name] > 0).all())
-    for name in ("l2", "linf", "strength"):
+    for name in ("l2", "linf", "strength", "explained", "path_explained"):
         yield name not in result or bool(result[name].notnull().any())
     yield bool((result["kind"] != "").all())
     yield bool((result["segment_start"].values[..., 1:] > 0).all())
+    yield view.is_grouped or pd.Index(result["time_before"].values).is_unique
+    if "time_end" in result and not view.is_cut(view.dim):
+        yield bool(
+            ((result["time_end"] == result["time_after"]) == (result["duration"] == 1)).all()
+        )
     yield view.was_resized(view.dim) or view.dates_fit_positions()
 
 

@@ -4,13 +4,12 @@ import math
 import warnings
 import zlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._errors import BrokenOutputError, require
-from ..results.georeference import crs_of, crs_units_a_coordinate_unit, plane_of, transform_of
+from ..results.georeference import placement, plane_of
 from ..results.view import View
 
 rasterio = require("rasterio", "geotiff")
@@ -20,21 +19,6 @@ _TILE = 256
 _BATCH_VALUES = 2**24
 
 Window = tuple[tuple[int, int], tuple[int, int]]
-
-
-def placement(image: xr.DataArray, attrs: dict[Any, Any]) -> dict[str, Any]:
-    """The CRS and the transform, as rasterio takes them. `attrs` are the result's own."""
-    plane = plane_of(image)
-    crs, transform = crs_of(image, attrs, plane), transform_of(image, plane)
-    profile = {"crs": crs and rasterio.CRS.from_wkt(crs.to_wkt())}
-    if transform is None:
-        return profile
-    left, a, b, top, d, e = np.array(transform) * crs_units_a_coordinate_unit(image, plane, crs)
-    if (known := attrs.get("geotransform")) is not None:
-        # stackstac labels pixels by their corners, which the input's own transform gives away.
-        left += a / 2 * bool(np.isclose((left - known[0]) / a % 1, 0.5))
-        top += e / 2 * bool(np.isclose((top - known[3]) / e % 1, 0.5))
-    return profile | {"transform": rasterio.Affine(a, b, left, d, e, top)}
 
 
 def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:

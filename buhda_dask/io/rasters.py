@@ -292,13 +292,19 @@ class Rasters:
     def _name(self, band: Band) -> str:
         return band.name if self._bands_are_dates else band.place.name.rpartition(".")[0]
 
+    def _own_date(self) -> np.datetime64 | None:
+        """Of a lone file, by its name: one night's scene."""
+        name = self._files[0][0].place.name.rpartition(".")[0]
+        return dates_in([name], self._format)[0] if len(self._files) == 1 else None
+
     def _picked(self, layer: str | None) -> list[Band]:
         every = [band for bands in self._files for band in bands]
         if self._bands_are_dates or len(every) == len(self._files):
             if layer is None:
                 return every
             named = [band for band in every if names_layer(self._name(band), layer)]
-            return named or [b for b in every if b.label == layer and not self._bands_are_dates]
+            are_layers = not self._bands_are_dates or self._own_date() is not None
+            return named or [b for b in every if b.label == layer and are_layers]
         if layer is None:
             bands = max(self._files, key=len)
             raise InputError(
@@ -355,6 +361,10 @@ class Rasters:
 
     def _dates(self, bands: list[Band]) -> np.ndarray | None:
         dates = dates_in([self._name(band) for band in bands], self._format)
+        if dates == [None] and self._own_date() is not None:
+            dates = [self._own_date()]
+        if len(dates) == 1 and dates[0] is not None:
+            return np.array(dates, "datetime64[s]")
         if not self._bands_are_dates and len(set(dates)) == 1:  # a folder a scene
             folders = [band.place.url.replace("\\", "/").split("/")[-2:][0] for band in bands]
             dates = found if len(set(found := dates_in(folders, self._format))) > 1 else dates

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError, MissingFileError, describe, listed
-from ..results.assemble import FORMAT, TEXT, with_date_encoding
+from ..each.changes import JUMP
+from ..results.assemble import FORM_FLAGS, FORMAT, MEANINGS, STATE_FORMAT, TEXT, with_date_encoding
 from ..results.georeference import in_input_order
 from ..results.view import UNCUT_SIZES, View, uncut_attributes
 from .completeness import arrays_with_missing_chunks, has_manifest, is_consistent
@@ -20,6 +21,7 @@ from .stores import open_dataset
 
 INCOMPLETE = "buhda_incomplete"  # stands in for `buhda_format` until the last chunk is written
 
+_PARTIAL = (".csv", ".json", ".tsv", ".tif", ".tiff", ".nii", ".nii.gz", ".gpkg", ".geojson")
 _REQUIRED = ("position", "time_before", "time_after", "jump", "scale", "status")
 _SHARED = ("l2", "linf", "kind", "segment_start", "changed", "segment_mean")
 _EACH = ("strength", "slope_after", "initial_level", "initial_slope", "changes_found")
@@ -28,7 +30,7 @@ _EACH = ("strength", "slope_after", "initial_level", "initial_slope", "changes_f
 def open_result(
     path: str | os.PathLike[str], *, storage_options: dict[str, Any] | None = None
 ) -> xr.Dataset:
-    """Open a complete result from zarr or NetCDF. Its per-series variables are lazy.
+    """Open a complete result or watch from zarr or NetCDF. Its per-series variables are lazy.
 
     Parameters
     ----------
@@ -46,12 +48,14 @@ def open_result(
     place = Place.of(path, storage_options)
     if not place.exists():
         raise MissingFileError(f"{place} does not exist: buhda status tells of a job aimed at it")
-    if place.suffix in (".csv", ".json", ".tif", ".tiff", ".nii", ".nii.gz"):
+    if place.suffix in _PARTIAL:
         raise InputError(f"{place} holds at most a table or maps: only .zarr and .nc hold a result")
     kind = "zarr" if place.is_folder() else "netcdf"
     if kind == "zarr" and not is_zarr(place):
         raise InputError(f"{place} is not a complete result in zarr or NetCDF")
     result = open_stored(place, kind, chunks={})
+    if "buhda_state_format" in result.attrs:
+        return _as_watch(result, place, kind)
     try:
         _check_format(result, place, root_attributes(place) if kind == "zarr" else result.attrs)
         _check_whole(result, place, kind)
@@ -66,10 +70,46 @@ def open_result(
         if variable.dtype == object and name in result.data_vars and _is_map(result, name):
             variable.data = da.from_array(variable.values.astype(TEXT), result["position"].chunks)
         variable.encoding = {}  # one file's compression does not suit another
+    _add_durations(result)
     view = View(result)
     if UNCUT_SIZES not in result.attrs and not view.is_cut(view.dim):
         result.attrs |= uncut_attributes(result)
     return with_date_encoding(result, result)
+
+
+def _as_watch(watch: xr.Dataset, place: Place, kind: str) -> xr.Dataset:
+    if (version := watch.attrs["buhda_state_format"]) > STATE_FORMAT:
+        raise InputError(
+            f"{place} is a state of format {version}, newer than this version reads "
+            f"({STATE_FORMAT}): upgrade buhda-dask"
+        )
+    if kind == "zarr" and has_manifest(place) and (lacking := arrays_with_missing_chunks(place)):
+        raise InputError(
+            f"{place} is incomplete, as some of its chunks are missing (of "
+            f"{listed(sorted(lacking))}): restore it, or start the watch again"
+        )
+    for name, variable in watch.variables.items():
+        variable.encoding = {}
+        if str(name).startswith("sample_"):
+            variable.load()
+    return with_date_encoding(watch, watch)
+
+
+def _add_durations(result: xr.Dataset) -> None:
+    """In a result from before ramps, every change takes one step."""
+    if "duration" in result:
+        return
+    position = result["position"].variable
+    added = {"duration": position.clip(max=1), "time_end": result["time_after"].variable.copy()}
+    if "each" in result.attrs:
+        added["recovery_time"] = result["jump"].variable * 0 + np.inf
+        added["form"] = (position >= 0).astype(np.uint8) * np.uint8(JUMP)
+    else:
+        added["segment_onset"] = xr.ones_like(result["segment_start"].variable)
+    for name, variable in added.items():
+        flags = FORM_FLAGS if name == "form" else {}
+        variable.attrs = position.attrs | {"long_name": MEANINGS[name]} | flags
+        result[name] = variable
 
 
 def open_stored(place: Place, kind: str, **options: Any) -> xr.Dataset:

@@ -14,12 +14,14 @@ import zarr
 from .._errors import BrokenOutputError, InputError, listed, require
 from ..engine.pool import Runner
 from ..inputs.panel import Panel
-from ..inputs.times import spelled
+from ..inputs.request import Request
 from ..results.assemble import grid_attributes
 from ..results.georeference import as_stored
-from ..results.largest import largest_planes
+from ..results.largest import Choice, check_band, largest_planes
+from ..results.patches import patches, plane_for_patches
 from ..results.view import View
 from .completeness import MANIFEST, arrays_with_missing_chunks
+from .events import as_events, step_seconds
 from .places import Place
 from .stored_results import INCOMPLETE
 from .stores import open_dataset
@@ -29,13 +31,19 @@ KINDS = {
     ".nc": "netcdf",
     ".csv": "csv",
     ".json": "json",
+    ".tsv": "events",
     ".tif": "geotiff",
     ".tiff": "geotiff",
     ".nii": "nifti",
     ".nii.gz": "nifti",
+    ".gpkg": "geopackage",
+    ".geojson": "geojson",
 }
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
+_ALL = Choice()
+_VECTORS = ("geopackage", "geojson")
+_MAPS = ("geotiff", "nifti", *_VECTORS)
 _NAMED_SERIES = 3
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -50,12 +58,13 @@ def check_suits(kind: str, source: Panel | View) -> None:
     if kind == "netcdf":
         require("netCDF4", "netcdf")
     elif kind == "geotiff":
-        from .geotiff import placement
+        from ..results.georeference import placement
 
-        if isinstance(source, Panel):
-            placement(source.array[0], grid_attributes(source.array))
-        else:
-            placement(source.result["status"], source.result.attrs)
+        placement(*_grid_of(source))
+    elif kind in _VECTORS:
+        from . import vectors
+
+        vectors.check_writable(kind, *_grid_of(source))
     elif kind == "nifti":
         from .nifti import check_writable
 
@@ -63,9 +72,38 @@ def check_suits(kind: str, source: Panel | View) -> None:
         check_writable(source.series_dims, labelled.attrs)
 
 
-def check_direction_suits(direction: str | None, kind: str | None) -> None:
-    if direction is not None and kind not in ("geotiff", "nifti"):
-        raise InputError("--direction chooses what a map shows: give -o with .tif or .nii.gz")
+def _grid_of(source: Panel | View) -> tuple[xr.DataArray, dict[Any, Any]]:
+    if isinstance(source, Panel):
+        return source.array[0], grid_attributes(source.array)
+    return source.result["status"], source.result.attrs
+
+
+def check_choice_suits(choice: Choice, kind: str | None) -> None:
+    if choice.tr is not None and kind != "events":
+        raise InputError("--tr gives the seconds a step of BIDS events: give -o with .tsv")
+    for name in ("direction", "band", "min_pixels"):
+        if getattr(choice, name) != getattr(_ALL, name) and kind not in _MAPS:
+            raise InputError(
+                f"--{name.replace('_', '-')} chooses what a map shows: give -o with .tif, .nii.gz, "
+                ".gpkg or .geojson"
+            )
+
+
+def check_choice(choice: Choice, kind: str, source: Request | View) -> None:
+    check_band(choice, source.band_names)
+    if choice.min_pixels > 1:
+        plane_for_patches(_grid_of(source.panel if isinstance(source, Request) else source)[0])
+    if kind != "events":
+        return
+    if isinstance(source, Request):
+        is_shared = not source.options.each and source.groups is None
+        labels = source.panel.array[source.panel.labels_name]
+    else:
+        is_shared = not (source.is_each or source.is_grouped)
+        labels = source.result[source.result.attrs["time_coordinate"]]
+    if not is_shared:
+        raise InputError("events are segments that all series share: write the table, as .csv")
+    step_seconds(labels, {}, choice.tr)
 
 
 def holds_other_data(place: Place) -> bool:
@@ -100,8 +138,8 @@ def as_csv(table: pd.DataFrame) -> str:
     return str(table.assign(**text).to_csv(index=False, lineterminator="\n"))
 
 
-def as_json(table: pd.DataFrame, attrs: dict[Any, Any]) -> str:
-    document = {"changes": table.to_dict("records"), "attributes": attrs}
+def as_json(table: pd.DataFrame, attrs: dict[Any, Any], rows: str = "changes") -> str:
+    document = {rows: table.to_dict("records"), "attributes": attrs}
     return json.dumps(_plain(document), indent=1, allow_nan=False) + "\n"
 
 
@@ -114,6 +152,8 @@ def _plain(value: Any) -> Any:
         value = value.item()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
+    if value is pd.NaT:
+        return None
     if hasattr(value, "isoformat"):
         return value.isoformat()
     return value if isinstance(value, str | int | None) else str(value)
@@ -141,19 +181,26 @@ def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:
         zarr.consolidate_metadata(group.store)
 
 
-def _planes(view: View, direction: str | None) -> xr.DataArray:
+def _planes(view: View, choice: Choice) -> xr.DataArray:
     """What a raster holds, along `plane`: each series' largest change, or the jump at each."""
-    if view.is_each or direction is not None:
-        return largest_planes(view, None if direction == "any" else direction)
+    if view.is_each or choice != _ALL:
+        return largest_planes(view, choice)
     jump = view.result["jump"].astype(np.float32)
     if view.is_grouped:
         names = [f"jump at change {k} of each group" for k in range(len(jump))]
     else:
-        names = [f"jump at {spelled(label)}" for label in view.result["time_after"].values]
+        names = view.change_names()
     return jump.rename({view.row_dim: "plane"}).assign_coords(plane=names)
 
 
-def write_file(result: xr.Dataset, kind: str, path: str, direction: str | None = None) -> None:
+def _as_text(view: View, kind: str, choice: Choice) -> str:
+    if kind == "events":
+        return as_events(view, choice.tr)
+    table = full_table(view)
+    return as_csv(table) if kind == "csv" else as_json(table, view.result.attrs)
+
+
+def write_file(result: xr.Dataset, kind: str, path: str, choice: Choice = _ALL) -> None:
     """In this process, since these formats have one writer. Each reads its file back."""
     view = View(result)
     if kind == "netcdf":
@@ -163,14 +210,17 @@ def write_file(result: xr.Dataset, kind: str, path: str, direction: str | None =
     elif kind == "geotiff":
         from .geotiff import write_geotiff
 
-        write_geotiff(view, _planes(view, direction), path)
+        write_geotiff(view, _planes(view, choice), path)
     elif kind == "nifti":
         from .nifti import write_nifti
 
-        write_nifti(view, _planes(view, direction), path)
+        write_nifti(view, _planes(view, choice), path)
+    elif kind in _VECTORS:
+        from .vectors import write_patches
+
+        write_patches(patches(view, choice, None), kind, path)
     else:
-        table = full_table(view)
-        content = (as_csv(table) if kind == "csv" else as_json(table, result.attrs)).encode()
+        content = _as_text(view, kind, choice).encode()
         Path(path).write_bytes(content)
         if Path(path).read_bytes() != content:
             raise BrokenOutputError

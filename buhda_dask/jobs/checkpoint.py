@@ -42,6 +42,8 @@ def _identity(request: Request) -> dict[str, Any]:
     }
     # Options that the first release lacked are left out while unset, so that its checkpoints match.
     later = {
+        "task": "segment" if settings.finds_epochs else None,
+        "auto segments": options.segments == "auto" or None,
         "n_changes": settings.n_changes,
         "segments": None if settings.clock is None else _span(settings.clock[:, None]),
         "runs": settings.joins or None,

@@ -14,8 +14,9 @@ from .._errors import InputError, require
 from ..engine.pool import Runner
 from ..inputs.request import Request
 from ..io.places import Place, StorageOptions
-from ..io.writers import check_direction_suits, check_suits, output_kind
+from ..io.writers import check_choice, check_choice_suits, check_suits, output_kind
 from ..pipeline.run import is_lazy, open_runner, run
+from ..results.largest import Choice
 from ..results.view import View
 from .checkpoint import open_checkpoint
 from .output import SMALL_RESULT, Staging, check_target, in_memory
@@ -30,12 +31,12 @@ class Job:
     plot: Place | None = None
     overwrite: bool = False
     storage_options: StorageOptions = None
-    direction: str | None = None  # of the changes that a raster shows
+    choice: Choice = field(default_factory=Choice)  # of the changes that a map shows
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def check_targets(self) -> None:
         if self.output is not None:
-            check_direction_suits(self.direction, output_kind(self.output))
+            check_choice_suits(self.choice, output_kind(self.output))
             check_target(self.output, self.inputs, self.overwrite)
         if self.plot is not None:
             require("matplotlib", "plot")
@@ -45,6 +46,7 @@ class Job:
         request = self.make_request()
         if self.output is not None:
             check_suits(output_kind(self.output), request.panel)
+            check_choice(self.choice, output_kind(self.output), request)
         return request
 
 
@@ -73,7 +75,7 @@ def carry_out(
         staging = None
         if claim is not None:
             staging = stack.enter_context(
-                contextlib.closing(Staging(claim.output, claim, job.direction))
+                contextlib.closing(Staging(claim.output, claim, job.choice))
             )
         with open_runner(is_lazy(request), request.options.progress, client) as runner:
             if claim is not None and staging is not None:
@@ -108,5 +110,5 @@ def _ready_to_show(result: xr.Dataset, job: Job, runner: Runner) -> xr.Dataset:
 
 def _plotted_data(request: Request) -> xr.DataArray | None:
     """A few series of a large panel could cost a read of all of it."""
-    array = request.panel.array
+    array = request.panel.array if request.bands is None else request.bands
     return array if array.nbytes <= 4 * SMALL_RESULT else None

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import dask
@@ -19,6 +19,7 @@ from ..io.places import Place
 from ..io.stored_results import INCOMPLETE, open_stored, root_attributes
 from ..io.writers import output_kind, write_file, write_zarr
 from ..results.assemble import with_date_encoding
+from ..results.largest import Choice
 from ..results.view import View
 from .status import Claim
 
@@ -91,10 +92,10 @@ def _probe(staging: Place) -> None:
 class Staging:
     """The folder `OUTPUT.partial`. Close it when the result has been used."""
 
-    def __init__(self, output: Place, claim: Claim, direction: str | None = None) -> None:
+    def __init__(self, output: Place, claim: Claim, choice: Choice) -> None:
         if output.is_local:  # the link stays, and what it points to is replaced
             output = Place(os.path.realpath(output.url))
-        self._output, self._claim, self._direction = output, claim, direction
+        self._output, self._claim, self._choice = output, claim, choice
         self._kind, self._root = output_kind(claim.output), output.beside(".partial")
         self._own = self._root / claim.attempt
         with self._naming_errors(InputError):
@@ -117,13 +118,13 @@ class Staging:
     def store(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
         """Write the result, and return it in a form that needs no further read of the input."""
         staged, view = self._own / "result.zarr", View(result)
-        is_table = self._kind in ("csv", "json") and not (view.has_named_series or view.is_each)
+        is_table = self._kind in ("csv", "json", "events") and not (
+            view.has_named_series or view.is_each
+        )
         with self._naming_errors():
             if self._kind == "zarr":
                 self._write_store(result, staged, runner)
-                self._claim.check()
-                check_target(self._output, (), overwrite=True)
-                (self._swap_folders if self._output.is_local else self._copy_in)(staged)
+                self.commit()
                 return _reopened(self._output)
             if result.nbytes <= SMALL_RESULT and not is_table:
                 result = in_memory(result, runner)
@@ -132,20 +133,37 @@ class Staging:
                 self._write_store(result, staged, runner)
                 result = open_stored(staged, "zarr", cache=False).drop_encoding()
                 result = with_date_encoding(result, result)
-            self._write_one_file(result)
+            self.store_file(lambda path: write_file(result, self._kind, path, self._choice))
         return result if result.nbytes <= SMALL_RESULT or is_table else _reopened(staged)
+
+    def stage(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
+        """Write a zarr store beside the output, and open it. `commit` moves it in."""
+        with self._naming_errors():
+            self._write_store(result, self._own / "result.zarr", runner)
+            return _reopened(self._own / "result.zarr")
+
+    def commit(self) -> None:
+        with self._naming_errors():
+            self._claim.check()
+            check_target(self._output, (), overwrite=True)
+            move_in = self._swap_folders if self._output.is_local else self._copy_in
+            move_in(self._own / "result.zarr")
 
     def _write_store(self, result: xr.Dataset, staged: Place, runner: Runner) -> None:
         runner.progress.stage = "writing the maps"
         write_zarr(result, staged, runner)
 
-    def _write_one_file(self, result: xr.Dataset) -> None:
+    def store_file(self, write: Callable[[str], None]) -> None:
+        """`write` makes the whole file at a local path."""
         is_local = self._output.is_local
-        with tempfile.TemporaryDirectory(
-            prefix="buhda-", dir=self._own.url if is_local else None
-        ) as folder:
+        with (
+            self._naming_errors(),
+            tempfile.TemporaryDirectory(
+                prefix="buhda-", dir=self._own.url if is_local else None
+            ) as folder,
+        ):
             path = os.path.join(folder, f"result{self._claim.output.suffix}")
-            write_file(result, self._kind, path, self._direction)
+            write(path)
             self._claim.check()
             if is_local:
                 with open(path, "r+b") as file:  # Windows cannot sync a read-only handle

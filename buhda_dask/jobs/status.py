@@ -79,10 +79,16 @@ def state_of(output: Place) -> State:
             return State("done", str(output))
         try:
             with open_result(output.url, storage_options=output.options) as result:
-                count = result.sizes.get("change")
+                count, is_watch = result.sizes.get("change"), "alert" in result
         except InputError as error:
             return State("failed", describe(error))
-        what = "each series' changes" if count is None else counted(count, "change")
+        what = (
+            "a watch"
+            if is_watch
+            else "each series' changes"
+            if count is None
+            else counted(count, "change")
+        )
         return State("done", f"{what} in {output}")
     earlier = "; the output holds an earlier result" * output.exists()
     if not record:

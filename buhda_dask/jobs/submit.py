@@ -20,7 +20,7 @@ from ..engine.cluster import Cluster
 from ..engine.interrupts import stop_if_asked
 from ..engine.progress import Progress
 from ..engine.workers import patience
-from ..inputs.options import Options
+from ..inputs.options import SEGMENT_DEFAULTS, Options
 from ..inputs.request import Request, make_request
 from ..io.finding import find_files
 from ..io.opening import open_panel
@@ -60,12 +60,13 @@ def submit(
     storage_options : dict, optional
         For the URLs of the input, the output and the checkpoint.
     **options
-        Those of `detect`; or ``each=True`` and those of `detect_each`.
+        Those of `detect`; or ``each=True`` and those of `detect_each`; or ``task="segment"`` and
+        those of `segment`.
 
     Returns
     -------
     distributed.Future
-        Of the Dataset that `detect` or `detect_each` gives.
+        Of the Dataset that the call gives.
 
     Examples
     --------
@@ -77,6 +78,8 @@ def submit(
     """
     if unknown := options.keys() - {option.name for option in fields(Options)}:
         raise TypeError(f"submit() has no option {listed(sorted(unknown))}: see detect()")
+    if options.get("task") == "segment":
+        options = SEGMENT_DEFAULTS | options
     client = client or current_client()
     if client is None:
         raise InputError("submit needs a cluster: make a distributed.Client first, or use detect")
@@ -126,7 +129,7 @@ def detach(job: Job, request: Request, claim: Claim | None, client: Client, keep
             _check_shared(target, cluster)
     stop_if_asked()
     name = f"buhda-driver-{job.name}"
-    persisted = futures_of([request.panel.values, request.mask, request.scale])
+    persisted = futures_of([request.values, request.mask, request.scale])
     if persisted:  # they would go with the client that holds them
         client.publish_dataset(persisted, name=name)
     if claim is not None:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import partial
 
+from ..each.learning import fit_panel
+from ..each.maps import blank_maps, segment_each
+from ..each.panel import EachFindings, PanelModel
 from ..engine.source import Block, BlockIndex, Chunks, regions
-from ..kernels.each.segment import PanelModel, blank_maps, segment_each
 from ..kernels.sample import Survey
-from ..stats.each import fit_panel
-from ..stats.findings import EachFindings
 from ..stats.settings import Settings
 from .blocks import ManyBlocks
 from .maps import Layers, Mapper
@@ -18,9 +18,11 @@ from .one_thread import one_blas_thread
 def analyse_each(
     blocks: ManyBlocks, settings: Settings, inspect: Callable[[Survey], None]
 ) -> EachFindings:
-    survey = blocks.survey(settings.recipe(blocks.n_steps), settings.seed, keeps=False)
+    n_bands = settings.n_bands
+    survey = blocks.survey(settings.recipe(blocks.n_steps // n_bands), settings.seed, keeps=False)
     if survey.used:
-        inspect(survey)
+        first = survey.sample._replace(values=survey.sample.values[::n_bands])
+        inspect(survey._replace(sample=first, observed=survey.observed[::n_bands]))
     blocks.announce("fitting the noise")
     return EachFindings(fit_panel(survey, settings), survey.used, survey.infinities)
 

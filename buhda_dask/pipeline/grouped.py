@@ -122,7 +122,7 @@ def analyse_groups(
 
 def _lean(findings: Findings) -> Findings:
     """Without what grows with n: the driver keeps this for every group."""
-    return replace(findings, tree={}, observed=findings.observed[:0])
+    return replace(findings, tree={}, path={}, observed=findings.observed[:0])
 
 
 GroupAnswers = tuple[dict[int, Findings], list[Survey]]

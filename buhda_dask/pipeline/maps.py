@@ -79,7 +79,7 @@ def series_maps(
     """Lazy, unless a `runner` is given to compute them with."""
     work, chunks = source.work("maps", mapper), source.values.chunks[1:]
     if runner is None:
-        return {name: _lazy(work, name, like, chunks) for name, like in empty.items()}
+        return {name: lazy_layer(work, name, like, chunks) for name, like in empty.items()}
     runner.progress.stage = "maps"
     shape = source.values.shape[1:]
     out = {name: np.empty((*like.shape[:-1], *shape), like.dtype) for name, like in empty.items()}
@@ -94,7 +94,7 @@ def _pick(layers: Layers, name: str, shape: tuple[int, ...]) -> np.ndarray:
     return layers[name].reshape(shape)
 
 
-def _lazy(work: Work, variable: str, like: np.ndarray, chunks: Chunks) -> da.Array:
+def lazy_layer(work: Work, variable: str, like: np.ndarray, chunks: Chunks) -> da.Array:
     leading = like.shape[:-1]
     whole: Any = (*((size,) for size in leading), *chunks)
     name, layer = task_name(variable.replace("_", "-")), {}

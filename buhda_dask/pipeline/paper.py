@@ -49,6 +49,7 @@ def run_paper(blocks: Blocks, survey: Survey, recipe: Recipe, settings: Settings
         "position": positions,
         "before": dates[np.maximum(following - 1, 0)],
         "after": dates[np.minimum(following, len(dates) - 1)],
+        "duration": np.ones(len(positions), np.int64),
         "l2": statistics[:, 0],
         "linf": statistics[:, 1],
         "kind": (statistics[:, :2] > thresholds) @ np.array([1, 2]),
@@ -65,9 +66,10 @@ def run_paper(blocks: Blocks, survey: Survey, recipe: Recipe, settings: Settings
 
 
 def model_paper(
-    blocks: Blocks, survey: Survey, recipe: Recipe, positions: np.ndarray, settings: Settings
+    blocks: Blocks, survey: Survey, recipe: Recipe, table: dict[str, np.ndarray], settings: Settings
 ) -> Model:
-    """The series' part in changes that were found in their principal components."""
+    """The series' part in the changes of a `table` that was found in their principal components."""
+    positions = table["position"]
     if recipe.design is not None:
         recipe = replace(recipe, changes=tuple(positions.tolist()))
     panel = Reductions(blocks.asker(recipe, None), blocks.announce, remember=False)

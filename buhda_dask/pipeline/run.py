@@ -15,6 +15,7 @@ from distributed import Client
 from .._errors import warn
 from .._jit import is_first_run
 from .._tuning import MUCH_DRIFT
+from ..each.panel import EachFindings
 from ..engine.cluster import Cluster
 from ..engine.journal import Journal
 from ..engine.plan import Needs, Plan, make_plan
@@ -26,16 +27,17 @@ from ..engine.threads import Threads
 from ..engine.transposing import SlabLostError
 from ..inputs.filled import repeats_are_gaps, without_repeats
 from ..inputs.inspection import description, warn_if_sentinel
-from ..inputs.periods import periods_of, warn_if_seasonal
+from ..inputs.periods import warn_if_seasonal
 from ..inputs.request import Request
 from ..kernels.prepare import bytes_a_value
 from ..kernels.sample import Survey, sample_size
 from ..results.assemble import assemble
-from ..stats.findings import EachFindings, Findings
+from ..stats.findings import Findings
 from ..stats.settings import FEWEST_STEPS, Settings
 from .blocks import ManyBlocks
 from .components import for_scores, scores_by_slabs
 from .each import analyse_each, each_mappers
+from .epochs import as_the_sample_shows
 from .grouped import analyse_groups
 from .maps import Layers, group_mappers, series_maps, whole_mappers
 from .whole import analyse
@@ -45,6 +47,13 @@ _ATTEMPTS = 3
 
 class _FilledError(Exception):
     """The sample shows gaps that were filled forward, so the panel must be read without them."""
+
+
+class _ChosenError(Exception):
+    """The sample shows a season or slopes, so the series must be prepared again."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
 
 
 def current_client() -> Client | None:
@@ -79,7 +88,7 @@ def _needs(settings: Settings, n_steps: int) -> Needs:
 
 
 def plan_for(request: Request, runner: Runner) -> Plan:
-    values, groups, scratch = request.panel.values, request.groups, request.options.scratch_folder
+    values, groups, scratch = request.values, request.groups, request.options.scratch_folder
     needs = _needs(request.settings, len(values))
     if request.options.each:
         needs = Needs(4, needs.sampled, keeps=False)
@@ -104,9 +113,25 @@ def run(
     if is_first_run():
         runner.progress.note("the first run also compiles the kernels, for about half a minute")
     journal = open_journal()
-    if request.options.finds_season:
-        request = request.with_season(_periods_shown(request, runner, plan))
+    # Most panels of `segment` have no season and no slopes, so its read is begun without.
+    if request.options.has_auto and (
+        request.groups is not None or not request.settings.finds_epochs
+    ):
+        request = _chosen(request, _survey(request, runner, plan), runner)
         plan = plan_for(request, runner)
+    try:
+        return _run(request, runner, plan, journal, caller)
+    except _ChosenError as error:
+        return _run(error.request, runner, plan_for(error.request, runner), journal, caller)
+
+
+def _run(
+    request: Request,
+    runner: Runner,
+    plan: Plan,
+    journal: Journal,
+    caller: contextlib.ExitStack | None,
+) -> xr.Dataset:
     reader, drops_repeats = _reader(request, plan), False
     if caller is not None:
         caller.callback(reader.close)
@@ -132,7 +157,7 @@ def run(
 
 def _reader(request: Request, plan: Plan) -> Reader:
     panel = request.panel
-    return Reader(panel.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
+    return Reader(request.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
 
 
 def _source(request: Request, reader: Reader, drops_repeats: bool = False) -> Source:
@@ -143,16 +168,24 @@ def _source(request: Request, reader: Reader, drops_repeats: bool = False) -> So
     return source if groups is None else replace(source, labels=groups.codes, grid=groups.grid)
 
 
-def _periods_shown(request: Request, runner: Runner, plan: Plan) -> tuple[Any, ...]:
+def _survey(request: Request, runner: Runner, plan: Plan) -> Survey:
     """From a read of its own, since the season decides how the next prepares each series."""
     settings, session = request.settings, Session(runner, plan.storage, Journal())
     with contextlib.closing(_reader(request, plan)) as reader:
         source = Source(reader.blocks(), request.mask, request.scale)
         with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
-            survey = blocks.survey(settings.recipe(blocks.n_steps), settings.seed, keeps=False)
-    periods = periods_of(request.panel, survey.sample.values) if survey.used else ()
-    runner.progress.say(f"season: {', '.join(map(str, periods)) or 'none'}")
-    return periods
+            return blocks.survey(
+                settings.recipe(len(request.panel.labels)), settings.seed, keeps=False
+            )
+
+
+def _chosen(request: Request, survey: Survey, runner: Runner) -> Request:
+    chosen = as_the_sample_shows(request, survey)
+    if request.options.finds_season:
+        runner.progress.say(f"season: {', '.join(map(str, chosen.options.periods)) or 'none'}")
+    if request.options.segments == "auto":
+        runner.progress.say(f"segments: {chosen.options.segments}")
+    return chosen
 
 
 def _analyse(
@@ -167,12 +200,20 @@ def _analyse(
 
     def inspect(survey: Survey) -> None:
         may_drop = options.robust and not options.pca and options.scale is None
+        may_drop &= request.bands is None
         whole = survey if request.groups is None else None  # else it is of one group
         if not drops_repeats and repeats_are_gaps(survey.sample.values, may_drop and bool(whole)):
             raise _FilledError
+        if options.has_auto:
+            chosen = _chosen(request, survey, session.runner)
+            if (
+                chosen.options.periods != options.periods
+                or chosen.options.has_slopes != options.has_slopes
+            ):
+                raise _ChosenError(chosen)
         session.runner.progress.say(description(request.panel, whole))
         warn_if_sentinel(survey)
-        if options.season is None and options.confounds is None:
+        if options.season is None and options.task == "detect" and options.confounds is None:
             warn_if_seasonal(request.panel, survey.sample.values)
 
     if request.groups is not None:
@@ -225,6 +266,8 @@ def _warn_about_values(infinities: int, any_used: bool) -> None:
 def _warn_about(findings: list[Findings], settings: Settings) -> None:
     _warn_about_values(sum(f.infinities for f in findings), any(f.diagnostics for f in findings))
     drifting = sum(f.used * f.diagnostics.get("noise_drifting_share", 0) for f in findings)
+    if settings.finds_epochs:
+        return
     if settings.clock is None and drifting > MUCH_DRIFT * sum(f.used for f in findings):
         warn(
             "many series drift smoothly, which is not reported as a change and can hide one: "

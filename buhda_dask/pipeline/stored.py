@@ -40,7 +40,7 @@ def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
 def unpack_findings(
     stored: dict[str, np.ndarray], settings: Settings, n_steps: int
 ) -> dict[int, Findings]:
-    groups, columns = {}, no_changes(settings.robust)
+    groups, columns = {}, no_changes(settings)
     for record in json.loads(stored["groups"].tobytes()):
         recipe = replace(settings.recipe(n_steps), changes=tuple(record["fitted"]))
         if (column := record.get("date_effect")) is not None and recipe.design is not None:
@@ -49,13 +49,15 @@ def unpack_findings(
         fields: list[Any] = [
             tuple(x) if isinstance(x, list) else x for x in record["weighting"] or ()
         ]
+        changes = {"duration": [1] * len(record["levels"])} | record["changes"]  # once all jumps
         groups[record["group"]] = Findings(
-            {name: np.array(record["changes"][name], like.dtype) for name, like in columns.items()},
+            {name: np.array(changes[name], like.dtype) for name, like in columns.items()},
             Model(
                 recipe,
                 Weighting(*fields) if fields else None,
                 np.array(record["edges"], np.int64),
                 np.array(record["levels"], np.float64),
+                np.array(changes["duration"], np.int64),
             ),
             np.empty(0, np.int64),
             record["used"],

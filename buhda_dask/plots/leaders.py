@@ -79,7 +79,7 @@ def _best(every: Leaders, most: int) -> Leaders:
 
 
 def observations(view: View, data: Any, flat: np.ndarray) -> np.ndarray:
-    """(time, series), of the chosen series alone."""
+    """(time, series), of the chosen series alone. Each band is a series."""
     labelled = isinstance(data, xr.DataArray | xr.Dataset) or view.dim in getattr(
         data, "columns", ()
     )
@@ -89,9 +89,12 @@ def observations(view: View, data: Any, flat: np.ndarray) -> np.ndarray:
         else view.dim.removeprefix("input_")
     )
     array = as_panel(data, dim if labelled else None).array
-    if set(array.dims[1:]) == set(view.series_dims):
-        array = array.transpose(array.dims[0], *view.series_dims)
-    shape = (len(view.labels), *view.result["status"].shape)
+    dims = (*view.band_dims, *view.series_dims)
+    if set(array.dims[1:]) == set(dims):
+        array = array.transpose(array.dims[0], *dims)
+    shape = (len(view.labels), *(view.result.sizes[dim] for dim in dims))
+    n_bands = len(view.band_names or [None])
+    flat = (flat[:, None] + view.result["status"].size * np.arange(n_bands)).ravel()
     if array.shape != shape:
         raise InputError(
             f"data has the shape {array.shape}, but the result is of {shape}: pass the panel that "

@@ -13,7 +13,8 @@ from matplotlib.patches import Patch
 
 from .._errors import InputError
 from ..inputs.times import spelled
-from ..results.largest import largest
+from ..kernels.cleaning import Status
+from ..results.largest import Choice, largest
 from ..results.view import View
 from .common import TimeAxis, axes_or_new, literal
 
@@ -26,18 +27,19 @@ _UNCHANGED = "0.88"
 _NORTH_UP = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("rlat", "rlon"))
 
 
-def plot_map(view: View, change: int | None, ax: Axes | None, direction: str | None = None) -> Axes:
+def plot_map(view: View, change: int | None, ax: Axes | None, choice: Choice) -> Axes:
     if not view.series_dims:
         raise InputError("a single series has no map: use plot()")
     if change is not None and view.is_each:
         raise InputError("each series has its own changes: leave change unset for a map of dates")
-    return _dates(view, ax, direction) if change is None else _jump(view, change, ax)
+    return _dates(view, ax, choice) if change is None else _jump(view, change, ax)
 
 
 def plot_largest_jump(view: View, ax: Axes) -> None:
-    found = largest(view, None)
+    found = largest(view, None).isel(dict.fromkeys(view.band_dims, -1))
+    title = "Jump at largest change" + "".join(f", in {found[d].values}" for d in view.band_dims)
     jump = found["jump"].fillna(0).where(found["scale"].notnull())
-    _draw_jump(view, jump, abs(jump / found["scale"]), "Jump at largest change", ax)
+    _draw_jump(view, jump, abs(jump / found["scale"]), title, ax)
 
 
 def _jump(view: View, change: int, ax: Axes | None) -> Axes:
@@ -47,7 +49,8 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
         raise InputError(f"change must be {rows}, not {change!r}")
     row = {view.row_dim: view.rows()[change]}
     jump = result["jump"].isel(row)
-    title = f"Jump at {spelled(result['time_after'].values[change])}"
+    title = view.change_names()[change]
+    title = title[0].upper() + title[1:]
     title += f" {result[result.attrs['time_coordinate']].attrs.get('units', '')}".rstrip()
     if view.is_grouped:
         jump = jump.where(result["series_region"] == view.regions()[change])
@@ -77,15 +80,16 @@ def _draw_jump(
     return ax
 
 
-def _dates(view: View, ax: Axes | None, direction: str | None) -> Axes:
+def _dates(view: View, ax: Axes | None, choice: Choice) -> Axes:
     time, n_steps = TimeAxis(view), len(view.labels)
-    found = largest(view, direction)["position"]
-    position = found.where(found >= 0, n_steps).where(view.result["scale"].notnull(), -1)
+    found = largest(view, choice.direction, choice.band)["position"]
+    position = found.where(found >= 0, n_steps).where(view.result["status"] == Status.USED, -1)
     position = _thinned(position, found >= 0)
     unused, position = position < 0, position.where(position >= 0, n_steps)
     known = np.unique(position.values[position.values < n_steps])
     ax = axes_or_new(ax, (7, 5.5))
-    what = {None: "change", "up": "rise", "down": "fall"}[direction]
+    what = {None: "change", "up": "rise", "down": "fall"}[choice.direction]
+    what += "" if choice.band is None else f" in {literal(choice.band)}"
     ax.set_title(f"Date of largest {what}" if len(known) else "No changes", loc="left")
     dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
     if position.ndim == 1:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from .._errors import InputError, listed
+from ..each.changes import JUMP
 from ..results.fitted import fitted_signal
 from ..results.largest import largest
 from ..results.view import View
@@ -21,21 +22,27 @@ _POOL = 200  # of the series that changed most, among which different dates are 
 def plot_series(
     view: View, data: Any, count: int, isel: dict[Hashable, Any] | None, figure: FigureBase | None
 ) -> list[Axes]:
+    count = 1 if view.band_dims else count
     flat = _most_changed(view, count) if isel is None else _picked(view, isel)
+    rows = [one_series(view, index) for index in flat]
+    names, values = view.series_names(flat), observations(view, data, flat)
+    if view.band_names:
+        rows = [rows[0].of_band(k) for k in range(len(view.band_names))]
+        names = [f"{band}: {names[0]}" for band in view.band_names]
     if figure is None:
         from matplotlib import pyplot
 
-        figure = pyplot.figure(figsize=(10, 1 + 1.7 * len(flat)), layout="constrained")
-    axes = list(figure.subplots(len(flat), sharex=True, squeeze=False)[:, 0])
-    time, values = TimeAxis(view), observations(view, data, flat)
-    for ax, index, name, seen in zip(axes, flat, view.series_names(flat), values.T, strict=True):
-        one = one_series(view, index)
+        figure = pyplot.figure(figsize=(10, 1 + 1.7 * len(rows)), layout="constrained")
+    axes = list(figure.subplots(len(rows), sharex=True, squeeze=False)[:, 0])
+    time = TimeAxis(view)
+    for ax, one, name, seen in zip(axes, rows, names, values.T, strict=True):
         ax.plot(time.steps, seen, ".", color="0.5", markersize=3, label="observed")
         if "coefficient" in one.result:
             whole = fitted_signal(one, True).values
             ax.plot(time.steps, whole, color="#0072B2", lw=0.9, label="whole fit")
         segments, positions = fitted_signal(one, False).values, _own_changes(one)
-        broken = (np.insert(x, positions, np.nan) for x in (time.steps, segments))
+        jumps = np.setdiff1d(positions, _ramp_starts(one))
+        broken = (np.insert(x, jumps, np.nan) for x in (time.steps, segments))
         ax.plot(*broken, color="black", lw=1.6, label="segments")
         for position in positions:
             ax.axvline(time.edges[position], color="#D55E00", lw=1)
@@ -67,6 +74,13 @@ def _own_changes(one: View) -> np.ndarray:
     return np.asarray(positions[result["changed"].values])
 
 
+def _ramp_starts(one: View) -> np.ndarray:
+    if one.is_each:
+        return np.asarray(one.result["position"].values[one.result["form"].values > JUMP])
+    region = int(one.series_region())
+    return np.asarray(one.positions_by_region()[region][one.durations_by_region()[region] > 1])
+
+
 def _picked(view: View, isel: dict[Hashable, Any]) -> np.ndarray:
     if set(isel) != set(view.series_dims):
         raise InputError(f"isel must give one index for each of {listed(view.series_dims)}")
@@ -79,6 +93,7 @@ def _most_changed(view: View, count: int) -> np.ndarray:
     """In noise scales, and on different dates where there are some."""
     found = largest(view, None)
     size = (abs(found["jump"]).fillna(0) / found["scale"]).fillna(-1)
+    size = size.max(view.band_dims) if view.band_dims else size
     sizes, positions = (da.asarray(x.data).ravel() for x in (size, found["position"]))
     pool = da.argtopk(
         sizes, min(_POOL, view.result.attrs["series_used"], sizes.size) or 1

@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..io.places import Place
+from ..results.largest import Choice
 from ..results.view import View
 from .maps import plot_largest_jump, plot_map
+from .path import plot_path
 from .series import plot_series
 from .timeline import plot_timeline
 from .tree import plot_tree
@@ -30,7 +32,9 @@ def save_summary(view: View, data: Any, place: Place) -> None:
     is_plain = not (view.is_grouped or view.is_each or result.attrs.get("regressors"))
     plot_timeline(view, data if is_plain else None, top.subplots(), 40)
     if result["status"].size == 1 or not (view.is_each or result.sizes["change"]):
-        if "tree_v" in result:
+        if "path_position" in result:
+            plot_path(view, bottom.subplots())
+        elif "tree_v" in result:
             plot_tree(view, bottom.subplots())
     else:
         left, right = bottom.subplots(1, 2)
@@ -38,8 +42,11 @@ def save_summary(view: View, data: Any, place: Place) -> None:
             plot_largest_jump(view, left)
         else:
             strongest = np.argmax(result["strength" if "strength" in result else "l2"].values)
-            plot_map(view, int(strongest), left)
-        plot_map(view, None, right)
+            plot_map(view, int(strongest), left, Choice())
+        if "path_position" in result:
+            plot_path(view, right)
+        else:
+            plot_map(view, None, right, Choice())
     if shows_series:
         plot_series(view, data, 3, None, last[0])
     picture = io.BytesIO()

@@ -51,8 +51,11 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
 def _counts(ax: Axes, view: View, time: TimeAxis) -> Axes:
     table, width = view.table(), 0.9 * np.median(np.diff(time.edges))
     at = time.steps[table["position"]]
-    ax.bar(at, table["n_up"], width, color="#B2182B", label="up")
-    ax.bar(at, -table["n_down"], width, color="#2166AC", label="down")
+    if view.band_dims:
+        ax.bar(at, table["n_changed"], width, color="0.3", label="in any band")
+    else:
+        ax.bar(at, table["n_up"], width, color="#B2182B", label="up")
+        ax.bar(at, -table["n_down"], width, color="#2166AC", label="down")
     ax.axhline(0, color="0.3", lw=0.6)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     ax.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
@@ -68,7 +71,7 @@ def _counts(ax: Axes, view: View, time: TimeAxis) -> Axes:
 def _line(ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarray | None) -> None:
     if values is not None:
         ax.plot(time.steps, values[:, 0], ".", color="0.55", markersize=3)
-    if "segment_slope" in view.result:
+    if "segment_slope" in view.result or (view.durations_by_region() > 1).any():
         line = fitted_signal(one_series(view, found.flat[0]), False)
         ax.plot(time.steps, line.values, color="black", lw=1.8)
     else:
@@ -88,6 +91,8 @@ def _heat_map(
         cells = np.add.reduceat(np.nan_to_num(values), edges[:-1]) / np.where(
             counts, counts, np.nan
         )
+    else:
+        edges, cells = _through_ramps(view, cells)
     cells = (cells - centre) / found.scale
     limit = max(float(np.nanquantile(np.abs(cells), 0.98)), 0.5)
     mesh = ax.pcolormesh(
@@ -107,6 +112,16 @@ def _heat_map(
     if not (view.has_named_series or view.series_dims == ("series",)):
         label += f" ({', '.join(map(str, view.series_dims))})"
     ax.set_ylabel(label)
+
+
+def _through_ramps(view: View, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The edges and values of cells: one a segment, and one for each step of a ramp."""
+    starts, durations = view.edges[:-1], np.append(1, view.durations_by_region()[0])
+    segment = np.repeat(np.arange(len(starts)), durations)
+    step = np.concatenate([np.arange(duration) for duration in durations])
+    to_go = (1 - (step + 1) / durations[segment])[:, None]
+    cells = means[segment] + np.where(to_go > 0, to_go * (means[segment - 1] - means[segment]), 0)
+    return np.append(starts[segment] + step, view.edges[-1]), cells
 
 
 def _name_rows(ax: Axes, names: list[str]) -> None:
@@ -137,6 +152,19 @@ def _changes(ax: Axes, view: View, time: TimeAxis) -> None:
         boxes = [[(a, foot), (a, 1), (b, 1), (b, foot)] for a, b in zip(low, high, strict=True)]
         spans = PolyCollection(boxes, facecolors=colours, alpha=0.3, transform=across, zorder=3)
         ax.add_collection(spans, autolim=False)
+    first, last, is_ramp = _ramps(view, time)
+    if is_ramp.any():
+        colours = [colour for colour, wanted in zip(colours, is_ramp, strict=True) if wanted]
+        ax.vlines(last, foot, 1, colours, "dashed", lw=1.2, **style)
+        ax.hlines(np.full(len(last), 0.985), first, last, colours, lw=3, **style)
+
+
+def _ramps(view: View, time: TimeAxis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each change that takes time begins and ends, and which changes those are."""
+    position = view.result["position"].values
+    duration = np.asarray(view.result.get("duration", np.ones_like(position)))
+    is_ramp = duration > 1
+    return time.edges[position[is_ramp]], time.steps[(position + duration - 1)[is_ramp]], is_ramp
 
 
 def _groups(ax: Axes, view: View, time: TimeAxis) -> None:
@@ -145,6 +173,8 @@ def _groups(ax: Axes, view: View, time: TimeAxis) -> None:
     if "position_low" in result:
         low, high = _intervals(view, time)
         ax.hlines(rows, low, high, colours, alpha=0.4)
+    first, last, is_ramp = _ramps(view, time)
+    ax.hlines(rows[is_ramp], first, last, [colours[k] for k in np.flatnonzero(is_ramp)], lw=3)
     names = result["region"].values
     size = 36 if len(names) <= _MOST_NAMES else 8
     ax.scatter(time.edges[result["position"].values], rows, size, colours, linewidths=0)

@@ -1,4 +1,4 @@
-"""What to tell a user whose panel has no significant change."""
+"""What to tell a user whose answer is empty, or not all significant."""
 
 import math
 from typing import Any
@@ -6,12 +6,27 @@ from typing import Any
 from .._tuning import MUCH_DRIFT
 from ..inputs.request import Request
 from ..inputs.times import spelled
+from ..stats.findings import Findings
 
+_DESCRIBED = (
+    "epochs describe the panel, and noise alone could have made those that are not significant. "
+    "For the changes that are beyond it, use detect"
+)
+_NOT_THE_BEST = (
+    "some of these changes are not significant. For the best fit with so many, use segment with "
+    "n_changes"
+)
 _SLOW_NOISE = 3  # the long-run ratio beyond which the noise may hold a season or a drift
 
 
-def advice(request: Request, diagnostics: dict[str, Any]) -> dict[str, str]:
-    """The attribute `advice`, if the analysis names a candidate that fell short."""
+def advice(request: Request, findings: Findings) -> dict[str, str]:
+    """The attribute `advice`, if the user may have meant another question, or has no answer."""
+    diagnostics, changes = findings.diagnostics, findings.changes
+    if request.settings.finds_epochs:
+        return {"advice": _DESCRIBED} if not changes["significant"].all() else {}
+    if request.options.n_changes and request.options.robust:
+        is_weak = changes["strength"] < -math.log10(request.options.alpha)
+        return {"advice": _NOT_THE_BEST} if is_weak.any() else {}
     if "candidate_position" not in diagnostics:
         return {}
     position, options = diagnostics["candidate_position"], request.options
@@ -28,10 +43,12 @@ def advice(request: Request, diagnostics: dict[str, Any]) -> dict[str, str]:
 def _next_step(request: Request, diagnostics: dict[str, Any]) -> str:
     options, steps = request.options, []
     is_slow = diagnostics["noise_long_run_ratio"] > _SLOW_NOISE
+    if is_slow or diagnostics["noise_drifting_share"] > MUCH_DRIFT:
+        steps.append("segment, to cut a panel that wanders into its epochs")
     if is_slow and options.season is None:
         steps.append('season="auto" (--season auto), since slow noise may be a season')
     if (is_slow or diagnostics["noise_drifting_share"] > MUCH_DRIFT) and not options.has_slopes:
-        steps.append('segments="linear" (--segments linear), for gradual changes')
+        steps.append('segments="linear" (--segments linear), for changes of slope')
     if math.prod(request.panel.values.shape[1:]) > 1:
         steps.append("detect_each (--each), if series change on dates of their own")
     steps.append("n_changes=1 (--n-changes 1), to see the candidate")

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
+from ..each.changes import NAMES as FORM_NAMES
+from ..each.panel import EachFindings
 from ..engine.source import Array
 from ..inputs.elapsed import slope_time
 from ..inputs.options import is_number
@@ -15,30 +17,46 @@ from ..inputs.request import Request
 from ..inputs.steps import date_starts
 from ..inputs.times import decimal_years, is_cftime
 from ..kernels.cleaning import Status
-from ..stats.findings import KINDS, EachFindings, Findings, no_changes
+from ..stats.findings import KINDS, Findings, no_changes
 from .advice import advice
 from .georeference import mapping_of, placed
-from .view import uncut_attributes
+from .view import TIMES, uncut_attributes
 
-FORMAT = 2  # the newest. A result without slopes is written as format 1, which reads the same
+FORMAT = 3  # the newest, with ramps. A result has the oldest that reads the same: 2 with slopes
+STATE_FORMAT = 1  # of a watch
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
+FORM_FLAGS = {
+    "flag_values": np.arange(len(FORM_NAMES), dtype=np.uint8),
+    "flag_meanings": " ".join(FORM_NAMES),
+}
 
-_MEANINGS = {
+MEANINGS = {
     "position": "index of the first step of the new segment",
     "time_before": "last step with data before the change",
     "time_after": "first step with data after the change",
+    "duration": "steps that the change takes",
+    "time_end": "last step of the change, which is at the new level",
     "position_low": "95% interval of the position, lower end",
     "position_high": "95% interval of the position, upper end",
     "l2": "L2 norm of the CUSUMs between the neighbouring changes",
     "linf": "largest absolute CUSUM between the neighbouring changes",
     "kind": "norms that pass their thresholds",
     "strength": "-log10 of the p-value, allowing for the search",
+    "explained": "share of the panel's variation that is lost without the change",
+    "significant": "whether detect's test passes the change",
+    "path_explained": "share of the panel's variation that the best so many changes explain",
+    "path_position": "positions of the best so many changes",
     "jump": "mean after the change less mean before",
     "changed": "whether the series took part in the change",
     "segment_mean": "mean of the segment",
     "segment_start": "index of the segment's first step",
+    "segment_onset": "steps that the change into the segment takes",
     "segment_slope": "slope of the segment",
     "slope_after": "slope after the change",
+    "recovery_time": "time constant with which the change's own slope fades, in elapsed's unit",
+    "form": "what the change looks like",
+    "cycle_change": "change in the season's cosine and sine",
+    "cycles": "seasons since the first step",
     "initial_level": "the fitted line's value at the first step",
     "initial_slope": "slope before any change",
     "changes_found": "number of changes",
@@ -52,9 +70,16 @@ _MEANINGS = {
     "series_region": "the series' group, as an index along region; -1 for none",
 }
 _LEADING = {"segment_slope": "segment", "coefficient": "regressor"}
-OF_A_CHANGE = ("position", "time_before", "time_after", "jump", "strength", "slope_after")
+OF_A_CHANGE = (
+    *("position", "time_before", "time_after", "jump", "strength", "slope_after"),
+    *("form", "duration", "time_end", "recovery_time"),
+)
+_OF_A_BAND = (
+    *("jump", "slope_after", "cycle_change"),
+    *("initial_level", "initial_slope", "coefficient", "scale"),
+)
 _SLOPES = ("segment_slope", "slope_after", "initial_slope")
-_IN_DATA_UNITS = ("jump", "segment_mean", "scale", "initial_level", "coefficient")
+_IN_DATA_UNITS = ("jump", "segment_mean", "scale", "initial_level", "coefficient", "cycle_change")
 _KEPT_ATTRIBUTES = (
     "cifti_header",
     "nifti_affine",
@@ -76,7 +101,7 @@ def assemble(
     variables: dict[str, xr.Variable]
     if isinstance(findings, EachFindings):
         variables, maps, used = {}, _each_maps(request, maps), findings.used
-        leading = dict.fromkeys(OF_A_CHANGE, "ordinal") | _LEADING
+        leading = dict.fromkeys((*OF_A_CHANGE, "cycle_change"), "ordinal") | _LEADING
         attrs = {"each": 1, "critical_strength": findings.model.critical}
     elif isinstance(findings, dict):
         variables, attrs = _group_variables(request, findings), {}
@@ -85,15 +110,27 @@ def assemble(
     else:
         variables = _change_variables(request, findings.changes)
         variables |= {f"tree_{name}": xr.Variable("node", v) for name, v in findings.tree.items()}
+        for name, table in findings.path.items():
+            variables[f"path_{name}"] = xr.Variable(("count", "rank")[: table.ndim], table)
         variables["segment_start"] = xr.Variable("segment", findings.model.edges[:-1])
+        variables["segment_onset"] = xr.Variable(
+            "segment", np.append(1, findings.changes["duration"])
+        )
         leading = {"jump": "change", "changed": "change", "segment_mean": "segment"} | _LEADING
-        attrs, used = findings.diagnostics | advice(request, findings.diagnostics), findings.used
+        attrs, used = findings.diagnostics | advice(request, findings), findings.used
 
     ours = {"design", "elapsed", *variables, *maps, *leading.values(), "change", "node", "region"}
+    ours |= {dim for variable in variables.values() for dim in map(str, variable.dims)}
+    ours |= {"cycles", "wave"} if "cycle_change" in maps else set()
+    array = panel.array if request.bands is None else request.bands
     renamed: dict[Hashable, str] = {
-        n: f"input_{n}" for n in (*panel.array.dims, *panel.array.coords) if n in ours
+        n: f"input_{n}" for n in (*array.dims, *array.coords) if n in ours
     }
-    array = panel.array.rename(renamed)
+    array = array.rename(renamed)
+    band = () if request.bands is None else array.dims[1:2]
+    series_dims = array.dims[1 + len(band) :]
+    if "cycle_change" in maps:
+        variables["cycles"] = xr.Variable(array.dims[0], request.settings.cycles)
     if request.settings.design is not None:
         variables["design"] = xr.Variable((array.dims[0], "regressor"), request.settings.design)
     if request.options.has_slopes:
@@ -101,27 +138,36 @@ def assemble(
         variables["elapsed"] = xr.Variable(array.dims[0], elapsed, {"unit": unit})
         steps_a_unit = (len(elapsed) - 1) / float(elapsed[-1])
         maps = maps | {name: maps[name] * steps_a_unit for name in _SLOPES if name in maps}
+        if "recovery_time" in maps:
+            maps["recovery_time"] = maps["recovery_time"] / steps_a_unit
     for name, values in maps.items():
-        dims = (*([leading[name]] if name in leading else []), *array.dims[1:])
-        variables[name] = xr.Variable(dims, values if array.ndim > 1 else values[..., 0])
+        dims: list[Hashable] = [leading[name]] if name in leading else []
+        dims += ["wave"] * (name == "cycle_change") + list(band) * (name in _OF_A_BAND)
+        variables[name] = xr.Variable(
+            (*dims, *series_dims), values if series_dims else values[..., 0]
+        )
     for name, variable in variables.items():
         variable.attrs |= _variable_attributes(name, array, name in maps)
         if name in _SLOPES:
             variable.attrs["per"] = unit
 
-    coords = _coordinates(array, variables["status"])
+    coords = coordinates_of(array, variables["status"])
     if "region" in variables:
         coords["region"] = variables.pop("region")
+    has_ramps = "duration" in variables and (
+        request.options.each or (variables["duration"] > 1).any()
+    )
     layout = {
         "dim": array.dims[0],
         "time_coordinate": renamed.get(panel.labels_name, panel.labels_name),
         "time_zone": panel.time_zone,
         "input_dims": json.dumps([str(renamed.get(d, d)) for d in panel.input_dims]),
         "input_name": array.name,
+        "bands": band[0] if band else None,
         "renamed": json.dumps(list(map(str, renamed))) if renamed else None,
     }
     attrs = {
-        "buhda_format": FORMAT if request.options.has_slopes else 1,
+        "buhda_format": FORMAT if has_ramps else 1 + request.options.has_slopes,
         "buhda_version": __version__,
         **{key: str(value) for key, value in layout.items() if value is not None},
         **grid_attributes(array),
@@ -136,7 +182,7 @@ def assemble(
 def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """Stores then mark "no change" by CF's `_FillValue`, in a unit that reaches any century."""
     labels = result[result.attrs["time_coordinate"]].values
-    for name in ("time_before", "time_after"):
+    for name in (name for name in (*TIMES, "time_confirmed") if name in maps.variables):
         variable = maps.variables[name]
         if variable.dtype.kind == "M" and "change" not in variable.dims:
             is_fine = labels.dtype.kind == "M" and (labels != labels.astype("M8[us]")).any()
@@ -166,6 +212,9 @@ def _each_maps(request: Request, maps: dict[str, Array]) -> dict[str, Array]:
         del maps["coefficient"]
     maps["time_before"] = labels_at(labels, maps.pop("before"))
     maps["time_after"] = labels_at(labels, maps["position"])
+    maps["time_end"] = labels_at(labels, np.maximum(maps["position"] + maps["duration"] - 1, -1))
+    for name in maps.keys() & _OF_A_BAND if request.bands is None else ():
+        maps[name] = maps[name].squeeze(-request.values.ndim)
     maps["changes_found"] = (maps["position"] >= 0).sum(axis=0).astype(np.int16)
     return maps
 
@@ -199,9 +248,10 @@ def _change_variables(request: Request, changes: dict[str, np.ndarray]) -> dict[
         **changes,
         "time_before": labels[changes["before"]],
         "time_after": labels[changes["after"]],
+        "time_end": labels[changes["after"] + changes["duration"] - 1],
         "kind": KINDS[changes["kind"]].astype(TEXT),
     }
-    return {name: xr.Variable("change", columns[name]) for name in _MEANINGS if name in columns}
+    return {name: xr.Variable("change", columns[name]) for name in MEANINGS if name in columns}
 
 
 def _storable_text(values: np.ndarray) -> np.ndarray:
@@ -220,7 +270,7 @@ def _storable_text(values: np.ndarray) -> np.ndarray:
 def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[str, xr.Variable]:
     assert request.groups is not None
     names = _storable_text(request.groups.names)
-    tables = [no_changes(request.settings.robust), *(f.changes for f in findings.values())]
+    tables = [no_changes(request.settings), *(f.changes for f in findings.values())]
     changes = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     counts = [len(table["position"]) for table in tables]
     codes = np.repeat([0, *findings], counts)
@@ -233,6 +283,9 @@ def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[st
     starts = np.full((len(names), max(counts) + 1), len(request.panel.labels))
     starts[:, 0], starts[codes, ordinals + 1] = 0, changes["position"]
     variables["segment_start"] = xr.Variable(("region", "segment"), starts)
+    onsets = np.ones_like(starts)
+    onsets[codes, ordinals + 1] = changes["duration"]
+    variables["segment_onset"] = xr.Variable(("region", "segment"), onsets)
 
     regional = {"series_used": np.zeros(len(names), np.int64)}
     for code, found in findings.items():
@@ -254,18 +307,20 @@ def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[st
 
 
 def _variable_attributes(name: str, array: xr.DataArray, is_map: bool) -> dict[str, Any]:
-    attrs: dict[str, Any] = {"long_name": _MEANINGS[name]} if name in _MEANINGS else {}
+    attrs: dict[str, Any] = {"long_name": MEANINGS[name]} if name in MEANINGS else {}
     if name in _IN_DATA_UNITS and isinstance(array.attrs.get("units"), str):
         attrs["units"] = array.attrs["units"]
     if name == "status":
         attrs["flag_values"] = np.array(list(Status), np.uint8)
         attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
+    if name == "form":
+        attrs |= FORM_FLAGS
     if is_map and (mapping := mapping_of(array)) is not None:
         attrs["grid_mapping"] = mapping
     return attrs
 
 
-def _coordinates(array: xr.DataArray, status: xr.Variable) -> dict[Hashable, xr.Variable]:
+def coordinates_of(array: xr.DataArray, status: xr.Variable) -> dict[Hashable, xr.Variable]:
     """Without the input file's encodings, which would not suit another file."""
     coords = {}
     for name, coordinate in array.coords.items():
@@ -310,8 +365,14 @@ def _option_attributes(request: Request) -> dict[str, Any]:
         if np.ndim(scale) == 0 and not isinstance(scale, str)
         else "given",
         "thresholds": options.thresholds and list(options.thresholds),
+        "task": "segment" if request.settings.finds_epochs else None,
         "by": by,
-        "segments": "linear" if options.has_slopes else None,
+        "forms": (options.each and " ".join(FORM_NAMES[k] for k in request.settings.forms)) or None,
+        "segments": "linear"
+        if options.has_slopes
+        else "constant"
+        if request.settings.finds_epochs
+        else None,
         "joins": list(request.settings.joins) or None,
     }
     return {name: value for name, value in values.items() if value is not None}

@@ -7,6 +7,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError
+from ..each.changes import SEASON, recovered
+from ..forms.season import first_harmonic
 from .view import View
 
 _VALUES = 2**23  # a chunk
@@ -15,7 +17,7 @@ _VALUES = 2**23  # a chunk
 def fitted(view: View, full: bool) -> xr.DataArray:
     result = view.result
     signal = fitted_signal(view, full)
-    dims = (view.dim, *view.series_dims)
+    dims = signal.dims
     coords = {name: c for name, c in result.coords.items() if set(c.dims) <= set(dims)}
     known = result["jump"].attrs
     attrs = {key: known[key] for key in ("units", "grid_mapping") if key in known}
@@ -28,10 +30,11 @@ def fitted(view: View, full: bool) -> xr.DataArray:
 def fitted_signal(view: View, full: bool) -> xr.Variable:
     """Time first. `full` adds the season, trend and confounds."""
     result = view.result
+    dims = (*view.band_dims, *view.series_dims)
     status = da.asarray(result["status"].data)
     rows = max(_VALUES // int(np.prod(status.chunksize)), 1)
     steps = xr.Variable(view.dim, da.arange(len(view.labels), chunks=rows))
-    signal = _own_lines(view, steps) if view.is_each else _shared_segments(view, steps)
+    signal = _own_lines(view, steps, full) if view.is_each else _shared_segments(view, steps)
     if full and result.attrs.get("regressors"):
         view.require_whole("regressor")
         if "coefficient" not in result:
@@ -39,29 +42,41 @@ def fitted_signal(view: View, full: bool) -> xr.Variable:
         design, coefficient = result["design"].variable, result["coefficient"].variable
         product = da.tensordot(
             da.from_array(design.values, (rows, -1)),
-            da.asarray(coefficient.transpose("regressor", *view.series_dims).data),
+            da.asarray(coefficient.transpose("regressor", *dims).data),
             1,
         )
-        signal = signal + xr.Variable((view.dim, *view.series_dims), product)
-    return signal.transpose(view.dim, *view.series_dims)
+        signal = signal + xr.Variable((view.dim, *dims), product)
+    return signal.transpose(view.dim, *dims)
 
 
 def _elapsed(view: View, steps: xr.Variable) -> xr.Variable:
     return view.result["elapsed"].variable.chunk(steps.chunksizes)
 
 
-def _own_lines(view: View, steps: xr.Variable) -> xr.Variable:
+def _own_lines(view: View, steps: xr.Variable, full: bool) -> xr.Variable:
     view.require_whole("ordinal")
     result, elapsed = view.result, _elapsed(view, steps)
     slope = result["initial_slope"].variable
     signal = elapsed * slope + result["initial_level"].variable
+    times = result["elapsed"].values
     for k in range(result.sizes["ordinal"]):
-        position, jump, after = (
-            result[name].variable[{"ordinal": k}] for name in ("position", "jump", "slope_after")
-        )
-        start = _look_up(result["elapsed"].values, position)
-        change = (elapsed - start) * (after - slope) + jump
-        signal, slope = signal + change.where((steps >= position) & (position >= 0), 0), after
+        own = {
+            name: v.variable[{"ordinal": k}] for name, v in result.items() if "ordinal" in v.dims
+        }
+        position, after = own["position"], own["slope_after"]
+        before = _look_up(times, position - 1)
+        end = _look_up(times, position + own["duration"] - 1)
+        risen = ((elapsed - before) / (end - before).clip(1e-300)).clip(0, 1)
+        change = (risen * own["jump"]).where(own["form"] != SEASON, 0)
+        fading = own["recovery_time"] < np.inf
+        since = (elapsed - end).clip(0)
+        since = recovered(since, own["recovery_time"].where(fading, 1)).where(fading, since)
+        change = change + since * (after - slope)
+        if full and "cycle_change" in own:
+            waves = xr.Variable((view.dim, "wave"), first_harmonic(result["cycles"].values))
+            change = change + (waves.chunk(steps.chunksizes) * own["cycle_change"]).sum("wave")
+        signal = signal + change.where((steps >= position) & (position >= 0), 0)
+        slope = after.where(~fading, slope)
     return signal
 
 
@@ -98,6 +113,7 @@ def _at_steps(view: View, by_segment: xr.Variable, steps: xr.Variable) -> xr.Var
         *(values, (values.ndim, *axes)),
         *(region, axes[: region.ndim]),
         *(da.from_array(view.positions_by_region(), chunks=-1), (-1, -2)),
+        *(da.from_array(view.durations_by_region(), chunks=-1), (-1, -2)),
         concatenate=True,
         meta=np.empty((0,) * values.ndim),
     )
@@ -105,10 +121,29 @@ def _at_steps(view: View, by_segment: xr.Variable, steps: xr.Variable) -> xr.Var
 
 
 def _block_at_steps(
-    steps: np.ndarray, means: np.ndarray, region: np.ndarray, positions: np.ndarray
+    steps: np.ndarray,
+    means: np.ndarray,
+    region: np.ndarray,
+    positions: np.ndarray,
+    durations: np.ndarray,
 ) -> np.ndarray:
+    """During a ramp, between the last segment's value and the next's."""
     present, inverse = np.unique(region, return_inverse=True)
     segments = np.stack([np.searchsorted(positions[r], steps, side="right") for r in present], 1)
-    if len(present) == 1:
-        return means[segments[:, 0]]
-    return np.take_along_axis(means, segments[:, inverse.reshape(means.shape[1:])], axis=0)
+    starts, lengths = (
+        np.pad(table, ((0, 0), (1, 0)), constant_values=first)[present, segments]
+        for table, first in ((positions, 0), (durations, 1))
+    )
+    to_go = np.maximum(1 - (steps[:, None] - starts + 1) / lengths, 0)
+    is_one = len(present) == 1
+    columns = np.zeros((1,) * (means.ndim - 1), int) if is_one else inverse.reshape(means.shape[1:])
+
+    def at(rows: np.ndarray) -> np.ndarray:
+        if is_one:
+            return np.asarray(means[rows[:, 0]])
+        return np.take_along_axis(means, rows[:, columns], axis=0)
+
+    values, moving = at(segments), np.flatnonzero(to_go.any(axis=1))
+    share, now = to_go[moving][:, columns], values[moving]
+    values[moving] = np.where(share > 0, now + share * (at(segments[moving] - 1) - now), now)
+    return values

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, listed
+from .._errors import InputError, listed, require
 
 _NAMES = {
     "y": ("y", "lat", "latitude", "northing", "rlat", "ydim"),
@@ -242,3 +242,18 @@ def _mapping_from_attributes(
         return dict(crs_of(status, attrs, plane).to_cf())
     except (ImportError, InputError):
         return None
+
+
+def placement(image: xr.DataArray, attrs: dict[Any, Any]) -> dict[str, Any]:
+    """The CRS and the transform, as rasterio takes them. `attrs` are the result's own."""
+    rasterio, plane = require("rasterio", "geotiff"), plane_of(image)
+    crs, transform = crs_of(image, attrs, plane), transform_of(image, plane)
+    profile = {"crs": crs and rasterio.CRS.from_wkt(crs.to_wkt())}
+    if transform is None:
+        return profile
+    left, a, b, top, d, e = np.array(transform) * crs_units_a_coordinate_unit(image, plane, crs)
+    if (known := attrs.get("geotransform")) is not None:
+        # stackstac labels pixels by their corners, which the input's own transform gives away.
+        left += a / 2 * bool(np.isclose((left - known[0]) / a % 1, 0.5))
+        top += e / 2 * bool(np.isclose((top - known[3]) / e % 1, 0.5))
+    return profile | {"transform": rasterio.Affine(a, b, left, d, e, top)}

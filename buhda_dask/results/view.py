@@ -12,12 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
-from ..inputs.times import comparable, is_cftime
+from ..inputs.times import comparable, is_cftime, spelled
 
 _COLUMNS = (
     *("group", "position", "time_before", "time_after", "position_low", "position_high"),
-    *("kind", "l2", "linf", "strength"),
+    *("kind", "l2", "linf", "strength", "duration", "time_end", "explained", "significant"),
 )
+TIMES = ("time_before", "time_after", "time_end")
 
 
 UNCUT_SIZES = "uncut_sizes"
@@ -54,6 +55,8 @@ class View:
         self.result = result
         self.dim: str = result.attrs["dim"]
         self.series_dims: tuple[Hashable, ...] = result["status"].dims
+        band: Any = result.attrs.get("bands")
+        self.band_dims: tuple[str, ...] = (band,) if band in result["scale"].dims else ()
         self.is_grouped = "group_ordinal" in result.variables
         self.row_dim = (
             "ordinal" if self.is_grouped or self.is_each else "change"
@@ -64,6 +67,13 @@ class View:
         """Of the steps that positions count."""
         self.require_whole(self.dim)
         return self.result[self.result.attrs["time_coordinate"]].values
+
+    @property
+    def band_names(self) -> list[Any] | None:
+        return list(self.result[self.band_dims[0]].values.tolist()) if self.band_dims else None
+
+    def of_band(self, index: int) -> "View":
+        return View(self.result.isel(dict.fromkeys(self.band_dims, index)))
 
     def was_resized(self, dim: str) -> bool:
         size = json.loads(self.result.attrs.get(UNCUT_SIZES, "{}")).get(dim)
@@ -120,7 +130,7 @@ class View:
         )
         table = pd.DataFrame({name: _plain(values) for name, values in columns.items()})
         if zone := self.result.attrs.get("time_zone"):
-            for name in table.columns.intersection(["time_before", "time_after"]):
+            for name in table.columns.intersection(TIMES):
                 table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
         starts = [str(name) for name in self.result if str(name).startswith("region_start_")]
         for name in sorted(starts, key=self._series_order, reverse=True):
@@ -131,14 +141,15 @@ class View:
 
     def _counts_by_date(self) -> dict[str, np.ndarray]:
         """Of the series that changed, a chunk at a time."""
-        position, jump = (da.asarray(self.result[name].data) for name in ("position", "jump"))
+        first = self.of_band(0).result
+        position, jump = (da.asarray(first[name].data) for name in ("position", "jump"))
         labels = self._labels_of_changes() if self.is_cut(self.dim) else self.labels
         codes, n_steps = 2 * position + (jump > 0), len(labels)
         counts = da.histogram(codes, np.arange(2 * n_steps + 1))[0].compute()
         down, up = counts.reshape(n_steps, 2).T
         at = np.flatnonzero(down + up)
         columns = {"position": at, "time_after": labels[at], "n_changed": (down + up)[at]}
-        return columns | {"n_down": down[at], "n_up": up[at]}
+        return columns if self.band_dims else columns | {"n_down": down[at], "n_up": up[at]}
 
     def _labels_of_changes(self) -> np.ndarray:
         """By position, from the maps: it holds the steps on which any series changed."""
@@ -150,6 +161,14 @@ class View:
     def _series_order(self, name: str) -> int:
         dims = [str(dim).removeprefix("input_") for dim in self.series_dims]
         return dims.index(name.removeprefix("region_start_").removeprefix("input_"))
+
+    def change_names(self) -> list[str]:
+        first = self.result["time_after"].values
+        last = self.result.get("time_end", self.result["time_after"]).values
+        return [
+            f"jump at {spelled(a)}" if a == b else f"ramp from {spelled(a)} to {spelled(b)}"
+            for a, b in zip(first, last, strict=True)
+        ]
 
     def regions(self) -> np.ndarray:
         """Each change's group, as an index along `region`."""
@@ -204,6 +223,13 @@ class View:
         starts = np.atleast_2d(self.result["segment_start"].values)[:, 1:]
         return np.vstack([starts, np.full(starts.shape[1], len(self.labels))])
 
+    def durations_by_region(self) -> np.ndarray:
+        """Laid out as `positions_by_region`."""
+        durations = np.ones_like(self.positions_by_region())
+        if "segment_onset" in self.result:
+            durations[:-1] = np.atleast_2d(self.result["segment_onset"].values)[:, 1:]
+        return durations
+
     def series_region(self) -> xr.DataArray:
         return self.result["series_region"] if self.is_grouped else xr.DataArray(0)
 
@@ -218,6 +244,7 @@ class View:
         own = self.result.isel(change=np.flatnonzero(self.regions() == code))
         starts, inside = own["segment_start"].values[code], own["series_region"] == code
         starts, rows = starts[starts < len(self.labels)], own["group_ordinal"].values
+        onsets = np.append(1, self.durations_by_region()[code])[: len(starts)]
         own = own.isel(ordinal=rows, segment=slice(len(starts))).drop_dims("region")
         maps = {
             "jump": own["jump"].where(inside).rename(ordinal="change"),
@@ -227,9 +254,18 @@ class View:
             if name in own:
                 maps[name] = own[name].where(inside)
         own = own.drop_vars([*maps, "group", "group_ordinal", "series_region"])
-        own = own.assign(maps | {"segment_start": xr.DataArray(starts, dims="segment")})
+        own = own.assign(maps).assign(
+            segment_start=("segment", starts), segment_onset=("segment", onsets)
+        )
         own.attrs = {key: value for key, value in own.attrs.items() if key != REGION_DIGEST}
         return View(own.assign_attrs(uncut_attributes(own)))
+
+    def path(self) -> pd.DataFrame:
+        if "path_position" not in self.result:
+            raise InputError("only a result of segment has a path, and only without by")
+        positions = [row[row >= 0].tolist() for row in self.result["path_position"].values]
+        table = pd.DataFrame({"explained": self.result["path_explained"], "positions": positions})
+        return table.set_axis(pd.Index(map(len, positions), name="count"))
 
     def tree(self) -> pd.DataFrame:
         if "tree_v" not in self.result:

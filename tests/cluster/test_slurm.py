@@ -61,3 +61,16 @@ def test_requeuing_has_a_limit(store, buhda, tmp_path):
     assert "out of time after 0 requeues" in log.read_text()
     assert "JobState=FAILED" in run("scontrol", "show", "job", job)
     assert list((tmp_path / f"buhda-{job}" / "checkpoint").iterdir())
+
+
+def test_the_nightly_watch(cube, buhda, tmp_path):
+    for last in (38, 50):
+        cube[:last].chunk(y=12).to_zarr("growing.zarr", mode="w", consolidated=False)
+        run(
+            *("sbatch", "--wait", "--ntasks=3", "--mem-per-cpu=2G", "--output=job.log"),
+            *(ROOT / "cluster/slurm.sbatch", "growing.zarr", "alerts.csv", "--state", "watch.zarr"),
+            BUHDA_INTERFACE="lo",
+            BUHDA_COMMAND="monitor",
+        )
+    assert buhda_dask.open_result("watch.zarr").sizes["time"] == 50
+    assert "confirmed" in (tmp_path / "alerts.csv").read_text()
