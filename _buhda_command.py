@@ -34,13 +34,17 @@ class _Detect(click.Command):
                 formatter.write_dl(records)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Let `--pca` stand alone before a file's name, and `--thresholds` take 3,4."""
+        """Let `--pca` and `--bands` stand alone, and `--thresholds` take 3,4."""
         words: list[str] = []
         for word, following in zip(args, [*args[1:], ""], strict=False):
             if word.startswith("--thresholds="):
                 words += ["--thresholds", *word.partition("=")[2].split(",")]
             elif words[-1:] == ["--thresholds"]:
                 words += word.split(",")
+            elif word == "--bands" and not (
+                following.isidentifier() and not os.path.exists(following)
+            ):
+                words.append("--bands=")
             else:
                 is_bare = word == "--pca" and not following.isdigit()
                 words.append("--pca=all" if is_bare else word)
@@ -53,6 +57,10 @@ def _components(context: click.Context, option: click.Parameter, text: str | Non
     if not text.isdigit():
         raise click.BadParameter(f"{text!r} is not a number of components")
     return int(text)
+
+
+def _bands(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    return text == "" or text
 
 
 def _period(context: click.Context, option: click.Parameter, text: str | None) -> Any:
@@ -85,7 +93,17 @@ _direction = _option(
     "Map the date, jump and strength of each series' largest such change.",
     type=click.Choice(["up", "down", "any"]),
 )
-_FORMATS = ".zarr or .nc (all), .csv or .json (the table), .tif or .nii.gz (maps)"
+_band = _option("--band", "NAME", "The band that size and direction refer to, with --bands.")
+_min_pixels = _option(
+    "--min-pixels", "N", "Leave smaller patches out of a map.", type=click.IntRange(1), default=1
+)
+_tr = _option(
+    "--tr", "SECONDS", "A step's length, for events.", type=click.FloatRange(0, min_open=True)
+)
+_FORMATS = (
+    ".zarr or .nc (all), .csv or .json (the table), .tif or .nii.gz (maps), "
+    ".gpkg or .geojson (patches), .tsv (BIDS events)"
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -94,7 +112,7 @@ def buhda() -> None:
     """Find the moments at which the mean of a very large panel changes."""
 
 
-@buhda.command(cls=_Detect, short_help="Segment a panel, and print the table of changes.")
+@buhda.command(cls=_Detect, short_help="Find the changes that are beyond the noise.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @_option("--var", "NAME,...", "The variables, bands or columns.", "Input", multiple=True)
 @_option("--index", "ndvi|ndmi|nbr|ndwi", "Of Landsat, Sentinel-2 or HLS files, without clouds.")
@@ -117,6 +135,9 @@ def buhda() -> None:
 @_storage
 @_option("-o --output", "OUTPUT", f"Write {_FORMATS}.", "Output")
 @_direction
+@_band
+@_min_pixels
+@_tr
 @_overwrite
 @_json
 @_plot
@@ -125,6 +146,13 @@ def buhda() -> None:
 @_option("--progress/--no-progress", None, "Show or hide the progress.", default=None)
 @_option("--method", "robust|paper", "[robust]", "Method")
 @_flag("--each", "Find each series' own changes, in place of shared ones.")
+@_option(
+    "--bands",
+    "[DIM]",
+    "With --each: the variables, or this dimension, change together.",
+    callback=_bands,
+)
+@_option("--forms", "jump,ramp,season", "With --each: the forms to look for.  [all]")
 @_option("--segments", "constant|linear", "Whether segments have slopes.  [constant]")
 @_flag("--runs", "Each input file is a run, with its own level and trend.")
 @_option("--alpha", "P", "Chance of any false change; in each group, if any.  [0.05]", type=float)
@@ -177,6 +205,109 @@ def detect(**given: Any) -> None:
     detect(**given)
 
 
+def _options_of_detect(without: str, *own: click.Parameter) -> list[click.Parameter]:
+    """`own` ones take the place of those with their names."""
+    replaced = {option.name: option for option in own}
+    kept = [replaced.pop(p.name, p) for p in detect.params if p.name not in without.split()]
+    return [*kept, *replaced.values()]
+
+
+@buhda.command(
+    cls=_Detect,
+    short_help="Cut a panel into its epochs, and print where they meet.",
+    params=_options_of_detect(
+        "method each bands band forms pca norm thresholds scale rho c_pm postprocess",
+        _Section(
+            ["--segments"],
+            metavar="auto|constant|linear",
+            help="Levels or lines.  [auto]",
+            section="Method",
+        ),
+        click.Option(
+            ["--season"],
+            metavar="PERIOD",
+            help="Fit seasons: year, 7D, 12 (steps), 1D,7D or none.  [auto]",
+            callback=_period,
+        ),
+        click.Option(
+            ["--alpha"], metavar="P", help="Of the column significant.  [0.05]", type=float
+        ),
+        click.Option(["--n-changes"], metavar="K", help="Give the best K changes.", type=int),
+    ),
+)
+def segment(**given: Any) -> None:
+    """Cut a panel into its epochs, by least squares. It describes, where detect tests.
+
+    \b
+    The epochs of a scan, as BIDS events:
+      buhda segment bold.nii.gz --mask brain.nii.gz -o events.tsv
+    """
+    from buhda_dask.cli.detect import detect
+
+    detect(**given, task="segment", band=None)
+
+
+@buhda.command(
+    cls=_Detect,
+    short_help="Take in new dates, and say what has just changed.",
+    params=_options_of_detect(
+        "stack overwrite plot tr method each forms segments runs trend confounds confound min_size "
+        "max_changes n_changes tile labels by pca norm thresholds scale rho c_pm postprocess "
+        "detach checkpoint dry_run",
+        _Section(
+            ["-o", "--output"],
+            metavar="OUTPUT",
+            help="Replace this with the night's alerts: .csv or .json (all), .tif, .gpkg or "
+            ".geojson (the confirmed).",
+            section="Output",
+        ),
+        click.Option(
+            ["--direction"],
+            help="Alert only to changes of this sign.",
+            type=click.Choice(["up", "down"]),
+        ),
+        _Section(
+            ["--bands"],
+            metavar="[DIM]",
+            help="The variables, or this dimension, change together.",
+            callback=_bands,
+            section="Method",
+        ),
+        click.Option(
+            ["--alpha"],
+            metavar="P",
+            help="Chance of a false alert in 100 values.  [0.01]",
+            type=float,
+        ),
+        click.Option(
+            ["--state"], metavar="STORE", help="The watch's memory: .zarr.", required=True
+        ),
+    ),
+)
+def monitor(**given: Any) -> None:
+    """Watch each series for changes. Give the same line every night.
+
+    The first run fits the history. Later ones read only new files, and with none change nothing.
+
+    \b
+      buhda monitor "scenes/*.tif" --season year --state forest.zarr -o alerts.gpkg
+    """
+    from buhda_dask.cli.monitor import monitor
+
+    monitor(**given)
+
+
+@buhda.command("compile")
+def compile_kernels() -> None:
+    """Compile the kernels ahead of time, for an image or a shared folder.
+
+    They go to NUMBA_CACHE_DIR if that is set, and serve processors of this kind.
+    """
+    from buhda_dask.cli.compiling import compile_kernels
+
+    compile_kernels()
+
+
 @buhda.command()
 @click.argument("output")
 @_json
@@ -197,6 +328,9 @@ def status(**given: Any) -> int:
 @_plot
 @_option("-o --output", "OUTPUT", f"Convert to {_FORMATS}.")
 @_direction
+@_band
+@_min_pixels
+@_tr
 @_overwrite
 @_storage
 def show(**given: Any) -> None:
