@@ -8,6 +8,7 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -292,7 +293,7 @@ class Rasters:
     def _name(self, band: Band) -> str:
         return band.name if self._bands_are_dates else band.place.name.rpartition(".")[0]
 
-    def _own_date(self) -> np.datetime64 | None:
+    def _own_date(self) -> datetime | None:
         """Of a lone file, by its name: one night's scene."""
         name = self._files[0][0].place.name.rpartition(".")[0]
         return dates_in([name], self._format)[0] if len(self._files) == 1 else None
