@@ -60,3 +60,10 @@ def test_ties_of_coarse_values_are_real():
         rain + step,
     ):
         assert positions(values) == [120]
+
+
+@pytest.mark.filterwarnings("error:many values")
+def test_dry_spells_are_not_taken_for_filled_gaps():
+    rng = np.random.default_rng(0)
+    rain = rng.exponential(1, (200, 50)) * (rng.random((200, 50)) < 0.15)
+    assert buhda_dask.detect(rain).sizes["change"] == 0

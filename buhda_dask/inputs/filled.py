@@ -61,6 +61,7 @@ def _is_held(series: np.ndarray, tolerance: float) -> bool:
 
 def _is_interpolated(series: np.ndarray) -> bool:
     steps = np.diff(series)
+    steps = steps[steps != 0]  # a dry spell is level without being filled
     return len(steps) > _FEWEST_RUNS and _is_held(steps, _ROUNDING * np.median(np.abs(steps)))
 
 
