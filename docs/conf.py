@@ -17,3 +17,11 @@ plot_html_show_formats = plot_html_show_source_link = False
 html_theme_options = {"secondary_sidebar_items": []}
 html_sidebars = {"**": ["sidebar-nav-bs", "page-toc"], "index": []}
 smartquotes = False  # which would turn an option's two hyphens into a dash
+
+
+def escape_globs(_app, _context, lines):
+    lines[:] = [line.replace("*", r"\*") for line in lines]
+
+
+def setup(app):
+    app.connect("sphinx-click-process-description", escape_globs)
