@@ -362,10 +362,8 @@ class Rasters:
 
     def _dates(self, bands: list[Band]) -> np.ndarray | None:
         dates = dates_in([self._name(band) for band in bands], self._format)
-        if dates == [None] and self._own_date() is not None:
-            dates = [self._own_date()]
-        if len(dates) == 1 and dates[0] is not None:
-            return np.array(dates, "datetime64[s]")
+        if len(dates) == 1 and (date := dates[0] or self._own_date()):
+            return np.array([date], "datetime64[s]")
         if not self._bands_are_dates and len(set(dates)) == 1:  # a folder a scene
             folders = [band.place.url.replace("\\", "/").split("/")[-2:][0] for band in bands]
             dates = found if len(set(found := dates_in(folders, self._format))) > 1 else dates
