@@ -47,6 +47,13 @@ def test_haxby(data):
     assert precision >= 0.85
 
 
+@pytest.mark.filterwarnings("ignore:many series drift")
+@pytest.mark.filterwarnings("ignore:some changes lie closer")
+def test_the_joins_of_runs_are_changes(data):
+    found = positions(open_panel(data / "haxby_slice_bold.nii.gz").compute())
+    assert len(set(found) & set(range(121, 1452, 121))) >= 10
+
+
 def test_sentinel(data):
     scene = open_panel(data / "s2_romania_10m.nc", var="ndvi")
     result = scene.buhda.detect(season="year")
@@ -64,7 +71,7 @@ def test_sentinel(data):
 def test_modis(data):
     dates = open_panel(data / "modis_chile_megadrought.nc").buhda.detect(season="year").time_after
     assert len(dates) <= 7
-    assert pd.Series(dates).between("2018-07-01", "2020-12-31").any()
+    assert pd.Series(dates).between("2018-07-01", "2019-12-31").any()
 
 
 def test_blood_flow_that_takes_five_seconds(data):

@@ -43,15 +43,17 @@ class Confirmed(NamedTuple):
 def confirm(search: Search, edges: np.ndarray, last: Answer | None) -> Confirmed:
     """Those of the candidate `edges` that are likelier than not, in their best forms.
 
-    What was clear in the `last` answer is not looked at again. Before any, the norms are lenient,
-    since changes that are not yet known inflate the noise. Pins the changes that the views place.
+    What was clear in the `last` answer is not looked at again. Until one is significant the
+    norms are lenient, since changes that are not yet known inflate the noise.
+    Pins the changes that the views place.
     """
     fixed, critical = search.fixed, search.critical
     # The faintest go first, so that the rest are located with room about them.
     edges = search.relocated(search.pruned(edges, critical - LENIENCE / 2))
-    edges = search.pruned(edges, critical - LENIENCE / 2 if last is None else critical)
-    if last is not None:
-        edges = search.pruned(search.relocated(edges), critical)
+    if last is None or not (last.strength >= critical).any():
+        edges = search.pruned(edges, critical - LENIENCE / 2)
+    else:
+        edges = search.pruned(search.relocated(search.pruned(edges, critical)), critical)
     known = NO_ANSWER if last is None else last.take(last.view_strength >= critical + CLEAR)
     found = _through_views(search, edges, known)
     found = found.take(found.strength + _step_up(found.strength, critical) > 0)
@@ -120,9 +122,12 @@ def _through_views(search: Search, edges: np.ndarray, known: Answer) -> Judged:
         pending = {k: own[attempt] for k, own in views.items() if attempt < len(own) and is_open[k]}
         while pending:
             members = alike(pending)
-            parts.append(judged := judge(search, changes, members, pending))
-            is_clear = judged.strength >= search.critical + CLEAR
-            is_open &= clear_of(changes, judged.changes[is_clear], min_size)
+            judged = judge(search, changes, members, pending)
+            # The further looks share the prior odds that the first has alone.
+            rivals = len(views[next(iter(members))]) if attempt else 1
+            parts.append(judged := judged._replace(strength=judged.strength - np.log10(rivals)))
+            clear, own = judged.changes[judged.strength >= search.critical + CLEAR], list(members)
+            is_open[own] &= clear_of(changes[own], clear, min_size)
             pending = {k: view for k, view in pending.items() if is_open[k] and k not in members}
     return _strongest_apart(parts, changes, min_size)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import ALIGNED, CLEAR, DISTINCT, LEAST_WANDER_ODDS, PLAIN_CREDIT, TRIM, WIDE_CREDIT
+from .._tuning import ALIGNED, DISTINCT, LEAST_WANDER_ODDS, PLAIN_CREDIT, TRIM, WIDE_CREDIT
 from ..forms import forms_for
 from ..model.levels import noise_levels
 from ..model.noises import ordinary_noises
@@ -67,7 +67,7 @@ def judge(
     found[is_jump] = jumps_at(middles(found[is_jump]))
     strength = verdict.log_odds / math.log(10)
     # Drift and slow noise pull the norms aside, but not a view that has fitted them.
-    is_placed = (strength > search.critical + CLEAR) & (cell == 1 and not verdict.is_plain)
+    is_placed = (strength > search.critical) & (not verdict.is_plain)
     judged = Judged(found, strength, np.full(len(found), verdict.has_rhythm), ~is_jump | is_placed)
     return judged.take(clear_of(found, jumps_at(search.fixed), search.settings.min_size))
 

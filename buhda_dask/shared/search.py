@@ -132,13 +132,18 @@ class Search:
         return np.transpose([self.positions[key] for key in keys])
 
     def best_positions(self, edges: np.ndarray) -> np.ndarray:
-        """Of the inner edges. None moves into a ramp."""
+        """Of the inner edges. None moves into a ramp, nor from being clear to being in doubt."""
         inner = edges[1:-1]
         pinned = self.pinned[is_among(middles(self.pinned), edges)]
         moved = self.locate(
             edges, ~is_among(inner, np.union1d(self.fixed, middles(pinned)))
         ).position
-        return np.where(clear_of(jumps_at(moved), pinned, self.settings.min_size), moved, inner)
+        moved = np.where(clear_of(jumps_at(moved), pinned, self.settings.min_size), moved, inner)
+        if np.array_equal(moved, inner):
+            return moved
+        after = np.union1d(self.fixed, moved)
+        is_lost = self.scores(after)[after.searchsorted(moved) - 1] < self.critical
+        return np.where(is_lost & (self.scores(edges) >= self.critical + CLEAR), inner, moved)
 
     def relocated(self, edges: np.ndarray) -> np.ndarray:
         return np.union1d(self.fixed, self.best_positions(edges))
