@@ -92,12 +92,6 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return (_fresh(size) if memory is None else memory).view(dtype).reshape(shape)
 
 
-def zeros(shape: tuple[int, ...]) -> np.ndarray:
-    array = empty(shape, np.float64)
-    array.fill(0)
-    return array
-
-
 class Buffers:
     """Arrays that one tile leaves to the next."""
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._jit import helper, kernel, routine
 from ..kernels.lanes import LANES, count, double, get, load, put, sqrt, store
-from ..kernels.memory import zeros
+from ..kernels.memory import empty
 from ..kernels.tiles import greater, of_strip
 from .noises import Noises
 
@@ -28,8 +28,14 @@ class Filter(NamedTuple):
 
     @classmethod
     def of(cls, n_steps: int, n_columns: int) -> "Filter":
-        shapes = (n_steps, 3), (n_columns, 2), (n_columns, _AT_ONCE), (1,)
-        return cls(*(zeros((*shape, LANES)) for shape in shapes))
+        a, b = 3 * n_steps, 3 * n_steps + 2 * n_columns
+        rows = empty((b + _AT_ONCE * n_columns + 1, LANES), np.float64)
+        return cls(
+            rows[:a].reshape(n_steps, 3, LANES),
+            rows[a:b].reshape(n_columns, 2, LANES),
+            rows[b:-1].reshape(n_columns, _AT_ONCE, LANES),
+            rows[-1:],
+        )
 
 
 def grams(

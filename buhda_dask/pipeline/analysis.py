@@ -105,9 +105,13 @@ class Analysis:
             # A candidate may have failed for its false neighbours, which are now gone.
             failed = tried[clear_of(jumps_at(tried), found.changes, self._settings.min_size)]
             again = search.pruned(np.union1d(edges, failed), search.critical)
-            is_final = last is not None or np.array_equal(again, tried)
+            if last is None:
+                is_final = cuts.tobytes() in seen and np.array_equal(again, tried)
+            else:
+                now, before = (a.changes[a.strength >= search.critical] for a in (found, last))
+                is_final = cuts.tobytes() in seen or (len(now) > 0 and np.array_equal(now, before))
             # Between the beats of a rhythm, too little is left to fit the noise again.
-            if (cuts.tobytes() in seen and is_final) or has_rhythm or not remaining:
+            if is_final or has_rhythm or not remaining:
                 break
             edges, last = np.union1d(edges, again), found
             refit = self.fitter.fit(cuts, fit)
@@ -126,26 +130,21 @@ class Analysis:
 
     def _confirmed(self, search: Search, edges: np.ndarray, last: Answer | None) -> Confirmed:
         if self._settings.thresholds is None:
-            return confirm(search, edges, last)
+            return confirm(search, edges, last, self._blocks is None and self._is_sampled)
         edges = search.pruned(search.relocated(edges), search.critical)
         changes = search.changes_at(edges)
         return Confirmed(Answer(changes, *np.full((2, len(changes)), np.inf)), edges, False)
 
     def changes_to_fit(
-        self, search: Search, edges: np.ndarray, least: float = 0.0
+        self, search: Search, edges: np.ndarray, only_large: bool = False
     ) -> tuple[int, ...]:
-        """The steps at which the strongest changes move the mean: a design is fitted beside them.
-
-        Each has a mean squared CUSUM of `least` or more.
-        """
+        """The steps at which the strongest changes move the mean: a design is fitted beside them."""
         design = self._settings.design
         if design is None:
             return ()
         most = self.fitter.n_dates // (STEPS_A_REGRESSOR * (design.shape[1] + 1))
-        triples = neighbours(edges)
-        size = search.noise.standardise(triples, search.panel.norms(triples))[:, 0] ** 2
-        large = edges[1:-1][size >= least * search.noise.n_series]
-        edges = np.intersect1d(strongest(edges, lambda _: size, most, self.fixed), large)
+        large = edges[1:-1][search.are_large(edges)] if only_large else edges
+        edges = np.intersect1d(strongest(edges, search.sizes, most, self.fixed), large)
         steps = self.fitter.steps[np.union1d(np.setdiff1d(edges, self.fixed), self.fixed[[0, -1]])]
         # Beside a step that it repeats, a regressor could not be fitted, and would pass for it.
         while len(steps) > 2 and (shares := own_share_at_edges(design, steps)).min() < DISTINCT:

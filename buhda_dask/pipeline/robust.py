@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tuning import DATE_EFFECT_SERIES, DATE_EFFECT_VARIANCE, MOST_ROUNDS, TRIM
+from .._tuning import DATE_EFFECT_SERIES, DATE_EFFECT_VARIANCE, MOST_ROUNDS
 from ..kernels.cleaning import Recipe
 from ..kernels.maps import Model
 from ..kernels.raw import Raw
@@ -46,20 +46,18 @@ def searched(
     blocks: Blocks, survey: Survey, recipe: Recipe, settings: Settings
 ) -> tuple[Analysis, Found]:
     """A design is fitted beside the sample's changes, or it would absorb and echo them."""
-    tried: set[tuple[int, ...]] = set()
+    tried: dict[tuple[int, ...], tuple[Analysis, Found]] = {}
     while recipe.design is not None and recipe.changes not in tried and len(tried) < MOST_ROUNDS:
-        tried.add(recipe.changes)
         analysis = Analysis(None, survey, recipe, settings)
         found = analysis.run()
         edges = found.significant.edges(analysis.fixed)
-        # Under slow noise, a free mean beside every faint change would unsettle the fit.
-        least = min(found.search.noise.long_run_ratio, TRIM) ** 2
-        changes = analysis.changes_to_fit(found.search, edges, least)
-        if changes == recipe.changes and analysis.fitter.size == survey.used:
-            return analysis, found
-        if changes in tried and len(found.significant.changes):
-            break  # the rounds go in a circle, and this fit has kept a change without its echoes
-        recipe = replace(recipe, changes=changes)
+        changes = analysis.changes_to_fit(found.search, edges, only_large=True)
+        tried[recipe.changes] = analysis, found
+        # Where the fits go in a circle, one that has kept a change is the better.
+        if changes not in tried or not len(found.significant.changes):
+            recipe = replace(recipe, changes=changes)
+    if recipe.changes in tried and tried[recipe.changes][0].fitter.size == survey.used:
+        return tried[recipe.changes]
     analysis = Analysis(blocks, survey, recipe, settings)
     return analysis, analysis.run()
 

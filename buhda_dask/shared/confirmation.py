@@ -40,12 +40,12 @@ class Confirmed(NamedTuple):
     has_rhythm: bool
 
 
-def confirm(search: Search, edges: np.ndarray, last: Answer | None) -> Confirmed:
+def confirm(search: Search, edges: np.ndarray, last: Answer | None, only_large: bool) -> Confirmed:
     """Those of the candidate `edges` that are likelier than not, in their best forms.
 
-    What was clear in the `last` answer is not looked at again. Until one is significant the
-    norms are lenient, since changes that are not yet known inflate the noise.
-    Pins the changes that the views place.
+    What was clear in the `last` answer is not looked at again, nor with `only_large` what is small.
+    Until a change is significant the norms are lenient, since those that are not yet known inflate
+    the noise. Pins the changes that the views place.
     """
     fixed, critical = search.fixed, search.critical
     # The faintest go first, so that the rest are located with room about them.
@@ -55,6 +55,11 @@ def confirm(search: Search, edges: np.ndarray, last: Answer | None) -> Confirmed
     else:
         edges = search.pruned(search.relocated(search.pruned(edges, critical)), critical)
     known = NO_ANSWER if last is None else last.take(last.view_strength >= critical + CLEAR)
+    if only_large:
+        small = np.setdiff1d(edges[1:-1][~search.are_large(edges)], fixed)
+        small = jumps_at(small)[clear_of(jumps_at(small), known.changes, search.settings.min_size)]
+        trusted = small, *np.full((2, len(small)), critical + CLEAR)
+        known = Answer(*map(np.concatenate, zip(known, trusted, strict=True)))
     found = _through_views(search, edges, known)
     found = found.take(found.strength + _step_up(found.strength, critical) > 0)
     search.pinned = found.changes[found.is_pinned]
@@ -116,9 +121,12 @@ def _through_views(search: Search, edges: np.ndarray, known: Answer) -> Judged:
         return parts[0]
     search.panel.announce("confirming")
     looks = {k: own for k, own in enumerate(_looks(search, edges)) if is_open[k]}
-    views = views_of(search, changes, looks)
-    views = {k: _distinct(own) for k, own in views.items()}
+    views = views_of(search, changes, {k: own[:1] for k, own in looks.items()})
     for attempt in range(max(map(len, looks.values()))):
+        if attempt == 1:  # most changes are clear at the first look, and need no other
+            more = {k: own[1:] for k, own in looks.items() if is_open[k] and own[1:]}
+            more_views = views_of(search, changes, more) if more else {}
+            views = {k: _distinct(views[k] + own) for k, own in more_views.items()}
         pending = {k: own[attempt] for k, own in views.items() if attempt < len(own) and is_open[k]}
         while pending:
             members = alike(pending)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import CLEAR, LENIENCE, WINDOW_RATIO
+from .._tuning import CLEAR, LENIENCE, TRIM, WINDOW_RATIO
 from ..model.norms import Noise
 from ..stats.contrast import Reductions
 from ..stats.pruning import best_splits, eliminate, is_among, packed, prune
@@ -93,6 +93,17 @@ class Search:
     def scores(self, edges: np.ndarray) -> np.ndarray:
         """Of each inner edge, in its best window and norm."""
         return self.window_scores(edges)[1][..., self.columns].max(axis=(0, 2))
+
+    def sizes(self, edges: np.ndarray) -> np.ndarray:
+        """Of each inner edge: the mean over the series of its squared CUSUM, in noise variances."""
+        triples = neighbours(edges)
+        l2 = self.noise.standardise(triples, self.panel.norms(triples))[:, 0]
+        return l2**2 / self.noise.n_series
+
+    def are_large(self, edges: np.ndarray) -> np.ndarray:
+        """Enough to fit a design beside. Under slow noise, a mean for each faint change would
+        unsettle the fit."""
+        return self.sizes(edges) >= min(self.noise.long_run_ratio, TRIM) ** 2
 
     def clearest_windows(self, tried: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """For each edge the shortest window in which it is clear, or else its best."""
