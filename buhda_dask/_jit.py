@@ -18,6 +18,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
 
 from ._borrowed import NO_REFERENCE_COUNTS
 from ._errors import warn
@@ -89,7 +90,7 @@ def kernel(function: Function) -> Function:
             return variant(*args)
         signature = tuple(map(numba.typeof, args))
         variant = _variant(function, signature)
-        with _no_collections():
+        with _no_collections(), _no_unrolling():
             try:
                 variant.compile(signature)
             except OSError:  # a full disk. It is compiled by now, though not cached
@@ -110,6 +111,18 @@ def _no_collections() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextlib.contextmanager
+def _no_unrolling() -> Iterator[None]:
+    """Lanes already fill the processor, so unrolled loops gain nothing, and add a fifth to
+    compiling. LLVM's options are the whole process's, so other compiling waits."""
+    with global_compiler_lock:
+        llvmlite.binding.set_option("", "-unroll-runtime=false")
+        try:
+            yield
+        finally:
+            llvmlite.binding.set_option("", "-unroll-runtime=true")
 
 
 def compiled(function: Function) -> Function:

@@ -6,15 +6,16 @@ import numpy as np
 
 from ..forms.season import first_harmonic
 from ..kernels.cleaning import Status
+from ..kernels.lanes import LANES
 from ..kernels.maps import Maps
 from ..kernels.raw import Raw
-from .changes import FORM, NEVER, RECOVERY, SEASON, START, STOP, by_count
+from .changes import FORM, NEVER, RECOVERY, SEASON, START, STOP, by_count, counts, no_changes
 from .cleaning import cleaned
 from .panel import LINE, PanelModel
-from .regression import fitted
-from .search import changes_of
+from .regression import coefficients_of
+from .search import changes_of, may_change
 
-_TILE_VALUES = 2**18
+_CACHED_VALUES, _POOLED_VALUES = 2**17, 2**19
 
 
 def blank_maps(model: PanelModel, n_series: int) -> Maps:
@@ -48,11 +49,13 @@ def centred(values: np.ndarray, n_bands: int) -> tuple[np.ndarray, np.ndarray, n
     return out, centre[:, 0], seen
 
 
-def tiles_of(raw: Raw, status: np.ndarray, model: PanelModel) -> Iterator[tuple[np.ndarray, ...]]:
+def tiles_of(
+    raw: Raw, status: np.ndarray, model: PanelModel, size: int = _POOLED_VALUES
+) -> Iterator[tuple[np.ndarray, ...]]:
     """The used series, some at a time: their columns, and what `centred` gives. Sets `status`."""
     wanted = np.ones(len(status), bool) if raw.mask is None else raw.mask
     wanted = np.flatnonzero(wanted if raw.scale is None else wanted & ~np.isnan(raw.scale))
-    width = max(_TILE_VALUES // len(model.design), 16)
+    width = max(size // len(model.design) // LANES, 1) * LANES
     for start in range(0, len(wanted), width):
         columns = wanted[start : start + width]
         parts = values, _, seen = centred(raw.take(columns).values, model.n_bands)
@@ -67,23 +70,33 @@ def tiles_of(raw: Raw, status: np.ndarray, model: PanelModel) -> Iterator[tuple[
 
 
 def segment_each(raw: Raw, model: PanelModel) -> Maps:
-    """Each step of `raw` holds a row for each band. Slopes are a step."""
-    out = blank_maps(model, raw.values.shape[1])
-    for columns, values, centre, seen in tiles_of(raw, out["status"], model):
+    """Each step of `raw` holds a row for each band. Slopes are a step.
+
+    Most series are settled by one scan, in tiles that fit the cache. The rest are pooled, since
+    their search makes many small calls.
+    """
+    out, is_open = blank_maps(model, raw.values.shape[1]), np.zeros(raw.values.shape[1], bool)
+
+    def set_sizes(columns: np.ndarray, changes: np.ndarray, *series: np.ndarray) -> None:
+        values, weights, centre = series
+        coefficients = coefficients_of(values, weights, changes, model.with_free_slope())
+        coefficients[0] += centre
+        for name, layer in _sizes(coefficients, changes, model).items():
+            out[name][: len(layer), ..., columns] = layer
+
+    for columns, values, centre, seen in tiles_of(raw, out["status"], model, _CACHED_VALUES):
         given = None if raw.scale is None else raw.scale[columns]
         series, rough = cleaned(values, seen, given, model)
+        out["scale"][:, columns], is_open[columns] = rough.scale, may_change(series, model)
+        set_sizes(columns, no_changes(0, len(columns)), values, series.weights, centre)
+    for columns, values, centre, seen in tiles_of(raw._replace(mask=is_open), out["status"], model):
+        given = None if raw.scale is None else raw.scale[columns]
+        series, _ = cleaned(values, seen, given, model)
         changes, strengths = changes_of(series, model)
-        out["scale"][:, columns], out["strength"][: len(strengths), columns] = (
-            rough.scale,
-            strengths,
-        )
-        for some, own in by_count(changes, np.ones(len(columns), bool)):
-            coefficients, _ = fitted(
-                values.take(some, -1), series.weights.take(some, -1), own, model.with_free_slope()
-            )
-            coefficients[0] += centre[:, some]
-            for name, layer in _sizes(coefficients, own, model).items():
-                out[name][: len(layer), ..., columns[some]] = layer
+        out["strength"][: len(strengths), columns] = strengths
+        for some, own in by_count(changes, counts(changes) > 0):
+            parts = (part.take(some, -1) for part in (values, series.weights, centre))
+            set_sizes(columns[some], own, *parts)
             for name, layer in _places(own, seen[:, some]).items():
                 out[name][: len(layer), columns[some]] = layer
     return out
@@ -91,8 +104,6 @@ def segment_each(raw: Raw, model: PanelModel) -> Maps:
 
 def _places(changes: np.ndarray, seen: np.ndarray) -> Maps:
     start = changes[START]
-    if not len(start):
-        return {}
     last_seen = np.maximum.accumulate(seen * np.arange(len(seen), dtype=np.int32)[:, None])
     return {
         "position": start,

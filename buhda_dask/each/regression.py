@@ -44,8 +44,18 @@ class Factors(NamedTuple):
         return cls(*(empty((*shape, LANES), np.float64) for shape in shapes))
 
 
-def fitted(
+def coefficients_of(
     values: np.ndarray, weights: np.ndarray, changes: np.ndarray, model: PanelModel
+) -> np.ndarray:
+    return fitted(values, weights, changes, model, with_residuals=False)[0]
+
+
+def fitted(
+    values: np.ndarray,
+    weights: np.ndarray,
+    changes: np.ndarray,
+    model: PanelModel,
+    with_residuals: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (column, band, series) coefficients, and the residuals, with NaN in gaps."""
     if changes.shape[1] > _WIDEST:
@@ -55,7 +65,8 @@ def fitted(
         ]
         return np.stack([part[0] for part in parts], -1), np.stack([part[1] for part in parts], -1)
     problem = Problem.of(values, weights, changes, model)
-    out = np.empty((len(problem.ridge), len(values), weights.shape[1])), np.empty(values.shape)
+    residuals = np.empty((len(values), len(weights) * with_residuals, weights.shape[1]))
+    out = np.empty((len(problem.ridge), len(values), weights.shape[1])), residuals
     _fit(problem, Factors.of(problem), *out)
     return out
 
@@ -109,7 +120,7 @@ def factorise(problem: Problem, j: int, work: Factors) -> None:
 
 @kernel
 def _fit(problem: Problem, work: Factors, coefficients: np.ndarray, residuals: np.ndarray) -> None:
-    k, (n_bands, n, n_series) = len(problem.ridge), problem.values.shape
+    k, (n_bands, n, n_series) = len(problem.ridge), residuals.shape
     for j in range(0, n_series, LANES):
         factorise(problem, j, work)
         for band in range(n_bands):

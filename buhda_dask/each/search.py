@@ -3,6 +3,7 @@
 All series advance together, and each round takes only those that are still open.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -46,6 +47,11 @@ def changes_of(series: Cleaned, model: PanelModel) -> tuple[np.ndarray, np.ndarr
         np.put_along_axis(strengths, weaker, np.nan, axis=0)
     changes, strengths = _without_dropped(changes, strengths)
     return changes[:, : model.max_changes], strengths[: model.max_changes]
+
+
+def may_change(series: Cleaned, model: PanelModel) -> np.ndarray:
+    """False where `changes_of` would propose nothing."""
+    return counts(_proposed(series, model, 1)) > 0
 
 
 def _all_changes(series: Cleaned, model: PanelModel) -> tuple[np.ndarray, np.ndarray]:
@@ -94,6 +100,7 @@ def _without_dropped(changes: np.ndarray, strengths: np.ndarray) -> tuple[np.nda
     return np.take_along_axis(changes, order[None], 1), np.take_along_axis(strengths, order, 0)
 
 
+@functools.lru_cache(maxsize=64)
 def _spaced(longest: int, ratio: float) -> np.ndarray:
     """Whole numbers from `longest` down."""
     powers = ratio ** np.arange(math.log(max(longest / _BRIEFEST, 1), ratio) + 0.5)
@@ -108,7 +115,7 @@ def _best(
     durations, recoveries = _spaced(longest, ratio), _spaced(longest // 2, ratio**2)
     bend_cost = float(chdtri(len(series.white), BEND_CHANCE)) * model.inflation
     problem = Problem.of(series.white, series.weights, changes, model)
-    found = best_changes(problem, changes, model, durations, recoveries, bend_cost)
+    found = best_changes(problem, changes, model, durations, recoveries, bend_cost, ratio - 1)
     costs = np.full(len(found), np.inf)
     for form, cost in ((JUMP, 0), (RAMP, RAMP_COST * model.inflation), (SEASON, bend_cost)):
         costs[form] = cost if form in model.forms else np.inf

@@ -18,6 +18,7 @@ from .changes import START, clear_of, jumps_at, middles
 from .locate import Located, locate
 
 _FEW_EDGES = 16  # beyond which measuring what may be asked next costs more than another pass
+_REMEMBERED = 4  # sets of edges: each step of the search starts where the last one ended
 
 
 def windows(triples: np.ndarray, shortest: int) -> np.ndarray:
@@ -61,6 +62,7 @@ class Search:
         self.columns = NORM_COLUMNS[settings.shape.norm]
         self.pinned = jumps_at(fixed[:0])
         self.positions: dict[tuple[int, ...], list[int]] = {}  # by window
+        self._scored: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}  # by edges
         self._lenient = self.critical - LENIENCE
 
     def norm_scores(self, triples: np.ndarray, norms: np.ndarray) -> np.ndarray:
@@ -76,6 +78,13 @@ class Search:
 
     def window_scores(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The windows about each inner edge, and their scores as (window, edge, norm)."""
+        if (key := edges.tobytes()) not in self._scored:
+            if len(self._scored) == _REMEMBERED:
+                del self._scored[next(iter(self._scored))]
+            self._scored[key] = self._window_scores(edges)
+        return self._scored[key]
+
+    def _window_scores(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shortest = min(2, self.settings.min_size) * self.noise.contrast.parts
         tried = windows(neighbours(edges), shortest)
         if self.settings.thresholds is not None:  # which are meant for the result's own norms
