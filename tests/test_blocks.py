@@ -1,8 +1,13 @@
 """The compiled sweeps against plain NumPy, a series at a time, whatever its place in a strip."""
 
+import os
+import platform
+import subprocess
+import sys
 from unittest import mock
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
@@ -131,3 +136,25 @@ def test_large_memory_is_used_again_only_once_dropped_and_then_returned():
     assert memory.empty(shape, "f8")[5:].ctypes.data == address
     assert memory._idle
     wait_until(lambda: not memory._idle)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is told to trim")
+def test_freed_memory_is_kept_only_during_a_task():
+    script = """
+import resource
+import numpy as np
+import pytest
+from buhda_dask.kernels.allocator import keeping_freed_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    for _ in range(100):
+        np.ones(2**17)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+with keeping_freed_memory():
+    during = faults()
+assert 10 * during < faults()
+"""
+    environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)

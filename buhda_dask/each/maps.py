@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..forms.season import first_harmonic
+from ..kernels.allocator import keeping_freed_memory
 from ..kernels.cleaning import Status
 from ..kernels.lanes import LANES
 from ..kernels.maps import Maps
@@ -69,6 +70,7 @@ def tiles_of(
             yield columns[used], *(np.take(part, used, axis=-1) for part in parts)
 
 
+@keeping_freed_memory()
 def segment_each(raw: Raw, model: PanelModel) -> Maps:
     """Each step of `raw` holds a row for each band. Slopes are a step.
 

@@ -138,7 +138,7 @@ class Analysis:
     def changes_to_fit(
         self, search: Search, edges: np.ndarray, only_large: bool = False
     ) -> tuple[int, ...]:
-        """The steps at which the strongest changes move the mean: a design is fitted beside them."""
+        """The steps at which the strongest changes move the mean, to fit a design beside."""
         design = self._settings.design
         if design is None:
             return ()
