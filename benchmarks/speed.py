@@ -1,6 +1,7 @@
 """Speed and memory, as ratios from one run: python -m benchmarks.speed [CASE...]
 
-Each case runs in a process of its own. The stores take 16 GB of disk, and the runs 10 GB more.
+Each case runs in a process of its own, and a time is the median of three.
+ The stores take 16 GB of disk, and the runs 10 GB more.
 """
 
 import argparse
@@ -10,12 +11,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-import psutil
 from distributed import Client
 
 import buhda_dask
 
 from .report import heading, row, verdict
+from .scaling import more_series, more_steps, sparse_in_millions, two_workers
 from .stores import (
     CHANGES,
     STEPS,
@@ -27,12 +28,12 @@ from .stores import (
     store,
     timed,
 )
-from .timing import at_most, best, command, imports, scan, written
+from .timing import at_most, command, imports, median, scan, written
 from .workloads import first_run, fmri, geotiffs, many_groups, night, patches, scene
 
 
-def detection(data, repeats=2, truth=CHANGES, **options):
-    seconds, result = best(lambda: buhda_dask.detect(data, **options), repeats)
+def detection(data, repeats=3, truth=CHANGES, **options):
+    seconds, result = median(lambda: buhda_dask.detect(data, **options), repeats)
     if truth is not None and result.position.values.tolist() != truth:
         raise SystemExit(f"found {result.position.values.tolist()}, not {truth}")
     return seconds
@@ -46,8 +47,8 @@ def in_memory(folder):
     panel = buhda_dask.simulate(shape=(STEPS, 100_000), changes=CHANGES, size=0.5).values
     penalty = panel.shape[1] + 10 * (2 * panel.shape[1]) ** 0.5
     peers = {
-        "ruptures BottomUp": (5, lambda: cuts(ruptures.BottomUp("l2", jump=1))),
-        "ruptures KernelCPD": (2, lambda: cuts(ruptures.KernelCPD("linear"))),
+        "ruptures BottomUp": (3, lambda: cuts(ruptures.BottomUp("l2", jump=1))),
+        "ruptures KernelCPD": (3, lambda: cuts(ruptures.KernelCPD("linear"))),
         "skchange ESAC": (1, lambda: esac(panel)),
     }
 
@@ -59,23 +60,20 @@ def in_memory(folder):
     for name, (repeats, peer) in peers.items():
         # By turns, so that both meet the machine in the same states.
         turns = [(detection(panel, 1), timed(peer)) for _ in range(repeats)]
-        ours, (seconds, found) = (
-            min(t[0] for t in turns),
-            min((t[1] for t in turns), key=lambda t: t[0]),
-        )
+        ours, (seconds, found) = (sorted(part)[repeats // 2] for part in zip(*turns, strict=True))
         target = ("≥ 4", verdict(seconds >= 4 * ours)) if "BottomUp" in name else ("", "")
         detail = f"{ours:.2f} s against {seconds:.2f} s; it finds {len(found)} changes of 3"
         row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
-    epochs, changes = best(lambda: buhda_dask.segment(panel), 5)[0], detection(panel, 5)
+    epochs, changes = median(lambda: buhda_dask.segment(panel))[0], detection(panel)
     at_most("In memory, `segment`", epochs / changes, 1.5, "× `detect`", f"{epochs:.2f} s")
-    ours, paper = detection(panel, 3), detection(panel, 3, None, method="paper")
+    ours, paper = detection(panel), detection(panel, truth=None, method="paper")
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
 
 
 def fits(folder):
     data = opened(store(folder, 1024))
     with cluster(2, "6GB", folder):
-        one_scan, seconds = scan(data), detection(data, 3)
+        one_scan, seconds = scan(data), detection(data)
         at_most(
             "1.3 GB, fits",
             seconds / one_scan,
@@ -83,12 +81,12 @@ def fits(folder):
             " scans",
             f"{seconds:.1f} s; a scan {one_scan:.1f} s",
         )
-        paper = detection(data, 2, None, method="paper")
+        paper = detection(data, truth=None, method="paper")
         row('The same, `method="paper"`', f"{paper / one_scan:.2f} scans", "", "", f"{paper:.1f} s")
         result, target = buhda_dask.detect(data), os.path.join(folder, "result.zarr")
-        writing, _ = best(lambda: result.to_zarr(target, mode="w", consolidated=False))
+        writing, _ = median(lambda: result.to_zarr(target, mode="w", consolidated=False))
         row("Writing its maps", f"{writing / one_scan:.2f} scans", "", "", f"{writing:.1f} s")
-        tiled = detection(data, 2, None, by={"y": 32, "x": 32})
+        tiled = detection(data, truth=None, by={"y": 32, "x": 32})
         at_most("The same in 1,024 tiles", tiled / seconds, 3, "× ungrouped", f"{tiled:.1f} s")
 
 
@@ -96,7 +94,8 @@ def _too_large(client, path, folder, case, limit, **options):
     log, before = os.path.join(folder, "reads.log"), client.run(os.getpid)
     one_scan = scan(opened(path))
     with PeakMemory() as peak:
-        seconds = min(detection(opened(path, counted), 1, **options) for counted in (None, log))
+        runs = [detection(opened(path, counted), 1, **options) for counted in (None, None, log)]
+    seconds = sorted(runs)[1]
     restarts = len(set(before.values()) - set(client.run(os.getpid).values()))
     sound = most_reads(log) <= 6 and not restarts and peak.bytes < 500e6
     detail = (
@@ -112,9 +111,9 @@ def too_large(folder):
     plain, seasonal = store(folder, 2048), store(folder, 2048, seasonal=True)
     with cluster(2, "1GB", folder) as client:
         without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 3)
-        epochs, _ = best(lambda: opened(plain).buhda.segment())
+        epochs, _ = median(lambda: opened(plain).buhda.segment())
         at_most("The same, `segment`", epochs / without, 1.5, "× `detect`", f"{epochs:.1f} s")
-        seconds = _too_large(client, seasonal, folder, "With gaps and season", 12, season="year")
+        seconds = _too_large(client, seasonal, folder, "With gaps and season", 5, season="year")
         at_most("With gaps and season", seconds / without, 2, "× without", "")
 
 
@@ -155,54 +154,12 @@ def each_too_large(folder):
     )
 
 
-def more_series(folder):
-    measured = []
-    with cluster(2, "4GB", folder):
-        for p in (10**6, 10**7):
-            data = buhda_dask.simulate(shape=(100, p), changes=[50], size=1, chunks=(100, 125_000))
-            with PeakMemory() as peak:
-                measured.append((detection(data, truth=[50]), peak.bytes / 1e6))
-    (small, low), (large, high) = measured
-    detail = f"{small:.1f} s to {large:.1f} s; driver {low:.0f} MB to {high:.0f} MB"
-    at_most("p from 10⁶ to 10⁷", large / small, 13, "×", detail)
-
-
-def more_steps(folder):
-    seconds, counts = [], []
-    for n in (10**5, 10**6):
-        data = buhda_dask.simulate(shape=(n, 10), changes=range(1000, n, 1000), share=0.5)
-        took, result = best(lambda data=data: buhda_dask.detect(data), 3)
-        seconds.append(took)
-        counts.append(f"{result.sizes['change']} of {n // 1000 - 1}")
-    detail = f"{seconds[0]:.2f} s to {seconds[1]:.1f} s; changes found: {', '.join(counts)}"
-    at_most("n from 10⁵ to 10⁶", seconds[1] / seconds[0], 13, "×", detail)
-
-
-def _hold_to(core):
-    for thread in psutil.Process().threads():
-        os.sched_setaffinity(thread.id, {core})
-
-
-def two_workers(folder):
-    data, cores = opened(store(folder, 2048)), sorted(os.sched_getaffinity(0))
-    seconds, scans = [], []
-    for workers in (1, 2):
-        with cluster(workers, "2GB", folder) as client:
-            for address, core in zip(client.nthreads(), cores, strict=False):
-                client.run(_hold_to, core, workers=[address])
-            seconds.append(detection(data, 3))
-            scans.append(scan(data))
-    gain = seconds[0] / seconds[1]
-    detail = f"{seconds[0]:.1f} s to {seconds[1]:.1f} s; a scan gains {scans[0] / scans[1]:.2f}×"
-    row("Two workers against one", f"{gain:.2f}×", "≥ 1.7", verdict(gain >= 1.7), detail)
-
-
 def start_up(folder):
     path = os.path.join(folder, "small.nc")
     cube(32, None).to_netcdf(path)
 
-    loading, whole = imports(), command("detect", path, repeats=4)
-    detail = f"{whole:.1f} s against {loading:.1f} s; help {command('-h', repeats=4):.2f} s"
+    loading, whole = imports(), command("detect", path)
+    detail = f"{whole:.1f} s against {loading:.1f} s; help {command('-h'):.2f} s"
     at_most("`buhda detect`, beyond the imports", whole - loading, 2, " s", detail)
 
 
@@ -222,6 +179,7 @@ CASES = (
     images_apart,
     more_series,
     more_steps,
+    sparse_in_millions,
     two_workers,
     start_up,
 )
@@ -254,7 +212,7 @@ _STORES = {
     "images": [(2048, (1, 2048, 2048))],
     "images_apart": [(2048, (1, 2048, 2048))],
     "each_too_large": [(2048,)],
-    "two_workers": [(2048,)],
+    "two_workers": [(1024,)],
 }
 
 if __name__ == "__main__":

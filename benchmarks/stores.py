@@ -106,7 +106,10 @@ def timed(function):
 
 
 class PeakMemory:
-    """Of this process, which holds the driver and the scheduler."""
+    """Of this process, which holds the driver and the scheduler; or of its workers too."""
+
+    def __init__(self, with_workers=False):
+        self._with_workers = with_workers
 
     def __enter__(self):
         self.bytes, self._stop = 0, threading.Event()
@@ -115,9 +118,9 @@ class PeakMemory:
         return self
 
     def _watch(self):
-        process = psutil.Process()
+        processes = [psutil.Process(), *psutil.Process().children() * self._with_workers]
         while not self._stop.wait(0.02):
-            self.bytes = max(self.bytes, process.memory_info().rss)
+            self.bytes = max(self.bytes, sum(one.memory_info().rss for one in processes))
 
     def __exit__(self, *error):
         self._stop.set()

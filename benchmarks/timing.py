@@ -3,24 +3,27 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 from .report import row, verdict
 from .stores import timed
 
 
-def best(function, repeats=2):
-    return min((timed(function) for _ in range(repeats)), key=lambda pair: pair[0])
+def median(function, repeats=3):
+    """The seconds and the answer of the middle run."""
+    runs = sorted((timed(function) for _ in range(repeats)), key=lambda pair: pair[0])
+    return runs[(repeats - 1) // 2]
 
 
-def scan(data, repeats=2):
-    return best(lambda: data.sum(data.dims[1:], skipna=False).compute(), repeats)[0]
+def scan(data):
+    return median(lambda: data.sum(data.dims[1:], skipna=False).compute())[0]
 
 
-def python(*arguments, repeats=2, **environment):
+def python(*arguments, repeats=3, **environment):
     """The seconds that a new process takes."""
     command, environment = [sys.executable, *map(str, arguments)], os.environ | environment
-    run = subprocess.run
-    return best(lambda: run(command, check=True, capture_output=True, env=environment), repeats)[0]
+    run = partial(subprocess.run, command, check=True, capture_output=True, env=environment)
+    return median(run, repeats)[0]
 
 
 def command(*arguments, **options):
@@ -29,7 +32,7 @@ def command(*arguments, **options):
 
 def imports():
     modules = "dask.array, distributed, numba, scipy.special, xarray, zarr"
-    return python("-c", f"import {modules}", repeats=4)
+    return python("-c", f"import {modules}")
 
 
 def written(result, folder):

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -12,9 +13,10 @@ import xarray as xr
 
 import buhda_dask
 
-from .report import row, trials
+from .real_data import DATA
+from .report import trials
 from .stores import cluster, most_reads, opened
-from .timing import at_most, best, command, imports, scan, written
+from .timing import at_most, command, imports, median, scan, written
 
 
 def _scene_store(folder):
@@ -40,7 +42,7 @@ def scene(folder):
         found = opened(path, log).buhda.detect(**options).sizes["change"]
         notes = iter([f"; reads of a chunk: {most_reads(log)}; {found} changes"])
         for case, (limit, run) in cases.items():
-            one_scan, (seconds, _) = scan(data, 3), best(run, 3)
+            one_scan, (seconds, _) = scan(data), median(run)
             detail = f"{seconds:.1f} s; a scan {one_scan:.1f} s{next(notes, '')}"
             at_most(case, seconds / one_scan, limit, " scans", detail)
 
@@ -62,7 +64,7 @@ def _geotiffs(folder):
 def geotiffs(folder):
     files = _geotiffs(folder)
     with cluster(2, "1GB", folder):
-        one_scan = scan(buhda_dask.open_panel(files), 3)
+        one_scan = scan(buhda_dask.open_panel(files))
     words = ["--season", "year", "--workers", "2", "--memory-limit", "1GB"]
     seconds = command("detect", files, *words, "--scratch", folder)
     detail = f"{seconds:.1f} s, starting the workers included; a scan {one_scan:.1f} s"
@@ -90,7 +92,7 @@ def _fmri_files(folder):
 
 def fmri(folder):
     bold, mask, confounds = _fmri_files(folder)
-    load, _ = best(lambda: np.asarray(nibabel.load(bold).dataobj).shape)
+    load, _ = median(lambda: np.asarray(nibabel.load(bold).dataobj).shape)
     words = ["--mask", mask, "--confounds", confounds, "--scratch", folder, "--overwrite"]
     seconds = command("detect", bold, *words, "-o", Path(folder, "jumps.nii.gz"))
     detail = f"{seconds:.1f} s against {load:.1f} s"
@@ -99,7 +101,7 @@ def fmri(folder):
 
 def _worker_restarts(client, run):
     before = set(client.run(os.getpid).values())
-    seconds, _ = best(run, 1)
+    seconds, _ = median(run, 1)
     return len(before - set(client.run(os.getpid).values())), seconds
 
 
@@ -145,7 +147,7 @@ def night(folder, side=4096):
             paths / "new.zarr", mode="w", consolidated=False
         )
         watch, new = buhda_dask.open_result(paths / "state.zarr"), opened(str(paths / "new.zarr"))
-        copying, _ = best(lambda: written(watch.assign(new=new[0].drop_vars("time")), folder), 1)
+        copying, _ = median(lambda: written(watch.assign(new=new[0].drop_vars("time")), folder), 1)
         restarts, seconds = _worker_restarts(
             client, lambda: written(watch.buhda.update(new), folder)
         )
@@ -167,27 +169,25 @@ def many_groups(folder):
         made.to_zarr(path, consolidated=False)
     data = opened(path)
     with cluster(2, "6GB", folder):
-        whole, _ = best(lambda: data.buhda.detect(), 3)
-        seconds, _ = best(lambda: data.buhda.detect(by={data.dims[1]: 100}), 1)
+        whole, _ = median(lambda: data.buhda.detect())
+        seconds, _ = median(lambda: data.buhda.detect(by={data.dims[1]: 100}))
     detail = f"{seconds:.1f} s against {whole:.1f} s"
     at_most("10,000 groups of 100 series", seconds / whole, 6, "× ungrouped", detail)
 
 
 def first_run(folder):
     """A new cache folder stands for a new machine."""
-    loading = imports()
+    loading, wide = imports(), Path(folder, "table.csv")
+    buhda_dask.simulate(shape=(300, 3000), changes=[150]).to_pandas().to_csv(wide)
 
-    def added(shape):
-        path = os.path.join(folder, "table.csv")
-        buhda_dask.simulate(shape=shape, changes=[shape[0] // 2]).to_pandas().to_csv(path)
+    def compiling(path):
         with tempfile.TemporaryDirectory() as cache:
-            first = command("detect", path, repeats=1, NUMBA_CACHE_DIR=cache)
-        later = command("detect", path)
-        return (
-            first - later
-        ) / loading, f"{first:.1f} s, then {later:.1f} s; imports {loading:.1f} s"
+            return command("detect", path, repeats=1, NUMBA_CACHE_DIR=cache)
 
-    ratio, detail = added((300, 3000))
-    row("A first run that compiles adds", f"{ratio:.1f}× the imports", "", "", detail)
-    ratio, detail = added((60, 10))
-    at_most("A first run on a small table adds", ratio, 7, "× the imports", detail)
+    for name, path in (("A runner's pace", DATA / "tcpd_run_log.csv"), ("300 × 3,000", wide)):
+        if path.exists():
+            first, later = median(partial(compiling, path))[0], command("detect", path)
+            detail = f"{first:.1f} s, then {later:.1f} s; imports {loading:.1f} s"
+            at_most(
+                f"{name}: compiling adds", (first - later) / loading, 6, "× the imports", detail
+            )

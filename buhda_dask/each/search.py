@@ -188,9 +188,9 @@ def _confirmed(
     proposed = counts(changes)
     # A ramp that needs several more changes beside it may be a staircase.
     may_be_stairs = (proposed > 2) & (changes[FORM] == RAMP).any(axis=0) & (JUMP in model.forms)
-    changes = _moved(series, changes, proposed > 1, model, _COARSE)
-    merged, is_new = _merged(series, changes, model)
-    found = _tested(series, changes, proposed > 0, model)
+    coarse = _moved(series, changes, proposed > 1, model, _COARSE)
+    merged, is_new = _merged(series, coarse, model)
+    found = _tested(series, coarse, proposed > 0, model)
     changes, strengths = _stronger(found, _tested(series, merged, is_new, model))
     if may_be_stairs.any():
         jumps, stairs = model._replace(forms=(JUMP,)), np.zeros_like(changes)
@@ -199,11 +199,17 @@ def _confirmed(
         stairs = _moved(series, stairs, may_be_stairs, jumps, _COARSE)
         found = _tested(series, stairs, may_be_stairs & (counts(stairs) > 0), model)
         changes, strengths = _stronger((changes, strengths), found)
-    is_gradual = (changes[FORM] == RAMP) | (changes[RECOVERY] % NEVER > 0)
-    is_rough = (counts(changes) > 0) & ((counts(changes) < proposed) | is_gradual.any(axis=0))
-    moved = _moved(series, changes, is_rough, model, _FINE)
+    is_rough = (counts(changes) > 0) & ((counts(changes) < proposed) | _has_gradual(changes))
+    # What a steep ramp leaves on the coarse grid passes for slow noise, which then excuses it.
+    has_failed = (counts(changes) == 0) & _has_gradual(coarse)
+    rough = np.where(has_failed, coarse, changes)
+    moved = _moved(series, rough, is_rough | has_failed, model, _FINE)
     is_new = (moved != changes).any(axis=(0, 1))
     return _stronger((changes, strengths), _tested(series, moved, is_new, model))
+
+
+def _has_gradual(changes: np.ndarray) -> np.ndarray:
+    return np.asarray(((changes[FORM] == RAMP) | (changes[RECOVERY] % NEVER > 0)).any(axis=0))
 
 
 def _stronger(known: Tested, other: Tested) -> Tested:

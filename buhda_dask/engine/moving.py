@@ -17,6 +17,7 @@ from .stash import Stash
 class Kept:
     index: BlockIndex
     stash: Stash
+    owner = ""  # the name of its pool
 
     def __sizeof__(self) -> int:
         return self.stash.__sizeof__()
@@ -30,6 +31,7 @@ class LeftBehind(NamedTuple):
     """Arrives in a block's stead, and is the answer of any pass that meets it."""
 
     indices: tuple[BlockIndex, ...]
+    owner: str = ""
 
 
 def unless_left_behind(function: Callable[[Any], Any], kept: Kept | LeftBehind) -> Any:
@@ -44,7 +46,7 @@ def combine_if_whole(combine: Callable[[list[Any]], Any], parts: list[Any]) -> A
 @dask_serialize.register(Kept)
 def _send(kept: Kept, context: dict[str, Any] | None = None) -> Any:
     moves = "recipient" in (context or {})  # or else it is being spilled
-    sent = LeftBehind((kept.index,)) if moves and not kept.stash.resident else kept
+    sent = LeftBehind((kept.index,), kept.owner) if moves and not kept.stash.resident else kept
     return serialize(sent, serializers=["pickle"], on_error="raise")
 
 

@@ -59,6 +59,7 @@ class Plan:
     shared_folder: str | None  # for "scratch"; None for each worker's own
     storage: Storage
     largest_block: int  # bytes that one task can work on
+    room: int  # bytes that can be kept between passes, in memory and scratch together
     lines: tuple[str, ...]
 
     def __str__(self) -> str:
@@ -158,9 +159,8 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     space = _Space(kept, spilled, staged, shared, keeps_values)
     lines = _described(values, needs, have, chunks, block, transpose, space)
     storage = Storage(allowance, scratch, keeps_values)
-    return Plan(
-        reads, chunks, transpose, shared, storage, max(min(fits, 8 * target), block), tuple(lines)
-    )
+    largest, room = max(min(fits, 8 * target), block), room + have.free_scratch - staged
+    return Plan(reads, chunks, transpose, shared, storage, largest, room, tuple(lines))
 
 
 class _Space(NamedTuple):

@@ -10,6 +10,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from .cluster import Cluster
 from .journal import Journal
+from .lockstep import Member
 from .moving import Kept, LeftBehind, combine_if_whole, unless_left_behind
 from .source import Block, BlockIndex, PerBlock, Source, Work, task_name
 from .stash import Storage
@@ -30,9 +31,11 @@ class Session:
 class Pool:
     """The blocks of a `Source`. `name` keeps its passes apart from others' in a checkpoint."""
 
-    def __init__(self, source: Source, session: Session, name: str = "") -> None:
+    def __init__(
+        self, source: Source, session: Session, name: str = "", member: Member | None = None
+    ) -> None:
         self.source, self.session, self.name = source, session, name
-        self._runner = session.runner
+        self._runner = member or session.runner
         self._held: list[Any] = []
         self._indices: list[BlockIndex] = []
         self._keeping: tuple[str, Callable[[Block], Kept]]
@@ -43,8 +46,8 @@ class Pool:
     def read(self, action: str, keep: Callable[[Block], Kept]) -> None:
         """Read every block, and hold what `keep` makes of it in place of anything held before."""
         self.close()
-        self._keeping = action, keep
-        self._indices, self._held = self._hold(keep)
+        self._keeping = action, partial(_owned, self.name, keep)
+        self._indices, self._held = self._hold(self._keeping[1])
 
     def _hold(self, function: PerBlock) -> tuple[list[BlockIndex], list[Any]]:
         stage = self._runner.progress.stage
@@ -88,6 +91,12 @@ class Pool:
 
     def close(self) -> None:
         self._runner.release(self._held)
+
+
+def _owned(owner: str, keep: Callable[[Block], Kept], block: Block) -> Kept:
+    kept = keep(block)
+    kept.owner = owner
+    return kept
 
 
 def _add(parts: list[np.ndarray]) -> np.ndarray:

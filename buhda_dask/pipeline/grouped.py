@@ -1,10 +1,12 @@
 """`by=`: one analysis a group.
 
 A group inside one block is analysed by that block's task. Small groups that cross blocks are
-gathered, several to a task. A group too large for a task is a panel of its own.
+gathered, several to a task. A group too large for a task is a panel of its own, and
+several such advance together, sharing each read and each pass.
 """
 
 import contextlib
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,11 +18,14 @@ import numpy as np
 from dask.task_spec import Task, TaskRef
 
 from ..engine.grid import group_sizes, within_part
+from ..engine.lockstep import Member, in_lockstep
+from ..engine.plan import Plan
 from ..engine.pool import Pool, Session
 from ..engine.source import Block, BlockIndex, Source, Work, regions, task_name
 from ..engine.stash import Parcel, Storage
 from ..kernels import sample
 from ..kernels.memory import Arena
+from ..kernels.prepare import largest_size
 from ..kernels.raw import Raw
 from ..kernels.sample import Survey
 from ..stats.findings import Findings
@@ -30,6 +35,7 @@ from .stored import pack_findings, unpack_findings
 from .whole import analyse
 
 _JOURNAL_NAME = "group models"
+_MOST_TOGETHER = 8  # large groups: the driver holds some 25 MB for each
 
 
 class Membership(NamedTuple):
@@ -84,15 +90,15 @@ def analyse_groups(
     source: Source,
     session: Session,
     settings: Settings,
-    largest_block: int,
+    plan: Plan,
     inspect: Callable[[Survey], None],
 ) -> Grouped:
-    places, sizes = _membership(source, session)
+    places, sizes = membership = _membership(source, session)
     if session.journal.keeps:
         session.runner.progress.stage = "checking the input"
         digests = session.runner.compute(replace(source, grid=None).work("digest", _digest))
         session.journal.bind(sum(digests) % 2**64)
-    most = largest_block // (len(source.values) * max(source.values.dtype.itemsize, 4))
+    most = plan.largest_block // (len(source.values) * max(source.values.dtype.itemsize, 4))
     large = [g for g in sorted(sizes) if sizes[g] > most and len(places[g]) > 1]
     findings: dict[int, Findings] = {}
     seen: list[Survey] = []
@@ -111,10 +117,19 @@ def analyse_groups(
     if small.sizes:
         session.runner.progress.stage = f"segmenting {len(small.sizes):,} groups"
         session.runner.stream(_small_groups(source, session, settings, small, most), keep)
-    for group in (group for group in large if group not in findings):
-        pool = Pool(replace(source, only=(group, places[group])), session, f"group {group}")
-        findings[group] = _lean(analyse(ManyBlocks(pool), settings, None if seen else seen.append))
-        pool.close()
+
+    def alone(group: int, name: str, member: Member) -> Findings:
+        own = replace(source, only=(group, places[group]))
+        with contextlib.closing(Pool(own, session, name, member)) as pool:
+            is_inspected = not seen and group == waiting[0]
+            return _lean(analyse(ManyBlocks(pool), settings, seen.append if is_inspected else None))
+
+    waiting, n_steps = [group for group in large if group not in findings], len(source.values)
+    room = plan.room // 2 // largest_size((n_steps, 1), settings.recipe(n_steps))
+    for batch in _batches(waiting, membership, room, _MOST_TOGETHER):
+        names = {group: f"group {group}" for group in batch}
+        searches = {name: partial(alone, group, name) for group, name in names.items()}
+        findings |= zip(batch, in_lockstep(session.runner, searches).values(), strict=True)
     if seen:
         inspect(seen[0])
     return Grouped(dict(sorted(findings.items())), places)
@@ -186,16 +201,18 @@ def _analyse_batch(*parcels: Parcel, settings: Settings, inspected: int) -> Grou
     return _analyse_each(block, members(block), settings, inspected)
 
 
-def _batches(crossing: list[int], small: Membership, room: int) -> list[list[int]]:
-    """Neighbours go together, so that a batch needs few blocks."""
+def _batches(
+    groups: list[int], of: Membership, room: int, most: float = math.inf
+) -> list[list[int]]:
+    """Of `room` series and `most` groups. Neighbours go together, so that they need few blocks."""
     batches: list[list[int]] = []
     filled = room
-    for group in sorted(crossing, key=lambda group: small.places[group]):
-        if filled + small.sizes[group] > room:
+    for group in sorted(groups, key=lambda group: of.places[group]):
+        if filled + of.sizes[group] > room or len(batches[-1]) >= most:
             batches.append([])
             filled = 0
         batches[-1].append(group)
-        filled += small.sizes[group]
+        filled += of.sizes[group]
     return batches
 
 

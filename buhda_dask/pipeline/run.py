@@ -217,7 +217,7 @@ def _analyse(
             warn_if_seasonal(request.panel, survey.sample.values)
 
     if request.groups is not None:
-        grouped = analyse_groups(source, session, request.settings, plan.largest_block, inspect)
+        grouped = analyse_groups(source, session, request.settings, plan, inspect)
         _warn_about(list(grouped.findings.values()), request.settings)
         recipe = request.settings.recipe(len(source.values))
         return grouped.findings, group_mappers(grouped, recipe, plan.chunks)

@@ -68,6 +68,9 @@ def judge(
     strength = verdict.log_odds / math.log(10)
     # Drift and slow noise pull the norms aside, but not a view that has fitted them.
     is_placed = (strength > search.critical) & (not verdict.is_plain)
+    if cell > 1:  # the norms are finer, unless they are out by more than a cell
+        is_far = clear_of(found, changes, cell + 1)
+        is_placed &= is_far | np.isin(found[:, START], search.pinned[:, START])
     judged = Judged(found, strength, np.full(len(found), verdict.has_rhythm), ~is_jump | is_placed)
     return judged.take(clear_of(found, jumps_at(search.fixed), search.settings.min_size))
 

@@ -1,0 +1,83 @@
+"""Ten times the series, ten times the steps, and twice the workers, for each call."""
+
+import os
+from functools import partial
+
+import psutil
+
+import buhda_dask
+
+from .report import row, verdict
+from .stores import PeakMemory, cluster, opened, store
+from .timing import at_most, median, scan
+
+CALLS = {
+    "`detect`": lambda data: data.buhda.detect().sizes["change"],
+    "`detect_each`": lambda data: int(data.buhda.detect_each().changes_found.sum()),
+    "`segment`": lambda data: data.buhda.segment().sizes["change"],
+}
+_LINEAR = 13  # ten times, and the machine's noise
+
+
+def _ten_times(case, small, large):
+    for name, call in CALLS.items():
+        measured = []
+        for data in (small, large):
+            with PeakMemory(with_workers=True) as peak:
+                seconds, found = median(partial(call, data))
+            measured.append((seconds, peak.bytes / 1e6, found))
+        seconds, memory, found = zip(*measured, strict=True)
+        detail = "{:.1f} s to {:.1f} s; {:,.0f} MB to {:,.0f} MB; {:,} and {:,} changes"
+        detail = detail.format(*seconds, *memory, *found)
+        at_most(f"{name}, {case}", seconds[1] / seconds[0], _LINEAR, "×", detail)
+
+
+def more_series(folder):
+    panels = (
+        buhda_dask.simulate(shape=(100, p), changes=[50], size=1, chunks=(100, 50_000))
+        for p in (200_000, 2_000_000)
+    )
+    with cluster(2, "4GB", folder):
+        _ten_times("p from 2 × 10⁵ to 2 × 10⁶", *panels)
+
+
+def more_steps(_):
+    panels = (
+        buhda_dask.simulate(shape=(n, 10), changes=range(1000, n, 1000), share=0.5)
+        for n in (10**4, 10**5)
+    )
+    _ten_times("n from 10⁴ to 10⁵", *panels)
+
+
+def sparse_in_millions(folder, runs=5, p=4_000_000):
+    """A dense change, and then one in two series. The blocks are made as they are read."""
+    made = {"changes": [30, 70], "size": [0.2, 4], "share": [1, 2 / p], "chunks": (100, 125_000)}
+    with cluster(2, "4GB", folder):
+        found = [
+            buhda_dask.simulate(shape=(100, p), seed=seed, **made).buhda.detect().position.values
+            for seed in range(runs)
+        ]
+    right = sum(len(own) == 2 and abs(own - made["changes"]).max() <= 1 for own in found)
+    detail = "; ".join(str(own.tolist()) for own in found)
+    row("+4 in 2 of 4 × 10⁶ series", f"{right} of {runs}", runs, verdict(right == runs), detail)
+
+
+def _hold_to(core):
+    for thread in psutil.Process().threads():
+        os.sched_setaffinity(thread.id, {core})
+
+
+def two_workers(folder):
+    data, cores = opened(store(folder, 1024)), sorted(os.sched_getaffinity(0))
+    seconds, scans = {name: [] for name in CALLS}, []
+    for workers in (1, 2):
+        with cluster(workers, "4GB", folder) as client:
+            for address, core in zip(client.nthreads(), cores, strict=False):
+                client.run(_hold_to, core, workers=[address])
+            for name, call in CALLS.items():
+                seconds[name].append(median(partial(call, data))[0])
+            scans.append(scan(data))
+    for name, (one, two) in seconds.items():
+        detail = f"{one:.1f} s to {two:.1f} s; a scan gains {scans[0] / scans[1]:.2f}×"
+        gain = f"{one / two:.2f}×", "≥ 1.7", verdict(one / two >= 1.7)
+        row(f"{name}, two workers against one", *gain, detail)
