@@ -177,7 +177,7 @@ def test_the_scan_finds_the_best_least_squares_change_of_each_form():
         )
 
     problem = regression.Problem.of(values, weights, known, model)
-    best = scan.best_changes(problem, known, model, np.array([4, 9]), np.array([], int), 0.0, 0.0)
+    best = scan.best_changes(problem, known, model, np.array([4, 9]), np.array([], int), 0.0)
     for form in (changes.JUMP, changes.RAMP, changes.SEASON):
         gain, start, stop, recovery = best[form]
         more = np.array([start, stop, np.full(3, form), recovery]).astype(int)[:, None]

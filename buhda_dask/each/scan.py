@@ -23,7 +23,6 @@ from .regression import Factors, Problem, factorise
 class Asked(NamedTuple):
     spans: np.ndarray  # (start, stop and form; change; series): of those that are fitted
     durations: np.ndarray  # of the ramps
-    spacing: float  # of their starts, as a share of the duration
     recoveries: np.ndarray  # (time constant, 2): in mean steps, and on the clock
     waves: np.ndarray  # (time, 2): the first harmonic
     first: int  # step at which a cycle may change
@@ -49,12 +48,8 @@ def best_changes(
     durations: np.ndarray,
     recoveries: np.ndarray,
     bend_cost: float,
-    coarseness: float,
 ) -> np.ndarray:
-    """(form, 4, series): the fall in the sum of squares, and the start, stop and recovery.
-
-    `coarseness` is the share by which one duration exceeds the last.
-    """
+    """(form, 4, series): the fall in the sum of squares, and the start, stop and recovery."""
     n_steps, n_series = problem.weights.shape
     first = last = 0
     if SEASON in model.forms:  # a cycle shows only in the whole of one
@@ -62,7 +57,6 @@ def best_changes(
     asked = Asked(
         spans=np.ascontiguousarray(changes[: FORM + 1], np.float64),
         durations=durations[: len(durations) * (RAMP in model.forms)],
-        spacing=coarseness / 8,  # which errs far less than the nearest duration does
         recoveries=recoveries[:, None] * np.array([1.0, model.mean_step]),
         waves=first_harmonic(model.cycles),
         first=first,
@@ -250,8 +244,8 @@ def _ramps(asked: Asked, clock: np.ndarray, k: int, sums: _Sums) -> Any:
     hinges, moments, ranks, running = sums
     n, zero = len(clock), double(0)
     best = zero, zero, zero, zero
-    for duration in asked.durations:
-        for start in range(1, n - 1, 1 + int(duration * asked.spacing)):
+    for start in range(1, n - 1):
+        for duration in asked.durations:
             stop = min(start + duration - 1, n - 1)
             span = max(clock[stop] - clock[start - 1], 1e-12)
             shared = get(moments, (stop, 1)) + span * get(moments, (stop, 0))
@@ -268,6 +262,8 @@ def _ramps(asked: Asked, clock: np.ndarray, k: int, sums: _Sums) -> Any:
             is_seen = get(ranks, (stop, 0)) - get(ranks, (start, 0)) >= 2
             gains = where(is_seen, gains[0], 0), where(is_seen, gains[1], 0)
             best = _better(best, ranks, start, stop, gains, asked.bend_cost)
+            if stop == n - 1:
+                break
     return best
 
 

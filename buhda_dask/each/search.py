@@ -115,7 +115,7 @@ def _best(
     durations, recoveries = _spaced(longest, ratio), _spaced(longest // 2, ratio**2)
     bend_cost = float(chdtri(len(series.white), BEND_CHANCE)) * model.inflation
     problem = Problem.of(series.white, series.weights, changes, model)
-    found = best_changes(problem, changes, model, durations, recoveries, bend_cost, ratio - 1)
+    found = best_changes(problem, changes, model, durations, recoveries, bend_cost)
     costs = np.full(len(found), np.inf)
     for form, cost in ((JUMP, 0), (RAMP, RAMP_COST * model.inflation), (SEASON, bend_cost)):
         costs[form] = cost if form in model.forms else np.inf
