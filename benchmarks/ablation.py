@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import warnings
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -32,30 +33,48 @@ REMOVED = {
         f"{_SHARED}.patterns.noise_levels": lambda x, variance, *_: (np.ones(len(x)), variance - 1)
     },
     "Rounds of refitting": {f"{_ANALYSIS}.MOST_ROUNDS": 1},
+    "Splits of each segment": {f"{_SHARED}.search.Search.with_splits": lambda _, edges: edges},
+    "The credit of a wide panel": {f"{_SHARED}.patterns.WIDE_CREDIT": 0.0},
+    "Pooling views": {f"{_SHARED}.patterns.ALIGNED": np.inf},
+    "The step-up": {f"{_SHARED}.confirmation._step_up": lambda *_: 0.0},
+    "The S-curve": {"buhda_dask.forms.sigmoid.Sigmoid.segments": "none"},
 }
-QUIET = ("one random walk in all", "a hazy stretch", "2% of series slow")
-CHANGING = ("blocks of 8, size 3", "blocks of 5, size 4, in 1%", "a step among slow series")
+QUIET = ("one random walk in all", "a hazy stretch", "2% of series slow", "all random walks")
+CHANGING = ("blocks of 8, size 3", "a drop, then regrowth", "a step among slow series")
+GRADUAL = ("a ramp of 10 over 50 steps", "half a cosine")
+TITLES = (
+    *(f"Alarms: {name}" for name in QUIET),
+    *(f"F1: {name}" for name in CHANGING),
+    *(f"Right: {name}" for name in GRADUAL),
+    "Right count: Freq-mixed3",
+    "F1: task fMRI",
+    "Found: Haxby",
+)
+
+
+def without(seeds, part):
+    warnings.simplefilter("ignore")
+    scan = buhda_dask.open_panel(real_data.DATA / "haxby_slice_bold.nii.gz").compute()
+    with contextlib.ExitStack() as stack:
+        for target, stand_in in REMOVED[part].items():
+            stack.enter_context(mock.patch(target, stand_in))
+        runs = [[accuracy.case_run(name, seed) for seed in seeds] for name in QUIET + CHANGING]
+        runs += [[accuracy.gradual_run(name, seed) for seed in seeds] for name in GRADUAL]
+        panels = (buhda_dask.simulate("Freq-mixed3", seed=seed) for seed in seeds)
+        runs.append([accuracy.judged(accuracy.positions(p), p)[0] / 100 for p in panels])
+        task = real_data.averaged_task_score(buhda_dask.detect)
+        haxby = real_data.task_scores(real_data.each_run_alone(scan))[0]
+    return *np.mean(runs, axis=1), task, haxby
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=20)
     seeds = range(10**6, 10**6 + parser.parse_args().runs)
-    warnings.simplefilter("ignore")
-    titles = [*(f"Alarms: {name}" for name in QUIET), *(f"F1: {name}" for name in CHANGING)]
-    titles += ["Right count: Freq-mixed3", "F1: task fMRI"]
-    heading("Each part removed in turn", "Removed", *titles)
-    for part, stand_ins in REMOVED.items():
-        with contextlib.ExitStack() as stack:
-            for target, stand_in in stand_ins.items():
-                stack.enter_context(mock.patch(target, stand_in))
-            means = [np.mean([accuracy.case_run(n, s) for s in seeds]) for n in QUIET + CHANGING]
-            panels = (buhda_dask.simulate("Freq-mixed3", seed=seed) for seed in seeds)
-            means.append(
-                np.mean([accuracy.judged(accuracy.positions(p), p)[0] for p in panels]) / 100
-            )
-            means.append(real_data.averaged_task_score(buhda_dask.detect))
-        row(part, *(f"{mean:.2f}" for mean in means))
+    heading("Each part removed in turn", "Removed", *TITLES)
+    with accuracy.processes() as pool:
+        for part, means in zip(REMOVED, pool.map(partial(without, seeds), REMOVED), strict=True):
+            row(part, *(f"{mean:.2f}" for mean in means))
 
 
 if __name__ == "__main__":

@@ -211,6 +211,11 @@ def extremes(mean_of):
         row(title, f"{wrong} of {runs}", f"≤ {most}", verdict(wrong <= most))
 
 
+def processes():
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", DASK_NUM_WORKERS="1")
+    return ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))
+
+
 def main():
     tables = {
         table.__name__: table
@@ -221,8 +226,7 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", DASK_NUM_WORKERS="1")
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+    with processes() as pool:
 
         def mean_of(run, case, runs=given.runs):
             first = 10**6 * (given.seed + 1)  # apart from the seeds of the tests

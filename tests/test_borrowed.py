@@ -55,7 +55,10 @@ def test_editing_a_constant_leaves_no_stale_kernel(tmp_path):
     (tmp_path / "uses.py").write_text(source)
     for value in (1, 2):
         (tmp_path / "limits.py").write_text(f"LIMIT = {value}")
-        assert python("import uses; print(uses.f())", tmp_path, NUMBA_CACHE_DIR="cache").stdout == f"{value}\n"
+        assert (
+            python("import uses; print(uses.f())", tmp_path, NUMBA_CACHE_DIR="cache").stdout
+            == f"{value}\n"
+        )
     assert list(tmp_path.rglob("*.nbi"))
 
 

@@ -1,6 +1,9 @@
+import threading
+
 import pytest
 import s3fs
-from moto.server import ThreadedMotoServer
+from moto.server import create_backend_app
+from werkzeug.serving import make_server
 
 import buhda_dask
 from buhda_dask._errors import redact
@@ -12,13 +15,14 @@ SECRET = "made-up-secret"
 
 @pytest.fixture(scope="module")
 def options():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    url = "http://{}:{}".format(*server.get_host_and_port())
+    # moto's own server looks for the service on every request, which takes half of its time.
+    server = make_server("127.0.0.1", 0, create_backend_app("s3"), threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    url = f"http://127.0.0.1:{server.port}"
     options = {"key": "made-up-key", "secret": SECRET, "endpoint_url": url}
     s3fs.S3FileSystem(**options).mkdir("bucket")
     yield options
-    server.stop()
+    server.shutdown()
 
 
 @pytest.mark.slow
