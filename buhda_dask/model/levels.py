@@ -19,7 +19,7 @@ def noise_levels(
     from second differences, which a ramp leaves alone.
     """
     n, extra = len(values), variance - 1
-    is_cut = np.isin(np.arange(1, n), cuts)
+    is_cut, lengths = np.isin(np.arange(1, n), cuts), np.diff(np.union1d(cuts, [0, n]))
     counts = ~(is_cut[1:] | is_cut[:-1])
     if n < 2 * NEARBY or counts.sum() < NEARBY:
         return np.ones(n), extra
@@ -27,14 +27,14 @@ def noise_levels(
     squares /= _trimmed_mean(squares[counts])
     if reach := min(min_size - 1, MAX_REACH):
         spikes = _spikes(values, variance, is_cut, reach)
-        is_lone = (spikes > 0) & (np.convolve(spikes > 0, np.ones(_SHORT), "same") < 2)
+        # A spike in or beside a short segment may be of a haze that made the segment too.
+        is_odd = (spikes > 0) * 1 + (lengths <= _SHORT).repeat(lengths)
+        is_lone = (spikes > 0) & (np.convolve(is_odd, np.ones(_SHORT), "same") < 2)
         counts &= np.convolve(is_lone, np.ones(3), "valid") == 0
         extra = extra + spikes * variance
     level = _levels(
         np.concatenate([[0], squares * counts, [0]]), np.concatenate([[0.0], counts, [0]])
     )
-
-    lengths = np.diff(np.union1d(cuts, [0, n]))
     level *= (1 + 2 * (NEARBY / np.maximum(lengths, NEARBY)) ** 2).repeat(lengths)
     return level, np.maximum(extra, (variance - 1) * level)
 
