@@ -113,7 +113,7 @@ def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
 def test_one_call_equals_a_tile_at_a_time(values, dtype):
     values = np.tile(values, 200).astype(dtype)
     values[:, -1], values[3, 0] = 7, np.inf
-    with mock.patch("buhda_dask.kernels.prepare._WORTH_COMPILING", 0):
+    with mock.patch("buhda_dask.kernels.prepare.WORTH_COMPILING", 0):
         at_once = prepare(Raw(values), Recipe(True, 4))
     by_tiles = prepare(Raw(values, np.ones(values.shape[1], bool)), Recipe(True, 4))
     np.testing.assert_equal(at_once, by_tiles)

@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import buhda_dask
 from buhda_dask import _borrowed
 from buhda_dask.engine import peers
 from buhda_dask.kernels import contrasts, summaries
 from buhda_dask.kernels.cleaning import Raw, Recipe
 from buhda_dask.kernels.prepare import prepare
 
-from .helpers import ROOT
+from .helpers import ROOT, finish, start
 
 
 def test_xarray_tells_what_is_loaded_and_reads_under_the_lock(tmp_path):
@@ -66,3 +67,28 @@ def test_the_tests_check_every_kernels_bounds():
     block = summaries.summarise(prepare(Raw(np.eye(21)), Recipe(True, 4)), None)
     with pytest.raises(IndexError):
         contrasts.norms(block, np.ones((1, 21), "f4"), np.array([[0, 9, 99, 0]]))
+
+
+def test_a_cache_that_cannot_be_written_is_warned_of(tmp_path):
+    source = "from buhda_dask._jit import kernel\n@kernel\ndef f(): return 7"
+    (tmp_path / "uses.py").write_text(source)
+    for blocked in ("__pycache__", "home"):  # files, as permissions do not stop root
+        (tmp_path / blocked).touch()
+    nowhere = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(tmp_path / "home"))
+    ran = python("import uses; print(uses.f())", tmp_path, **nowhere)
+    assert ran.stdout == "7\n"
+    assert "NUMBA_CACHE_DIR" in ran.stderr
+
+
+@pytest.mark.slow
+def test_after_compile_workers_compile_nothing(tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_BOUNDSCHECK": "0"}
+    assert finish(start("compile", **cache)).code == 0
+    compiled = set((tmp_path / "cache").rglob("*.nbi"))
+    scene = buhda_dask.simulate("forest", shape=(92, 128, 256)).chunk(y=64)
+    scene.to_zarr(tmp_path / "in.zarr", consolidated=False)
+    line = "detect", tmp_path / "in.zarr", "--workers", 2, "--overwrite", "-o", tmp_path / "r.zarr"
+    for flags in (["--checkpoint", tmp_path / "ck"], ["--season", "year"], ["--each"]):
+        ran = finish(start(*line, *flags, **cache))
+        assert ran.code == 0, ran.err
+    assert set((tmp_path / "cache").rglob("*.nbi")) == compiled != set()

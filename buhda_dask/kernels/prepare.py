@@ -16,7 +16,7 @@ _trim, _usable = compiled(scales.trim), compiled(cleaning.usable_scale)
 _clip, _variance = compiled(spikes.scale_and_clip), compiled(scales.clipped_variance)
 _add = compiled(add_tile)
 
-_WORTH_COMPILING = 2**20  # values: `_in_one_call` takes a quarter of a first run's compiling
+WORTH_COMPILING = 2**19  # values: `_in_one_call` takes a quarter of a first run's compiling
 
 
 def bytes_a_value(recipe: Recipe, n_steps: int) -> int:
@@ -33,7 +33,7 @@ def largest_size(shape: tuple[int, ...], recipe: Recipe) -> int:
 def prepare(raw: Raw, recipe: Recipe) -> Prepared:
     builder, rows = Builder(raw.values.shape, recipe), tiles.float_rows(raw.values)
     is_plain = recipe.robust and recipe.design is None and raw.mask is None and raw.scale is None
-    if is_plain and rows is not None and raw.values.size >= _WORTH_COMPILING:
+    if is_plain and rows is not None and raw.values.size >= WORTH_COMPILING:
         shape = (tiles.strips_in_tile(len(raw.values)), len(raw.values), LANES)
         with borrowed_buffers() as buffers:
             work = buffers.get("tile", shape), buffers.get("clean", (2, *shape), np.float32)

@@ -53,7 +53,7 @@ def _spikes(values: np.ndarray, variance: np.ndarray, is_cut: np.ndarray, reach:
 def _levels(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """A slow level if any stretch is clearly off the usual, raised where a short one is noisy."""
     level, error = _local_means(squares, counts, _LONG)
-    if (abs(np.log(level)) > TRIM * error).any():
+    if (abs(np.log(level)) > TRIM * error).any() or _long_stretches_differ(squares, counts):
         ceiling = TRIM**2 * median_filter(level, 2 * _LONG - 1, mode="nearest")
         level = _local_means(np.minimum(squares, ceiling), counts, _LONG)[0]
     else:
@@ -61,6 +61,13 @@ def _levels(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     short, error = _local_means(squares, counts, _SHORT)
     raised = np.where(np.log(short / level) > SIGNIFICANT * error, short * np.exp(error), 0)
     return np.asarray(np.maximum(level, maximum_filter1d(raised, 3)))
+
+
+def _long_stretches_differ(squares: np.ndarray, counts: np.ndarray) -> bool:
+    """Where the noise changes for good, the usual level lies between, and is near to both."""
+    level, error = _local_means(squares, counts, 2 * _LONG - 1)
+    margin = TRIM * error / np.sqrt(2)
+    return bool((np.log(level) - margin).max() > (np.log(level) + margin).min())
 
 
 def _local_means(
