@@ -254,7 +254,7 @@ class DatasetAccessor:
         view = self._view(None)
         from .plots.series import plot_series
 
-        return plot_series(view, data, whole_number("series", series, 1), isel, None)
+        return plot_series(view, data, whole_number("series", series, 1), isel, None, Choice())
 
     def plot(
         self,
@@ -334,14 +334,12 @@ class DatasetAccessor:
         >>> cube.buhda.detect().buhda.plot_map(0).figure.savefig("jump.png")
         """
         view = self._view(group)
-        from .plots.maps import plot_map
+        from .plots.maps import outline, plot_map
 
         view = View(view.result.isel(isel)) if isel else view
         ax = plot_map(view, change, ax, Choice(direction, band))
-        if patches is not None and len(patches):
-            patches.boundary.plot(
-                ax=ax, color="#D55E00", lw=0.8, aspect=ax.get_aspect(), autolim=False
-            )
+        if patches is not None:
+            outline(patches, ax)
         return ax
 
     def plot_tree(self, *, ax: "Axes | None" = None) -> "Axes":

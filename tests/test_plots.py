@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 from matplotlib import pyplot
 from matplotlib.collections import LineCollection, QuadMesh
+from matplotlib.figure import Figure
 
 import buhda_dask
 from buhda_dask.plots.common import KIND_COLOURS
@@ -102,3 +103,13 @@ def test_any_time_axis_with_or_without_changes(time, size):
     assert result.buhda.plot(data).get_title("left") == ("1 change" if size else "No changes")
     assert len(result.buhda.plot_map().get_xticklabels()) == 3
     assert len(data[:, 0].buhda.detect().buhda.plot(data[:, 0]).lines[0].get_ydata()) == 100
+
+
+def test_the_summary_shows_the_changes_that_the_map_has(buhda, monkeypatch):
+    saved = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure))
+    buhda_dask.simulate("forest", shape=(92, 48, 48)).to_netcdf("in.nc")
+    flags = "--each", "--season", "year", "--direction", "down", "--min-pixels", 5
+    assert buhda("detect", "in.nc", *flags, "-o", "r.gpkg", "--plot", "r.png").code == 0
+    axes = {ax.get_title("left"): ax for ax in saved[0].axes}
+    assert any(isinstance(one, LineCollection) for one in axes["Date of largest fall"].collections)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import buhda_dask
 from benchmarks.real_data import averaged_task_score, each_run_alone, task_scores
@@ -88,3 +89,21 @@ def test_other_files(data):
     somalia = open_panel(data / "modis_somalia.tif")
     assert (somalia.shape, str(somalia.time.values[0])[:10]) == ((275, 5, 5), "2000-02-18")
     assert buhda_dask.detect(somalia, season="year").jump.rio.crs == somalia.rio.crs
+
+
+def test_a_faint_yearly_season_is_warned_of(data):
+    returns = open_panel(data / "london_hpi_as_exported.csv", transform="log-return")
+    with pytest.warns(UserWarning, match="--season year"):
+        returns.buhda.detect()
+
+
+def test_the_advice_on_drift_goes_beyond_the_trend_that_was_given(data):
+    with pytest.warns(UserWarning, match="--trend 2"):
+        open_panel(data / "tcpd_run_log.csv").buhda.detect(trend=1)
+
+
+def test_two_changes_of_season_are_a_whole_cycle_apart(data):
+    scene = xr.open_dataset(data / "s2_romania_20m.nc", decode_coords="all").load()
+    each = scene.buhda.detect_each(bands=True, season="year", forms=["season"])
+    assert (each.changes_found > 1).any()
+    assert not (each.time_after.diff("ordinal") < np.timedelta64(365, "D")).any()

@@ -52,7 +52,7 @@ def show(
     if picture is not None:
         from ..plots.summary import save_summary
 
-        save_summary(view, None, picture)
+        save_summary(view, None, picture, choice)
 
 
 def _convert(view: View, source: Place, target: Place, overwrite: bool, choice: Choice) -> None:

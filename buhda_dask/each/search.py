@@ -120,6 +120,9 @@ def _best(
     for form, cost in ((JUMP, 0), (RAMP, RAMP_COST * model.inflation), (SEASON, bend_cost)):
         costs[form] = cost if form in model.forms else np.inf
     gains = np.where(found[:, 0] > 0, found[:, 0] - costs[:, None], -np.inf)
+    if SEASON in model.forms:  # less than a cycle between two changes of it would fit any cloud
+        apart = model.cycles[changes[START]] - model.cycles[found[SEASON, 1].astype(int)]
+        gains[SEASON, ((changes[FORM] == SEASON) & (abs(apart) < 1)).any(axis=0)] = -np.inf
     form = gains.argmax(axis=0)
     gain, start, stop, recovery = found[form, :, np.arange(len(form))].T
     return np.array([start, stop, form, recovery]).astype(np.int64), gain

@@ -141,10 +141,13 @@ def _best_count(sample: _Sample, rest: np.ndarray, count: float, order: int) -> 
 
 
 def warn_if_seasonal(panel: Panel, values: np.ndarray) -> None:
-    periods = periods_of(panel, values)
-    if periods and _Sample(values).explained(season_columns(panel, periods)) > _STRONGLY_SEASONAL:
+    """A faint period that is not the calendar's may be the very changes that are sought."""
+    if not (periods := periods_of(panel, values)):
+        return
+    is_strong = _Sample(values).explained(season_columns(panel, periods)) > _STRONGLY_SEASONAL
+    if is_strong or isinstance(periods[0], str):
         given = repr(list(periods) if len(periods) > 1 else periods[0]).replace("'", '"')
         warn(
-            "the data looks strongly seasonal, and a season passes for changes: "
+            f"the data looks {'strongly ' * is_strong}seasonal, and a season passes for changes: "
             f"consider season={given} (--season {','.join(map(str, periods))})"
         )

@@ -94,7 +94,7 @@ def carry_out(
             if job.plot is not None:
                 from ..plots.summary import save_summary
 
-                save_summary(View(stored), _plotted_data(request), job.plot)
+                save_summary(View(stored), _plotted_data(request), job.plot, job.choice)
         finally:  # the output is done, even if it cannot be shown
             stack.close()
             if claim is not None:

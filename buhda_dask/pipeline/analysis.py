@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import CLEAR, DISTINCT, FIRST_LONGEST, MOST_ROUNDS, STEPS_A_REGRESSOR
+from .._tuning import CLEAR, DISTINCT, FIRST_LONGEST, MOST_ROUNDS, SIGNIFICANT, STEPS_A_REGRESSOR
 from ..kernels.cleaning import Recipe
 from ..kernels.maps import Model, Weighed
 from ..kernels.overlap import own_share_at_edges
@@ -115,6 +115,8 @@ class Analysis:
                 break
             edges, last = np.union1d(edges, again), found
             refit = self.fitter.fit(cuts, fit)
+            if refit.noise.slow_series > SIGNIFICANT * max(fit.noise.slow_series, 1):
+                last = found._replace(view_strength=np.zeros(len(found.changes)))  # look again
             if not refit.agrees_with(fit, edges):
                 search, fit = self._search_after(search, refit), refit
             elif self._is_sampled and (len(seen) > 1 or _is_clear(found, search.critical)):

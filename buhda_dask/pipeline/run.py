@@ -218,7 +218,7 @@ def _analyse(
 
     if request.groups is not None:
         grouped = analyse_groups(source, session, request.settings, plan, inspect)
-        _warn_about(list(grouped.findings.values()), request.settings)
+        _warn_about(list(grouped.findings.values()), request)
         recipe = request.settings.recipe(len(source.values))
         return grouped.findings, group_mappers(grouped, recipe, plan.chunks)
     # A checkpoint is bound to the values as they came, which only the unnamed pool reads.
@@ -231,7 +231,7 @@ def _analyse(
         long_scores = partial(_long_scores, request, session, stack)
         findings = analyse(blocks, request.settings, inspect, long_scores)
         held = None if is_lazy(request) else blocks.held_here(findings.model.recipe)
-    _warn_about([findings], request.settings)
+    _warn_about([findings], request)
     return findings, whole_mappers(findings.model, plan.chunks, held)
 
 
@@ -263,15 +263,17 @@ def _warn_about_values(infinities: int, any_used: bool) -> None:
         )
 
 
-def _warn_about(findings: list[Findings], settings: Settings) -> None:
+def _warn_about(findings: list[Findings], request: Request) -> None:
+    settings = request.settings
     _warn_about_values(sum(f.infinities for f in findings), any(f.diagnostics for f in findings))
     drifting = sum(f.used * f.diagnostics.get("noise_drifting_share", 0) for f in findings)
     if settings.finds_epochs:
         return
     if settings.clock is None and drifting > MUCH_DRIFT * sum(f.used for f in findings):
+        degree = request.options.trend + 1
         warn(
-            "many series drift smoothly, which is not reported as a change and can hide one: "
-            'fit it with trend=1 (--trend 1), or find its bends with segments="linear"'
+            "many series drift smoothly, which is not reported as a change and can hide one: fit "
+            f'it with trend={degree} (--trend {degree}), or find its bends with segments="linear"'
         )
     crowded = sum(found.diagnostics.get("crowded_dates", 0) > 0 for found in findings)
     if crowded > settings.alpha * len(findings):

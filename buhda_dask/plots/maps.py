@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from .._errors import InputError
 from ..inputs.times import spelled
 from ..kernels.cleaning import Status
-from ..results.largest import Choice, largest
+from ..results.largest import Choice, band_index, largest
 from ..results.view import View
 from .common import TimeAxis, axes_or_new, literal
 
@@ -35,8 +35,14 @@ def plot_map(view: View, change: int | None, ax: Axes | None, choice: Choice) ->
     return _dates(view, ax, choice) if change is None else _jump(view, change, ax)
 
 
-def plot_largest_jump(view: View, ax: Axes) -> None:
-    found = largest(view, None).isel(dict.fromkeys(view.band_dims, -1))
+def outline(patches: Any, ax: Axes) -> None:
+    if len(patches):
+        patches.boundary.plot(ax=ax, color="#D55E00", lw=0.8, aspect=ax.get_aspect(), autolim=False)
+
+
+def plot_largest_jump(view: View, ax: Axes, choice: Choice) -> None:
+    band = -1 if choice.band is None else band_index(view, choice.band)
+    found = largest(view, choice.direction, choice.band).isel(dict.fromkeys(view.band_dims, band))
     title = "Jump at largest change" + "".join(f", in {found[d].values}" for d in view.band_dims)
     jump = found["jump"].fillna(0).where(found["scale"].notnull())
     _draw_jump(view, jump, abs(jump / found["scale"]), title, ax)

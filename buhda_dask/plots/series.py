@@ -11,7 +11,7 @@ from matplotlib.figure import FigureBase
 from .._errors import InputError, listed
 from ..each.changes import JUMP
 from ..results.fitted import fitted_signal
-from ..results.largest import largest
+from ..results.largest import Choice, largest
 from ..results.view import View
 from .common import TimeAxis, literal
 from .leaders import observations
@@ -20,10 +20,15 @@ _POOL = 200  # of the series that changed most, among which different dates are 
 
 
 def plot_series(
-    view: View, data: Any, count: int, isel: dict[Hashable, Any] | None, figure: FigureBase | None
+    view: View,
+    data: Any,
+    count: int,
+    isel: dict[Hashable, Any] | None,
+    figure: FigureBase | None,
+    choice: Choice,
 ) -> list[Axes]:
     count = 1 if view.band_dims else count
-    flat = _most_changed(view, count) if isel is None else _picked(view, isel)
+    flat = _most_changed(view, count, choice) if isel is None else _picked(view, isel)
     rows = [one_series(view, index) for index in flat]
     names, values = view.series_names(flat), observations(view, data, flat)
     if view.band_names:
@@ -89,9 +94,9 @@ def _picked(view: View, isel: dict[Hashable, Any]) -> np.ndarray:
     return np.atleast_1d(np.ravel_multi_index(place, shape))
 
 
-def _most_changed(view: View, count: int) -> np.ndarray:
+def _most_changed(view: View, count: int, choice: Choice) -> np.ndarray:
     """In noise scales, and on different dates where there are some."""
-    found = largest(view, None)
+    found = largest(view, choice.direction, choice.band)
     size = (abs(found["jump"]).fillna(0) / found["scale"]).fillna(-1)
     size = size.max(view.band_dims) if view.band_dims else size
     sizes, positions = (da.asarray(x.data).ravel() for x in (size, found["position"]))

@@ -1,6 +1,7 @@
 """The one-page summary that `--plot` saves."""
 
 import io
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,18 @@ from matplotlib.figure import Figure
 
 from ..io.places import Place
 from ..results.largest import Choice
+from ..results.patches import patches
 from ..results.view import View
-from .maps import plot_largest_jump, plot_map
+from .maps import outline, plot_largest_jump, plot_map
 from .path import plot_path
 from .series import plot_series
 from .timeline import plot_timeline
 from .tree import plot_tree
 
 
-def save_summary(view: View, data: Any, place: Place) -> None:
+def save_summary(view: View, data: Any, place: Place, choice: Choice) -> None:
+    """It shows the changes that the `choice` gives to a map."""
+    choice = choice._replace(direction=choice.sign)
     result = view.result
     shows_series = data is not None and result.attrs["series_used"] > 0
     heights = [0.6 if view.is_each else 1.1, 1, *[0.9] * shows_series]
@@ -39,16 +43,18 @@ def save_summary(view: View, data: Any, place: Place) -> None:
     else:
         left, right = bottom.subplots(1, 2)
         if view.is_each or view.is_grouped:
-            plot_largest_jump(view, left)
+            plot_largest_jump(view, left, choice)
         else:
             strongest = np.argmax(result["strength" if "strength" in result else "l2"].values)
             plot_map(view, int(strongest), left, Choice())
         if "path_position" in result:
             plot_path(view, right)
         else:
-            plot_map(view, None, right, Choice())
+            plot_map(view, None, right, choice)
+            if choice.min_pixels > 1 and find_spec("geopandas"):  # a GeoTIFF is thinned without it
+                outline(patches(view, choice, None), right)
     if shows_series:
-        plot_series(view, data, 3, None, last[0])
+        plot_series(view, data, 3, None, last[0], choice)
     picture = io.BytesIO()
     figure.savefig(picture, format=place.suffix[1:], dpi=110)
     place.write(picture.getvalue())
