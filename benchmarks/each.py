@@ -83,7 +83,8 @@ def scenes(given):
             scores.append(given["score"](cube, truth, found, within)[2])
             quiet = given[name](seed, patches=0)[0].buhda.detect_each(**options)
             alarms.append(float((quiet.changes_found > 0).mean()))
-        row(f"`{name}`: F1", f"{np.mean(scores):.3f}", f"≥ {least}", verdict(min(scores) >= least))
+        measured = f"{np.mean(scores):.3f}, at worst {min(scores):.3f}"
+        row(f"`{name}`: F1", measured, f"≥ {least}", verdict(min(scores) >= least))
         worst = max(alarms)
         row(
             "With nothing cleared: pixels that change",

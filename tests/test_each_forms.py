@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import buhda_dask
 from buhda_dask import InputError
-from buhda_dask.each import changes, learning, regression, scan
+from buhda_dask._tuning import TRIM
+from buhda_dask.each import changes, cleaning, learning, regression, scan
 from buhda_dask.inputs.options import Options
 from buhda_dask.inputs.request import make_request
 
@@ -194,3 +195,13 @@ def test_results_of_format_3_open_whole():
     result = buhda_dask.open_result(ROOT / "tests/fixtures/format-3/bands.nc")
     assert form_names(result.buhda.largest()).tolist() == ["jump", "ramp", "season"]
     assert result.buhda.fitted(full=True).notnull().all()
+
+
+def test_bands_are_mixed_and_correlated_by_their_definitions():
+    matrices, values = noise(0, 2, 3, 21), 2 * noise(1, 3, 30, 21)
+    assert_allclose(cleaning.mixed(matrices, values), np.einsum("rbs,bts->rts", matrices, values))
+    shares = np.minimum(cleaning.square_as_rare_as(TRIM, 3) / (values**2).sum(axis=0), 1)
+    assert shares.min() < 1
+    assert_allclose(
+        cleaning.covariances(values), np.einsum("ats,bts->sab", values * shares, values)
+    )

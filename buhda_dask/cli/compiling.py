@@ -40,6 +40,8 @@ def compile_kernels() -> None:
                 segment(values, progress=False)
             detect_each(values, season="year", progress=False).compute()
             monitor(values[:-2], season="year", progress=False).buhda.update(values[-2:]).compute()
+        bands = xr.concat([values, values.roll(time=1)], "band")[..., :8]
+        detect_each(bands, bands="band", progress=False).compute()
     for dtype in ("f4", "f8"):  # what only large blocks and checkpoints use
         block = Raw(np.tile(noise, WORTH_COMPILING // noise.size + 1).astype(dtype))
         prepare(block, Recipe(robust=True, min_count=_STEPS))

@@ -71,14 +71,44 @@ def cleaned(
 
 def mixed(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """(row, band, series) times (band, time, series)."""
-    return np.asarray(np.einsum("rbs,bts->rts", matrices, values))
+    out = np.empty((len(matrices), *values.shape[1:]))
+    _mix(np.ascontiguousarray(matrices), np.ascontiguousarray(values), out)
+    return out
+
+
+@kernel
+def _mix(matrices: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    n_bands, n, n_series = values.shape
+    for t in range(n):
+        for row in range(len(out)):
+            for j in range(0, n_series, LANES):
+                whole, room = double(0), n_series - j
+                for band in range(n_bands):
+                    whole += load(matrices, (row, band, j), room) * load(values, (band, t, j), room)
+                store(out, (row, t, j), room, whole)
 
 
 def covariances(steps: np.ndarray) -> np.ndarray:
     """(series, row, row): sums of products of nearly white `steps`, with outliers shortened."""
-    limit = square_as_rare_as(TRIM, len(steps))
-    shortened = steps * (limit / np.maximum(np.square(steps).sum(axis=0), limit))
-    return np.asarray(np.einsum("ats,bts->sab", shortened, steps))
+    out = np.zeros((len(steps), len(steps), steps.shape[2]))
+    _add_products(np.ascontiguousarray(steps), square_as_rare_as(TRIM, len(steps)), out)
+    return out.transpose(2, 0, 1)
+
+
+@kernel
+def _add_products(steps: np.ndarray, limit: float, out: np.ndarray) -> None:
+    n_rows, n, n_series = steps.shape
+    for t in range(n):
+        for j in range(0, n_series, LANES):
+            length, room = double(0), n_series - j
+            for a in range(n_rows):
+                length += load(steps, (a, t, j), room) * load(steps, (a, t, j), room)
+            share = limit / greater(length, limit)
+            for a in range(n_rows):
+                shortened = load(steps, (a, t, j), room) * share
+                for b in range(n_rows):
+                    product = shortened * load(steps, (b, t, j), room)
+                    store(out, (a, b, j), room, load(out, (a, b, j), room) + product)
 
 
 def _with_own_covariance(whitening: np.ndarray, steps: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ def _best(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each series' best further change, and its gain. Slow noise raises a freedom's cost."""
     longest = max(len(series.weights) // 3, _BRIEFEST)
-    durations, recoveries = _spaced(longest, ratio), _spaced(longest // 2, ratio**2)
+    durations, recoveries = _spaced(longest, ratio), _spaced(longest, ratio**2)
     bend_cost = float(chdtri(len(series.white), BEND_CHANCE)) * model.inflation
     problem = Problem.of(series.white, series.weights, changes, model)
     found = best_changes(problem, changes, model, durations, recoveries, bend_cost)
