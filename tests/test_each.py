@@ -32,7 +32,7 @@ def test_each_pixel_gets_its_date(forest, each):
     assert np.mean(each.changes_found.values[truth < 0] > 0) < 0.015
     cleared = loss.where(truth >= 0)
     assert cleared.jump.median() == pytest.approx(-0.27, abs=0.04)
-    assert cleared.slope_after.median() == pytest.approx(0.045, abs=0.02)
+    assert cleared.slope_after.median() == pytest.approx(0.28 / 4, abs=0.02)  # it heals in 4 years
     assert_array_equal(loss.time_after.isnull(), loss.position == -1)
     assert each.buhda.table().n_changed.sum() == each.changes_found.sum()
     whole, lines = (abs(forest - each.buhda.fitted(full=full)).mean() for full in (True, False))

@@ -163,8 +163,8 @@ def _weigh(
     for change in range(len(strengths)):
         if not np.isnan(strengths[change]):
             form, recovery = asked.changes[FORM, change, j], asked.changes[RECOVERY, change, j]
-            # All else is rarer than a lasting jump, and has more shapes.
-            places = m * (1 if form == JUMP and not recovery % NEVER else 2)
+            # A ramp, a recovery and a season together are as likely as a lasting jump.
+            places = m * (1 if form == JUMP and not recovery % NEVER else 3)
             strength = _combined(strengths[change], n_bands, asked.concurrence) - math.log10(places)
             strengths[change] = min(
                 strength, _against_outliers(asked, j, change, m, space, strengths)

@@ -36,7 +36,8 @@ Tested = tuple[np.ndarray, np.ndarray]  # changes, and their strengths
 _MOST_AT_ONCE = 6  # changes. Time grows as their cube, so more are sought in parts
 _SPARE = 2  # proposals beyond the limit, since unfitted changes would pass for noise
 _BRIEFEST = 3  # steps, of a ramp or a recovery
-_COARSE, _FINE = 2.0, 1.15  # ratios of the durations that are tried
+Ratios = tuple[float, float]  # between the ramps' durations that are tried, and the recoveries'
+_SCREEN, _COARSE, _FINE = (2.0, 4.0), (2.0, 2.0), (1.15, 1.3)
 
 
 def changes_of(series: Cleaned, model: PanelModel) -> tuple[np.ndarray, np.ndarray]:
@@ -50,8 +51,8 @@ def changes_of(series: Cleaned, model: PanelModel) -> tuple[np.ndarray, np.ndarr
 
 
 def may_change(series: Cleaned, model: PanelModel) -> np.ndarray:
-    """False where `changes_of` would propose nothing."""
-    return counts(_proposed(series, model, 1)) > 0
+    """By the coarsest scan, which loses little of any change's gain."""
+    return counts(_proposed(series, model, 1, _SCREEN)) > 0
 
 
 def _all_changes(series: Cleaned, model: PanelModel) -> tuple[np.ndarray, np.ndarray]:
@@ -108,11 +109,11 @@ def _spaced(longest: int, ratio: float) -> np.ndarray:
 
 
 def _best(
-    series: Cleaned, changes: np.ndarray, model: PanelModel, ratio: float
+    series: Cleaned, changes: np.ndarray, model: PanelModel, ratios: Ratios
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each series' best further change, and its gain. Slow noise raises a freedom's cost."""
     longest = max(len(series.weights) // 3, _BRIEFEST)
-    durations, recoveries = _spaced(longest, ratio), _spaced(longest, ratio**2)
+    durations, recoveries = (_spaced(longest, ratio) for ratio in ratios)
     bend_cost = float(chdtri(len(series.white), BEND_CHANCE)) * model.inflation
     problem = Problem.of(series.white, series.weights, changes, model)
     found = best_changes(problem, changes, model, durations, recoveries, bend_cost)
@@ -128,7 +129,9 @@ def _best(
     return np.array([start, stop, form, recovery]).astype(np.int64), gain
 
 
-def _proposed(series: Cleaned, model: PanelModel, room: int) -> np.ndarray:
+def _proposed(
+    series: Cleaned, model: PanelModel, room: int, ratios: Ratios = _COARSE
+) -> np.ndarray:
     n_steps, n_series = series.weights.shape
     changes, values = no_changes(room, n_series), np.count_nonzero(series.weights, axis=0)
     # No change can pass that would not pass in noise halfway to white.
@@ -136,7 +139,7 @@ def _proposed(series: Cleaned, model: PanelModel, room: int) -> np.ndarray:
     least = chdtri(len(series.white), tail) * math.sqrt(model.inflation)
     is_open = np.arange(n_series)
     for number in range(room):
-        best, gain = _best(series, changes[:, :number, is_open], model, _COARSE)
+        best, gain = _best(series, changes[:, :number, is_open], model, ratios)
         has_room = values[is_open] > model.design.shape[1] + 2 * number + 2
         passing = np.flatnonzero((gain > least) & has_room)
         if not len(passing):
@@ -147,14 +150,14 @@ def _proposed(series: Cleaned, model: PanelModel, room: int) -> np.ndarray:
 
 
 def _moved(
-    series: Cleaned, changes: np.ndarray, among: np.ndarray, model: PanelModel, ratio: float
+    series: Cleaned, changes: np.ndarray, among: np.ndarray, model: PanelModel, ratios: Ratios
 ) -> np.ndarray:
     """A change that was placed before its neighbours were known may belong elsewhere."""
     changes = changes.copy()
     for some, own in by_count(changes, among):
         part = series.take(some)
         for k in range(own.shape[1]):
-            best, _ = _best(part, np.delete(own, k, axis=1), model, ratio)
+            best, _ = _best(part, np.delete(own, k, axis=1), model, ratios)
             own[:, k] = np.where(best[FORM] == NONE, own[:, k], best)
         changes[:, : own.shape[1], some] = own
     return np.take_along_axis(changes, in_order(changes)[None], 1)
@@ -216,7 +219,11 @@ def _has_gradual(changes: np.ndarray) -> np.ndarray:
 
 
 def _stronger(known: Tested, other: Tested) -> Tested:
-    """The `other`, where it has changes that are at least a tenth as significant."""
+    """The `other`, where it has changes that are at least a tenth as significant.
+
+    Or where only their recoveries differ: too slow a one makes a jump more significant, and small.
+    """
     is_better = np.nansum(other[1], axis=0) > np.nansum(known[1], axis=0) - 1
+    is_better |= (other[0][:RECOVERY] == known[0][:RECOVERY]).all(axis=(0, 1))
     is_better &= counts(other[0]) > 0
     return np.where(is_better, other[0], known[0]), np.where(is_better, other[1], known[1])

@@ -31,6 +31,7 @@ class _Pass(NamedTuple):
     held: list[Any]
     function: Callable[[Any], Any]
     combine: Callable[[list[Any]], Any]
+    is_counted: bool
 
 
 class _Ended(NamedTuple):
@@ -45,6 +46,7 @@ class _Abandoned(BaseException):
 class _Uncounted(Progress):
     def start_pass(self, blocks: int | None = None) -> None:
         """A shared pass is counted once, by the runner that makes it."""
+        self.passes += 1
 
 
 class Member:
@@ -82,7 +84,8 @@ class Member:
     def reduce(
         self, held: list[Any], function: Callable[[Any], Any], combine: Callable[[list[Any]], Any]
     ) -> Any:
-        return self._ask(_Pass(held, function, combine))
+        started, self.progress.passes = self.progress.passes, 0
+        return self._ask(_Pass(held, function, combine, is_counted=started > 0))
 
     def resume(self, answer: Any) -> _Read | _Pass | _Ended:
         """Let the search go on until its next request."""
@@ -128,7 +131,8 @@ def _answered(runner: Threads | Cluster, requests: Mapping[str, Any]) -> dict[st
             answers |= {name: [next(each) for _ in work.keys] for name, work in works.items()}
     if passes := {name: one for name, one in requests.items() if isinstance(one, _Pass)}:
         held = [kept for one in passes.values() for kept in one.held]
-        runner.progress.start_pass(len(held))
+        if any(one.is_counted for one in passes.values()):
+            runner.progress.start_pass(len(held))
         answers |= runner.reduce(
             held,
             partial(_by_owner, {name: one.function for name, one in passes.items()}),
