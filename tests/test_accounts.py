@@ -6,10 +6,14 @@ from numpy.testing import assert_allclose
 from scipy import linalg, special
 
 from buhda_dask._tuning import SIZE_RANGE
+from buhda_dask.forms import forms_for
 from buhda_dask.model.kalman import grams, whiten
 from buhda_dask.model.noises import ordinary_noises
+from buhda_dask.shared.accounts import Priors, explain
+from buhda_dask.shared.changes import jumps_at
 from buhda_dask.shared.elimination import Terms, best_account, generous_account
 from buhda_dask.shared.rhythm import rhythm_of
+from buhda_dask.shared.series import Series
 
 from .helpers import noise
 
@@ -69,3 +73,39 @@ def test_a_rhythm_has_the_period_and_the_beats_of_its_changes():
     rhythm = rhythm_of(times[2:], np.tile([1.0, -1.0], 7), 200, 4)
     assert rhythm.period == pytest.approx(25, abs=0.1)
     assert_allclose(rhythm.beats(4, 196), times, atol=1)
+
+
+def explained(values, candidates):
+    n, (noises, log_prior) = len(values), ordinary_noises()
+    series = Series(
+        values=values - values.mean(),
+        error=np.empty((n, 0)),
+        time=np.linspace(-0.5, 0.5, n),
+        design=np.empty((n, 0)),
+        onset=n // 2,
+        level=np.ones(n),
+        extra=np.zeros(n),
+        forms=forms_for("constant"),
+        noises=noises,
+        log_prior=log_prior,
+        drift_odds=1.0,
+        n_places=5.0 * n,
+        min_size=4,
+    )
+    priors = Priors(np.zeros(len(log_prior)), 0.0, 0.0)
+    return explain(series, jumps_at(candidates), np.ones(len(candidates), bool), priors)
+
+
+def test_rounding_makes_no_rhythm():
+    for seed in range(15):
+        values, candidates = noise(seed, 200).cumsum(), np.arange(10, 195, 12)
+        one, other = (explained(values * factor, candidates) for factor in (1, 1 + 1e-9))
+        assert one.changes.tolist() == other.changes.tolist()
+
+
+def test_a_ramp_does_not_swallow_a_step_for_the_faint_changes_about_it():
+    at = np.array([90, 130, 160, 200])
+    rise = (np.arange(300)[:, None] >= at) @ [3, 6, 3, 3]
+    for seed in range(10):
+        changes = explained(noise(seed, 300).cumsum() + rise, at).changes
+        assert [130, 1] in changes[:, :2].tolist()

@@ -31,6 +31,7 @@ def strike(record):
         {blow}
     return True
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 logging.getLogger("buhda_dask").addFilter(strike)
 _buhda_command.main(sys.argv[1:])
 """

@@ -148,5 +148,6 @@ def _odds_of(series: Series, rhythm: Rhythm, priors: Priors) -> float:
         cost=np.array(costs),
     )
     terms = series.fit(jumps_at(term[:0]), drifts).terms
-    best = max(best_account(terms, (term == 0) | (term == wave)).score for wave in term[2:])
+    accounts = [best_account(terms, (term == 0) | (term == wave)) for wave in term[2:]]
+    best = max((one.score for one in accounts if one.present[2:].any()), default=-math.inf)
     return best - _without_changes(terms, term < 2, priors)

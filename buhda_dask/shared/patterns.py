@@ -56,7 +56,7 @@ def judge(
     onset = int(starts.searchsorted(changes[next(iter(members)), START]))
     series = _series_of(search, view, first, onset)
     priors = _priors(search.noise, view.sharing)
-    if series.level.max() > TRIM**2:  # a noisy stretch is no plain noise
+    if series.level.min() < 1 or series.level.max() > TRIM**2:  # uneven noise is not plain
         priors = priors._replace(plain=0.0)
     verdict = explain(series, in_cells, is_own, priors)
 

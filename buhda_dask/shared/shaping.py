@@ -62,6 +62,8 @@ class _Moves:
         self._series, self._noise = series, series.noises.take(np.array([account.noise]))
         changes, (first, last) = fit.changes[account.present[: len(fit.changes)]], moves.T
         self._spans = changes[first, START], stops(changes)[last - 1]
+        sizes = abs(account.sizes[account.present]).astype(np.float32)  # equal stays equal
+        self._largest = changes[[a + sizes[a:b].argmax() for a, b in moves]]
         self._low = np.append(0, stops(changes))[first] + series.min_size
         self._high = np.append(changes[:, START], len(series))[last] - series.min_size
 
@@ -92,6 +94,9 @@ class _Moves:
         offsets = (_SHIFTS * np.maximum(lengths / 2, 2) - (lengths - 1) / 2).ravel()
         start = np.column_stack([first, ((first + last)[:, None] / 2 + offsets).round()])
         duration = np.column_stack([last - first + 1, np.tile(lengths, (len(first), len(_SHIFTS)))])
+        # Without its largest change as a rival, a ramp would win for replacing the faint ones.
+        start = np.column_stack([start, self._largest[:, START]])
+        duration = np.column_stack([duration, self._largest[:, DURATION]])
         trials, gains = self._gains(active, start.astype(int), duration.astype(int))
         unmoved, least = _best_of(trials, gains)
         # Unless a longer change comes near, a jump is left to the panel's own, finer locating.
