@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage, signal
+from scipy import ndimage
 
 FOREST_SHAPE = (184, 96, 96)
 BLOCKS_SHAPE = (160, 24, 28, 6)
@@ -17,13 +17,19 @@ def _smooth(rng: np.random.Generator, shape: tuple[int, ...], width: float) -> n
     return np.asarray(noise / noise.std())
 
 
+def _autoregressive(innovations: np.ndarray, memory: float) -> np.ndarray:
+    from scipy.signal import lfilter  # a third of the package's import time, and seldom needed
+
+    return np.asarray(lfilter([1], [1, -memory], innovations, axis=0))
+
+
 def forest(rng: np.random.Generator, shape: tuple[int, ...]) -> xr.DataArray:
     """NDVI every 16 days. Square stands are felled, each on its own date, and then regrow."""
     n_steps, height, width = shape
     time = np.datetime64("2016-01-01", "s") + np.arange(n_steps) * np.timedelta64(16, "D")
     years = np.arange(n_steps)[:, None, None] * 16 / 365.25
     summer = -np.cos(2 * np.pi * years) * (0.1 + 0.02 * _smooth(rng, shape[1:], 8))
-    weather = signal.lfilter([0.8], [1, -0.6], _smooth(rng, shape, 10), axis=0)
+    weather = _autoregressive(0.8 * _smooth(rng, shape, 10), 0.6)
     ndvi = 0.7 + 0.04 * _smooth(rng, shape[1:], 5) + summer + 0.01 * weather
     ndvi += 0.025 * rng.standard_normal(shape)
 
@@ -51,7 +57,7 @@ def blocks(rng: np.random.Generator, shape: tuple[int, ...]) -> xr.DataArray:
     axes = np.meshgrid(*(np.linspace(-1, 1, size) for size in grid), indexing="ij")
     active = (axes[0] - 0.3) ** 2 + (axes[1] + 0.4) ** 2 + axes[2] ** 2 / 8 < 0.1
     steps = np.arange(n_steps).reshape(-1, 1, 1, 1)
-    noise = signal.lfilter([1], [1, -0.3], rng.standard_normal(shape), axis=0)
+    noise = _autoregressive(rng.standard_normal(shape), 0.3)
     drift = rng.standard_normal(grid) * steps / n_steps
     values = 1000 + 10 * (noise + drift) + 30 * active * (steps // _BLOCK % 2)
     attrs = {

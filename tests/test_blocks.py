@@ -84,8 +84,10 @@ def test_the_fit_is_least_squares(values, k):
 def test_packed_counts(values):
     prepared = prepare(Raw(values), Recipe(True, 4))
     if np.isnan(values).any():
-        so_far = prepared.counts[::2].repeat(counts.RUN, axis=0)
-        bits = prepared.counts[1::2, None] >> np.arange(counts.RUN)[:, None] & 1
+        packed, padding = np.hsplit(prepared.counts, [values.shape[1]])
+        assert not padding.any()
+        so_far = packed[::2].repeat(counts.RUN, axis=0)
+        bits = packed[1::2, None] >> np.arange(counts.RUN)[:, None] & 1
         got = so_far + (bits.cumsum(axis=1) - bits).reshape(so_far.shape)
         assert_array_equal(got[1 : len(values) + 1], np.cumsum(~np.isnan(values), axis=0))
     else:

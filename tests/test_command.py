@@ -10,6 +10,11 @@ import buhda_dask
 from .helpers import CHANGES, ROOT, finish, start
 
 
+def test_a_run_does_not_import_what_only_simulations_need():
+    script = "import sys, buhda_dask.cli.detect; sys.exit('scipy.stats' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT).returncode == 0
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "_buhda_command", "detect", "--help"]
     ran = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=True)

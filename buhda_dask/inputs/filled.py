@@ -1,5 +1,8 @@
 """Gaps that were filled before the data came. Filled values pass for steps and for slow noise."""
 
+import itertools
+from collections.abc import Callable
+
 import numpy as np
 
 from .._errors import warn
@@ -18,7 +21,7 @@ def repeats_are_gaps(values: np.ndarray, may_drop: bool) -> bool:
     """
     values = values[:, : min(_INSPECTED_SERIES, _INSPECTED_VALUES // len(values) + 1)]
     series = [column[np.isfinite(column)].astype(float) for column in values.T]
-    if _is_usual([_is_held(one, 0.0) for one in series]):
+    if _is_usual(_is_held, series):
         if may_drop and _move_apart(values):
             warn(
                 "many values repeat the one before, as where gaps were filled forward, so they "
@@ -29,7 +32,7 @@ def repeats_are_gaps(values: np.ndarray, may_drop: bool) -> bool:
             "many values repeat the one before. If gaps were filled or the data was upsampled, "
             "the changes may be false: give the original values, with NaN for gaps"
         )
-    elif _is_usual([_is_interpolated(one) for one in series]):
+    elif _is_usual(_is_interpolated, series):
         warn(
             "many values lie on straight lines. If gaps were interpolated, the changes may be "
             "false: give the original values, with NaN for gaps"
@@ -44,14 +47,17 @@ def without_repeats(values: np.ndarray) -> np.ndarray:
     return np.asarray(kept)
 
 
-def _is_usual(flags: list[bool]) -> bool:
-    return 2 * sum(flags) > len(flags)
+def _is_usual(test: Callable[[np.ndarray], bool], series: list[np.ndarray]) -> bool:
+    """Whether most pass. Stops once half have failed."""
+    failures = (one for one in series if not test(one))
+    half = -(-len(series) // 2)
+    return len(list(itertools.islice(failures, half))) < half
 
 
-def _is_held(series: np.ndarray, tolerance: float) -> bool:
+def _is_held(series: np.ndarray, tolerance: float = 0.0) -> bool:
     """Whether values often stay, and seldom come back. Coarse or discrete values do both."""
-    starts = np.flatnonzero(np.abs(np.diff(series, prepend=np.inf)) > tolerance)
-    if len(starts) < _FEWEST_RUNS:
+    starts = np.append(0, np.flatnonzero(abs(series[1:] - series[:-1]) > tolerance) + 1)
+    if len(starts) < _FEWEST_RUNS or len(series) - len(starts) <= _HELD * (len(starts) - 1):
         return False
     runs = series[starts]
     stays = np.mean(np.diff(starts) > 1)

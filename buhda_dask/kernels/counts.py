@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._jit import helper, kernel
-from .lanes import LANES, bits_set, double, get, load, single, store, where
+from .lanes import LANES, bits_set, double, get, load, single, store, where, within
 from .memory import empty
 
 _RUN_BITS = 4
@@ -21,9 +21,15 @@ def count_dtype(most: int) -> np.dtype:
 
 
 def without_gaps(n_steps: int, n_series: int) -> np.ndarray:
-    """Packed counts for `pack` to write into."""
-    counts = empty((2 * (n_steps // RUN + 1), n_series), count_dtype(n_steps))
+    """Packed counts for `pack` to write into.
+
+    Zeros fill up the last strip: few processors can load part of one in 16 bits, and the code that
+    stands in is slow to compile.
+    """
+    width = -(-n_series // LANES) * LANES
+    counts = empty((2 * (n_steps // RUN + 1), width), count_dtype(n_steps))
     counts[::2], counts[1::2] = np.arange(0, n_steps + 1, RUN)[:, None], 2**RUN - 1
+    counts[:, n_series:] = 0
     return counts
 
 
@@ -32,20 +38,21 @@ def pack(values: np.ndarray, width: int, counts: np.ndarray, start: int) -> None
     """Note a tile's gaps, from column `start`."""
     n_strips, n, _ = values.shape
     for s in range(n_strips):
-        seen, j, room = double(0), start + s * LANES, width - s * LANES
+        seen, j, is_series = double(0), start + s * LANES, within(width - s * LANES)
         for run in range(len(counts) // 2):
             bits = more = single(0)
             for t in range(min((run + 1) * RUN, n) - 1, run * RUN - 1, -1):
                 x = get(values, (s, t))
-                bits, more = bits + bits + single(x == x), where(x == x, more + 1, more)
-            store(counts, (2 * run, j), room, seen)
-            store(counts, (2 * run + 1, j), room, bits)
+                has_value = (x == x) & is_series
+                bits, more = bits + bits + single(has_value), where(has_value, more + 1, more)
+            store(counts, (2 * run, j), LANES, seen)
+            store(counts, (2 * run + 1, j), LANES, bits)
             seen += double(more)
 
 
 @helper
 def before(counts: np.ndarray, t: int, j: int) -> Any:
     """At step `t`, from series `j` on."""
-    room, row = counts.shape[1] - j, (t >> _RUN_BITS) * 2  # a signed division is much slower
-    bits = load(counts, (row + 1, j), room) & ((1 << (t & (RUN - 1))) - 1)
-    return load(counts, (row, j), room) + bits_set(bits)
+    row = (t >> _RUN_BITS) * 2  # a signed division is much slower
+    bits = load(counts, (row + 1, j), LANES) & ((1 << (t & (RUN - 1))) - 1)
+    return load(counts, (row, j), LANES) + bits_set(bits)

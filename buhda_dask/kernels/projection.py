@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit import kernel
 from .contrasts import WIDTH, weighted_contrasts
-from .lanes import LANES, count, double, get, put, sqrt, total, where
+from .lanes import LANES, count, double, get, prefetch, put, sqrt, total, where
 from .summaries import Summaries, count_between, midway, residual_between, sum_between
 
 
@@ -56,7 +56,9 @@ def projections(
                 first, stop, whole, seen = grids[i, edge - 1], grids[i, edge], double(0), double(0)
                 if first == stop:
                     continue
+                following = grids[i, min(edge + 1, grids.shape[1] - 1)]
                 for k in range(n_taken):
+                    prefetch(block.sums, (following, taken[k]))
                     if gaps:
                         size = count_between(block, first, stop, taken[k])
                         level, slope = get(held, (k, 2)), get(held, (k, 3))

@@ -34,6 +34,7 @@ from ..kernels.sample import Survey, sample_size
 from ..results.assemble import assemble
 from ..stats.findings import Findings
 from ..stats.settings import FEWEST_STEPS, Settings
+from .ahead import compiling_ahead
 from .blocks import ManyBlocks
 from .components import for_scores, scores_by_slabs
 from .each import analyse_each, each_mappers
@@ -110,9 +111,26 @@ def run(
     plan = plan_for(request, runner)
     for line in plan.lines:
         logger.info(line, extra={"stage": "plan"})
-    if is_first_run():
-        runner.progress.note("the first run also compiles the kernels, for about half a minute")
-    journal = open_journal()
+    with _noting_first_run(request, runner):
+        return _choose_and_run(request, runner, plan, open_journal(), caller)
+
+
+def _noting_first_run(request: Request, runner: Runner) -> contextlib.AbstractContextManager[None]:
+    if not is_first_run():
+        return contextlib.nullcontext()
+    runner.progress.note("the first run also compiles the kernels, for up to half a minute")
+    # A cluster's processors and memory are its workers'.
+    can_share = isinstance(runner, Threads) and request.options.robust and not request.options.each
+    return compiling_ahead() if can_share else contextlib.nullcontext()
+
+
+def _choose_and_run(
+    request: Request,
+    runner: Runner,
+    plan: Plan,
+    journal: Journal,
+    caller: contextlib.ExitStack | None,
+) -> xr.Dataset:
     # Most panels of `segment` have no season and no slopes, so its read is begun without.
     if request.options.has_auto and (
         request.groups is not None or not request.settings.finds_epochs

@@ -70,7 +70,7 @@ def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) 
             own = own * noise.leverage(scan) / noise.leverage(triples[pending])[owner]
         slopes = _SLOPES / own[:, None]
         sums = panel.ask(MIXTURES, scan, slopes, offsets, lengths_of=triples[pending[owner]])
-        found, edge_mass = _posterior(sums, starts, own, noise.pairs, normaliser, along)
+        found, edge_mass = posterior(sums, starts, own, noise.pairs, normaliser, along)
         located[:, pending] = first + found
         spills = (edge_mass[0] > _SPILL) & (first > lowest) | (edge_mass[1] > _SPILL) & (
             last < highest
@@ -80,7 +80,7 @@ def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) 
 
 
 @kernel
-def _posterior(
+def posterior(
     sums: np.ndarray,
     starts: np.ndarray,
     variance: np.ndarray,
