@@ -3,6 +3,7 @@
 import os
 from functools import partial
 
+import numpy as np
 import psutil
 
 import buhda_dask
@@ -43,7 +44,7 @@ def more_series(folder):
 
 def more_steps(_):
     panels = (
-        buhda_dask.simulate(shape=(n, 10), changes=range(1000, n, 1000), share=0.5)
+        buhda_dask.simulate(shape=(n, 10), changes=np.arange(1, 4) * n // 4, share=0.5)
         for n in (10**4, 10**5)
     )
     _ten_times("n from 10⁴ to 10⁵", *panels)
