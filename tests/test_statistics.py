@@ -17,6 +17,7 @@ from buhda_dask.kernels.cleaning import Raw, Recipe
 from buhda_dask.kernels.prepare import prepare
 from buhda_dask.kernels.summaries import summarise
 from buhda_dask.model.fitting import NoiseFitter
+from buhda_dask.shared.locate import posterior
 
 from .helpers import noise
 
@@ -100,3 +101,14 @@ def test_a_steps_own_share_is_what_least_squares_leaves():
     share = residual_squares(columns, step) / residual_squares(columns[:, :1], step)
     assert overlap.own_share_between(design, np.array([0, 50]))[19] == pytest.approx(share)
     assert overlap.own_share_at_edges(design, np.array([0, 20, 50])) == pytest.approx([share])
+
+
+def test_a_variance_that_is_a_little_low_does_not_move_a_sparse_change():
+    """In 4 × 10⁶ series, 2% too little makes the dense account worth 400 at every position."""
+    m, positions, zeros = 4e6, np.arange(17), np.zeros(2)
+    sums = np.zeros((17, 4))
+    sums[:, 0], sums[:, 1] = m, m * (1.02 + 1e-4 * positions)
+    sums[:, 3] = 250 - 15 * abs(positions - 6)
+    error, along = np.array([0.018**2]), np.array([0.01, 1e-6])
+    found, _ = posterior(sums, np.array([0, 17]), np.ones(17), error, 0.0, zeros, along)
+    assert found.ravel().tolist() == [6, 6, 6]

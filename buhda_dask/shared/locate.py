@@ -52,7 +52,7 @@ def _mixtures(n_series: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) -> Located:
     """Scan a window about each middle, widening those that do not hold their posterior."""
     located = np.tile(triples[:, 1], (3, 1))
-    variance = noise.null(triples)[:, 0]
+    variance, error, _ = noise.null(triples).T
     offsets, normaliser, along = _mixtures(noise.n_series)
     pending, reach = np.arange(len(triples)), _FIRST_REACH
     while len(pending):
@@ -70,7 +70,9 @@ def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) 
             own = own * noise.leverage(scan) / noise.leverage(triples[pending])[owner]
         slopes = _SLOPES / own[:, None]
         sums = panel.ask(MIXTURES, scan, slopes, offsets, lengths_of=triples[pending[owner]])
-        found, edge_mass = posterior(sums, starts, own, noise.pairs, normaliser, along)
+        found, edge_mass = posterior(
+            sums, starts, own, error[pending], noise.pairs, normaliser, along
+        )
         located[:, pending] = first + found
         spills = (edge_mass[0] > _SPILL) & (first > lowest) | (edge_mass[1] > _SPILL) & (
             last < highest
@@ -84,11 +86,16 @@ def posterior(
     sums: np.ndarray,
     starts: np.ndarray,
     variance: np.ndarray,
+    error: np.ndarray,
     pairs: float,
     normaliser: np.ndarray,
     along: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each window's median and interval, and the mass of its first and last two positions."""
+    """Each window's median and interval, and the mass of its first and last two positions.
+
+    The variance's `error` lifts an account at all positions alike, and in millions of series by
+    more than a sparse change does. So it tempers each account's height, and leaves its shape.
+    """
     count = len(starts) - 1
     found, edge_mass = np.zeros((3, count), np.int64), np.zeros((2, count))
     log_likelihood = np.empty((len(sums), 3))
@@ -105,7 +112,14 @@ def posterior(
             for account in range(2):
                 excess = sums[i, 2 + account] - m * normaliser[account]
                 log_likelihood[i, 1 + account] = excess / (1 + shared * along[account])
-            best = max(best, log_likelihood[i, 0], log_likelihood[i, 1], log_likelihood[i, 2])
+        for account in range(3):
+            share, height = along[account - 1] if account else 1.0, -np.inf
+            for i in range(first, stop):
+                height = max(height, log_likelihood[i, account])
+            tempered = height / (1 + (most - 1) * error[k] / 2 * share / (1 + shared * share))
+            best = max(best, tempered)
+            for i in range(first, stop):
+                log_likelihood[i, account] += tempered - height
         whole = below = 0.0
         for i in range(first, stop):
             for account in range(3):
