@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -6,6 +7,7 @@ for _name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(_name, "1")
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # it samples idle clusters too
 
 import hypothesis  # noqa: E402
 import pytest  # noqa: E402
@@ -20,6 +22,13 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _short_collections():
+    """numba keeps millions of objects, which every full collection would look over again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
