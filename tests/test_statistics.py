@@ -109,6 +109,6 @@ def test_a_variance_that_is_a_little_low_does_not_move_a_sparse_change():
     sums = np.zeros((17, 4))
     sums[:, 0], sums[:, 1] = m, m * (1.02 + 1e-4 * positions)
     sums[:, 3] = 250 - 15 * abs(positions - 6)
-    error, along = np.array([0.018**2]), np.array([0.01, 1e-6])
+    error, along = 0.018**2, np.array([0.01, 1e-6])
     found, _ = posterior(sums, np.array([0, 17]), np.ones(17), error, 0.0, zeros, along)
     assert found.ravel().tolist() == [6, 6, 6]

@@ -64,6 +64,11 @@ class Noise:
         variance = self.null(middle + np.outer([side, 1], [-1, 0, 1]))[:, 0]
         return float(variance[0] / variance[1])
 
+    @property
+    def scale_error(self) -> float:
+        """The variance of the log error that all windows share, from the series' scales."""
+        return MARGIN**2 + float(self.curves.error[1])
+
     def null(self, triples: np.ndarray) -> np.ndarray:
         """Equation (9). A row a triple: a CUSUM's variance, its log's error, and kurtosis."""
         null = _null(triples, *self.dates, self.contrast.parts, self.curves)

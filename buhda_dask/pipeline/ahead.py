@@ -73,7 +73,7 @@ def call_late_kernels() -> None:
     triples, ones = np.array([[0, 8, 16, 0]]), np.ones(2)
     projection.projections(block, unit, triples, np.zeros(1, int), ones, np.array([[0, 8]]))
     totals = contrasts.mixtures(block, unit, triples, ones[None], ones)
-    posterior(totals, np.arange(2), ones, ones, 0.0, ones, ones)
+    posterior(totals, np.arange(2), ones, 0.0, 0.0, ones, ones)
     build_tree(lambda asked, _: np.ones((len(asked), 5)), _STEPS, 2, Shape(0.5, 2.0, "both"))
     scales = Scales(np.zeros(2, np.uint8), np.full(2, _STEPS, np.int32), ones, unit[0])
     weights(block, scales, Weighting((), (0, _STEPS), _STEPS, (1.0,), (1.0,)))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel
+from .._tuning import SIGNIFICANT
 from ..kernels.contrasts import SOFT_KNEE
 from ..model.norms import Noise
 from ..stats.contrast import MIXTURES, Reductions
@@ -52,7 +53,7 @@ def _mixtures(n_series: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) -> Located:
     """Scan a window about each middle, widening those that do not hold their posterior."""
     located = np.tile(triples[:, 1], (3, 1))
-    variance, error, _ = noise.null(triples).T
+    variance = noise.null(triples)[:, 0]
     offsets, normaliser, along = _mixtures(noise.n_series)
     pending, reach = np.arange(len(triples)), _FIRST_REACH
     while len(pending):
@@ -71,7 +72,7 @@ def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) 
         slopes = _SLOPES / own[:, None]
         sums = panel.ask(MIXTURES, scan, slopes, offsets, lengths_of=triples[pending[owner]])
         found, edge_mass = posterior(
-            sums, starts, own, error[pending], noise.pairs, normaliser, along
+            sums, starts, own, noise.scale_error, noise.pairs, normaliser, along
         )
         located[:, pending] = first + found
         spills = (edge_mass[0] > _SPILL) & (first > lowest) | (edge_mass[1] > _SPILL) & (
@@ -86,15 +87,15 @@ def posterior(
     sums: np.ndarray,
     starts: np.ndarray,
     variance: np.ndarray,
-    error: np.ndarray,
+    error: float,
     pairs: float,
     normaliser: np.ndarray,
     along: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each window's median and interval, and the mass of its first and last two positions.
 
-    The variance's `error` lifts an account at all positions alike, and in millions of series by
-    more than a sparse change does. So it tempers each account's height, and leaves its shape.
+    The scales' `error` lifts the dense account at all positions alike, and in millions of
+    series by more than a sparse change does. So what it could explain is taken off that account.
     """
     count = len(starts) - 1
     found, edge_mass = np.zeros((3, count), np.int64), np.zeros((2, count))
@@ -104,7 +105,7 @@ def posterior(
         for i in range(first, stop):
             most = max(most, sums[i, 0])
         # Dependent series are worth fewer independent ones: temper each likelihood by that.
-        shared = (most - 1) * pairs
+        shared, height = (most - 1) * pairs, 0.0
         for i in range(first, stop):
             m = max(sums[i, 0], 1.0)
             ratio = max(sums[i, 1] / variance[i] / m, 1.0)
@@ -112,14 +113,12 @@ def posterior(
             for account in range(2):
                 excess = sums[i, 2 + account] - m * normaliser[account]
                 log_likelihood[i, 1 + account] = excess / (1 + shared * along[account])
-        for account in range(3):
-            share, height = along[account - 1] if account else 1.0, -np.inf
-            for i in range(first, stop):
-                height = max(height, log_likelihood[i, account])
-            tempered = height / (1 + (most - 1) * error[k] / 2 * share / (1 + shared * share))
-            best = max(best, tempered)
-            for i in range(first, stop):
-                log_likelihood[i, account] += tempered - height
+            height = max(height, log_likelihood[i, 0])
+        chance = SIGNIFICANT * math.sqrt(most * error / (1 + shared)) / 2
+        discount = height - max(math.sqrt(height) - chance, 0.0) ** 2
+        for i in range(first, stop):
+            log_likelihood[i, 0] -= discount
+            best = max(best, log_likelihood[i, 0], log_likelihood[i, 1], log_likelihood[i, 2])
         whole = below = 0.0
         for i in range(first, stop):
             for account in range(3):
