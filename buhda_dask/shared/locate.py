@@ -114,8 +114,7 @@ def posterior(
                 excess = sums[i, 2 + account] - m * normaliser[account]
                 log_likelihood[i, 1 + account] = excess / (1 + shared * along[account])
             height = max(height, log_likelihood[i, 0])
-        chance = SIGNIFICANT * math.sqrt(most * error / (1 + shared)) / 2
-        discount = height - max(math.sqrt(height) - chance, 0.0) ** 2
+        discount = min(height, most * SIGNIFICANT**2 * error / 4 / (1 + shared))
         for i in range(first, stop):
             log_likelihood[i, 0] -= discount
             best = max(best, log_likelihood[i, 0], log_likelihood[i, 1], log_likelihood[i, 2])
