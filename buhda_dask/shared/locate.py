@@ -95,7 +95,7 @@ def posterior(
     """Each window's median and interval, and the mass of its first and last two positions.
 
     The scales' `error` lifts the dense account at all positions alike, and in millions of
-    series by more than a sparse change does. So what it could explain is taken off that account.
+    series by more than a sparse change does. So a height that it could explain is taken off.
     """
     count = len(starts) - 1
     found, edge_mass = np.zeros((3, count), np.int64), np.zeros((2, count))
@@ -114,9 +114,9 @@ def posterior(
                 excess = sums[i, 2 + account] - m * normaliser[account]
                 log_likelihood[i, 1 + account] = excess / (1 + shared * along[account])
             height = max(height, log_likelihood[i, 0])
-        discount = min(height, most * SIGNIFICANT**2 * error / 4 / (1 + shared))
+        is_chance = height < most * SIGNIFICANT**2 * error / 4 / (1 + shared)
         for i in range(first, stop):
-            log_likelihood[i, 0] -= discount
+            log_likelihood[i, 0] -= height * is_chance
             best = max(best, log_likelihood[i, 0], log_likelihood[i, 1], log_likelihood[i, 2])
         whole = below = 0.0
         for i in range(first, stop):

@@ -151,4 +151,7 @@ def _priors(noise: Noise, sharing: float) -> Priors:
     # Beside changes that are not yet known, a series or two of any white panel look slow.
     rivals = max((slow - 2) / noise.n_series, 1e-30) * noise.n_series ** (1 / sharing)
     plain = math.log(max(1 / noise.effective_series, LEAST_WANDER_ODDS) / rivals)
-    return Priors(excuse / sharing, min(max(plain, 0.0), PLAIN_CREDIT * width), WIDE_CREDIT * width)
+    # Slow series in a panel that is otherwise white pass the norms too, which is then no evidence.
+    unlike = max(min(slow - 2, noise.n_series - slow), 0)
+    credit = WIDE_CREDIT * width / (1 + unlike / sharing)
+    return Priors(excuse / sharing, min(max(plain, 0.0), PLAIN_CREDIT * width), credit)
