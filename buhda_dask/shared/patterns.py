@@ -143,15 +143,15 @@ def _priors(noise: Noise, sharing: float) -> Priors:
     """A sparse view is of series that were chosen for looking like a change.
 
     Without one, any series of the panel could have been chosen, or any slow one. Each further
-    series that shares the change weakens that excuse.
+    series that shares the change weakens that excuse, unless there are slow ones enough to fill
+    the view.
     """
     slow, width = noise.slow_series, 1 - 1 / noise.effective_series
     excuse = np.full(len(ordinary_noises().log_prior), math.log1p(slow / _wander_odds(noise)))
-    excuse[0] = math.log(noise.n_series)
+    unlike = max(min(slow - 2, noise.n_series - slow), 0)  # the norms allow for a slow panel
+    excuse /= 1 + (sharing - 1) / (1 + unlike / sharing)
+    excuse[0] = math.log(noise.n_series) / sharing
     # Beside changes that are not yet known, a series or two of any white panel look slow.
     rivals = max((slow - 2) / noise.n_series, 1e-30) * noise.n_series ** (1 / sharing)
     plain = math.log(max(1 / noise.effective_series, LEAST_WANDER_ODDS) / rivals)
-    # Slow series in a panel that is otherwise white pass the norms too, which is then no evidence.
-    unlike = max(min(slow - 2, noise.n_series - slow), 0)
-    credit = WIDE_CREDIT * width / (1 + unlike / sharing)
-    return Priors(excuse / sharing, min(max(plain, 0.0), PLAIN_CREDIT * width), credit)
+    return Priors(excuse, min(max(plain, 0.0), PLAIN_CREDIT * width), WIDE_CREDIT * width)
