@@ -130,7 +130,7 @@ def main():
     show("A runner's pace", pace, lambda r: f"the 8 annotated, within {farthest(r, RUN_LOG)} steps")
     scan, joins = open_panel(DATA / "haxby_slice_bold.nii.gz"), range(121, 1452, 121)
     for options in ({}, {"method": "paper"}):
-        show("fMRI", scan, lambda r: f"the 11 run joins, within {farthest(r, joins)}", **options)
+        show("fMRI", scan, lambda r: f"{np.isin(joins, r.position).sum()} of 11 joins", **options)
     forest = open_panel(DATA / "s2_romania_10m.nc", var="ndvi")
     show("Sentinel-2, Romania", forest, months, season="year")
     show("MODIS, Chile", open_panel(DATA / "modis_chile_megadrought.nc"), months, season="year")

@@ -1,7 +1,7 @@
 """Speed and memory, as ratios from one run: python -m benchmarks.speed [CASE...]
 
 Each case runs in a process of its own, and a time is the median of three.
- The stores take 16 GB of disk, and the runs 10 GB more.
+The stores take 16 GB of disk, and the runs 10 GB more.
 """
 
 import argparse
