@@ -195,7 +195,8 @@ def many_changes():
 
 
 def peers(given):
-    """The peers run on a corner of the scene, where all are scored."""
+    """The peers run on a corner of the scene, where all are scored. All take three turns, so that
+    they meet the machine in the same states."""
     heading("Peers, on one core", "Scene", "Method", "F1", "A pixel costs", "Times `detect_each`")
     for name, options, within, others in (
         ("forest", {"season": "year"}, 1, {"COLD": (ccdc, "COLD"), "S-CCD": (ccdc, "S-CCD")}),
@@ -204,15 +205,19 @@ def peers(given):
     ):
         cube, truth = given[name](SEEDS[0], side=256, patches=320 if name == "annual" else 120)
         cube[..., :64, :].buhda.detect_each(**options)
-        result, seconds = timed(cube.buhda.detect_each, **options)
-        corner, ours = cube[..., :48, :96], seconds / truth.size
-        found = {"`detect_each`": (result.position.values[:, :48, :96], ours * 48 * 96)}
-        found |= {key: timed(call[0], corner, *call[1:]) for key, call in others.items()}
-        for method, (positions, seconds) in found.items():
+        corner, turns = cube[..., :48, :96], []
+        for _ in range(3):
+            result, seconds = timed(cube.buhda.detect_each, **options)
+            found = {"`detect_each`": (result.position.values[:, :48, :96], seconds / truth.size)}
+            for key, (peer, *more) in others.items():
+                positions, seconds = timed(peer, corner, *more)
+                found[key] = positions, seconds / (48 * 96)
+            turns.append([cost for _, cost in found.values()])
+        ours = (costs := np.median(turns, axis=0))[0]
+        for (method, (positions, _)), cost in zip(found.items(), costs, strict=True):
             score = given["score"](
                 corner[:, 0] if corner.ndim > 3 else corner, truth[:48, :96], positions, within
             )[2]
-            cost = seconds / (48 * 96)
             row(f"`{name}`", method, f"{score:.2f}", f"{cost * 1e6:.0f} µs", f"{cost / ours:.0f}")
 
 
