@@ -50,7 +50,7 @@ Date = tuple[int, int, int]
 
 
 def month_number(word: str) -> int | None:
-    if len(word) > 10:
+    if len(word) > 10 or word[:1] in "-0123456789":
         return None
     return next((i for i, names in enumerate(_MONTHS, 1) if re.match(names, word)), None)
 

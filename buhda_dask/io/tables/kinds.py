@@ -5,12 +5,14 @@ from collections import Counter
 import numpy as np
 
 from .dates import is_date
-from .numbers import is_missing, is_numeric
+from .numbers import is_missing, is_numeric, is_plain_number
 
 _PROBED_ROWS = 40
 
 
 def cell_kind(cell: str) -> str:
+    if is_plain_number(cell):
+        return "number"
     if is_missing(cell):
         return "missing"
     return "number" if is_numeric(cell) else "date" if is_date(cell) else "text"

@@ -27,6 +27,7 @@ _SPELLINGS = {
     )
     for mark, point, other in ((".", r"\.", ","), (",", ",", r"\."))
 }
+_PLAIN = re.compile(rf"-?[0-9]+(?:\.[0-9]+)?{_EXPONENT}", re.ASCII)  # as most cells are
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TRUTHS = {"true": "1", "false": "0"}
 _TYPED = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # a workbook's own number, as `cells` spells it
@@ -40,7 +41,13 @@ def without_flag(cell: str) -> str:
     return _FLAG.sub("", cell)
 
 
+def is_plain_number(cell: str) -> bool:
+    return bool(_PLAIN.fullmatch(cell))
+
+
 def _bare(cell: str) -> str:
+    if is_plain_number(cell):
+        return cell
     cell = without_flag(cell.translate(_FULL_WIDTH))
     cell = re.sub(r"""^(?:="(.*)"|'(.*))$""", lambda m: m[1] or m[2] or "", cell)
     cell = _GROUPING.sub("", _DECORATION.sub("", cell.replace("−", "-").replace("–", "-")).strip())
