@@ -7,6 +7,7 @@ import pickle
 from typing import Any
 
 import xarray as xr
+from numba.core.types import unliteral
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 # netcdf-c and HDF5 are not thread-safe. xarray holds this while it reads a user's own NetCDF array.
@@ -14,6 +15,13 @@ NETCDF_LOCK: Any = NETCDF4_PYTHON_LOCK
 
 # Compiles a numba function without reference counts.
 NO_REFERENCE_COUNTS: Any = {"_nrt": False}
+
+
+def without_literals(dispatcher: Any) -> Any:
+    """numba would compile a function again for every constant that a kernel gives it."""
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    return dispatcher
 
 
 def is_in_memory(array: xr.DataArray) -> bool:

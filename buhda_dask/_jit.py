@@ -20,7 +20,7 @@ import numba
 import numpy as np
 from numba.core.compiler_lock import global_compiler_lock
 
-from ._borrowed import NO_REFERENCE_COUNTS
+from ._borrowed import NO_REFERENCE_COUNTS, without_literals
 from ._errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -54,7 +54,7 @@ def _probe() -> None:
 
 def _inner(function: Function, **flags: Any) -> Function:
     flags |= _FLAGS | {"no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**flags)(function))
+    return cast(Function, without_literals(numba.njit(**flags)(function)))
 
 
 def helper(function: Function) -> Function:

@@ -35,6 +35,12 @@ def test_numba_compiles_without_reference_counts():
         numba.njit(**_borrowed.NO_REFERENCE_COUNTS)(lambda: np.empty(1))()
 
 
+def test_a_helper_is_compiled_once_for_all_constants():
+    twice = _jit.helper(lambda x: 2 * x)
+    assert numba.njit(lambda: twice(1) + twice(2))() == 6
+    assert twice.signatures == [(numba.int64,)]
+
+
 def _ask_peer(address):
     return peers.call(peers.own_worker(), address, os.getpid).result(30)
 

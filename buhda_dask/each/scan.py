@@ -78,14 +78,14 @@ def _scan(problem: Problem, asked: Asked, work: Factors, sums: _Sums, out: np.nd
     for j in range(0, out.shape[2], LANES):
         factorise(problem, j, work)
         _orthonormalise(work, k)
-        _mark_room(asked, j, np.bool_(False), work.roots, sums.ranks)
+        _mark_room(asked, j, False, work.roots, sums.ranks)
         best = _jumps(asked, clock, k, work, sums)
         for row in range(len(asked.recoveries)):
             best = _recoveries(asked, row, clock, k, work, sums, best)
         _note(out, JUMP, j, best)
         _note(out, RAMP, j, _ramps(asked, clock, k, sums))
         if asked.first < asked.last:
-            _mark_room(asked, j, np.bool_(True), work.roots, sums.ranks)
+            _mark_room(asked, j, True, work.roots, sums.ranks)
             _note(out, SEASON, j, _seasons(asked, k, work, sums))
 
 
@@ -110,9 +110,7 @@ def _orthonormalise(work: Factors, k: int) -> None:
 
 
 @routine
-def _mark_room(
-    asked: Asked, j: int, of_cycle: np.bool_, roots: np.ndarray, ranks: np.ndarray
-) -> None:
+def _mark_room(asked: Asked, j: int, of_cycle: bool, roots: np.ndarray, ranks: np.ndarray) -> None:
     """A change starts at a value, and leaves `min_size` values to the ends and to other changes.
 
     But the cycle and the level may change together, as in a clearing.

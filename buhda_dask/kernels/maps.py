@@ -81,7 +81,7 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
     means = out["segment_mean"]
     if known and raw.values.dtype == np.float32 and recipe.clock is None:
         # Summed in float64, these need no centring.
-        means = _segment_means(*tiles.rows_of(raw.values), LANES, width, cuts)[plateaus]
+        means = segment_means(*tiles.rows_of(raw.values), LANES, width, cuts)[plateaus]
     else:
         for tile in tiles.tiles_of(raw.values):
             centre[tile.columns] = tile.centre
@@ -93,7 +93,7 @@ def maps(raw: Raw, model: Model, known: Weighed | None = None) -> Maps:
             if recipe.clock is None:
                 flat, _ = tiles.rows_of(tile.values.reshape(-1, LANES))
                 pitches = LANES, tile.values[0].size
-                means[:, tile.columns] = _segment_means(flat, *pitches, len(tile.centre), cuts)[
+                means[:, tile.columns] = segment_means(flat, *pitches, len(tile.centre), cuts)[
                     plateaus
                 ]
             else:
@@ -162,7 +162,7 @@ def _segment_lines(
 
 
 @kernel
-def _segment_means(
+def segment_means(
     values: np.ndarray, pitch: int, strip_pitch: int, width: int, edges: np.ndarray
 ) -> np.ndarray:
     """The pitches are the distances in flat `values` between rows, and between strips."""

@@ -187,8 +187,9 @@ def load_tile(
                 put(tile, (s, t), x)
                 moved += abs(x)
             put(distance, s, moved)
-    observed, infinities = np.full(width, n, np.int32), 0
+    observed, infinities, gaps = np.empty(width, np.int32), 0, False
     for s in range(n_strips):
+        seen = double(n)
         if count(get(distance, s) < np.inf) < LANES:
             moved = seen = double(0)
             for t in range(n):
@@ -198,9 +199,10 @@ def load_tile(
                 put(tile, (s, t), where(finite, x, np.nan))
                 moved, seen = where(finite, moved + abs(x), moved), where(finite, seen + 1, seen)
             put(distance, s, moved)
-            set_strip(observed, s, seen)
+        set_strip(observed, s, seen)
+        gaps |= count(seen < n) > 0
     varies = distance.reshape(-1)[:width] > 0
-    return centre.reshape(-1)[:width], observed, varies, infinities, observed.min() < n
+    return centre.reshape(-1)[:width], observed, varies, infinities, gaps
 
 
 @kernel

@@ -80,11 +80,11 @@ class Noise:
 
     def standardise(self, triples: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """L2 and L∞ as if the noise were white and every series observed; then `norms` itself."""
-        return _standardise(self.null(triples), norms, self.n_series)
+        return standardised(self.null(triples), norms, self.n_series)
 
     def strengths(self, triples: np.ndarray, norms: np.ndarray) -> np.ndarray:
         """Equation (12): -log10 of each norm's p-value, allowing for the search."""
-        return _log_p_values(self.null(triples), norms, self.pairs, self.freedom) - self.log_tests
+        return log_p_values(self.null(triples), norms, self.pairs, self.freedom) - self.log_tests
 
     def series_tail(self, triples: np.ndarray, deviates: np.ndarray) -> np.ndarray:
         """The (triple, deviate) squared CUSUMs that one series passes as often as a normal does."""
@@ -137,7 +137,7 @@ def _null(
 
 
 @kernel
-def _standardise(null: np.ndarray, norms: np.ndarray, n_series: float) -> np.ndarray:
+def standardised(null: np.ndarray, norms: np.ndarray, n_series: float) -> np.ndarray:
     out = np.zeros((len(norms), 5))
     for i in range(len(norms)):
         total, largest, present = norms[i, 0], norms[i, 1], norms[i, 2]
@@ -150,7 +150,7 @@ def _standardise(null: np.ndarray, norms: np.ndarray, n_series: float) -> np.nda
 
 
 @kernel
-def _log_p_values(null: np.ndarray, norms: np.ndarray, pairs: float, freedom: float) -> np.ndarray:
+def log_p_values(null: np.ndarray, norms: np.ndarray, pairs: float, freedom: float) -> np.ndarray:
     """Equations (10) and (11), as -log10."""
     out = np.zeros((len(norms), 2))
     for i in range(len(norms)):

@@ -20,9 +20,13 @@ from ..forms import forms_for
 from ..kernels import contrasts, projection
 from ..kernels.cleaning import Series as Scales
 from ..kernels.counts import without_gaps
+from ..kernels.lanes import LANES
+from ..kernels.maps import segment_means
 from ..kernels.summaries import Levels
+from ..kernels.tiles import rows_of
 from ..kernels.weights import Weighting, weights
 from ..model.noises import ordinary_noises
+from ..model.norms import log_p_values, standardised
 from ..shared.accounts import Priors, explain
 from ..shared.changes import jumps_at
 from ..shared.locate import posterior
@@ -75,6 +79,9 @@ def call_late_kernels() -> None:
     totals = contrasts.mixtures(block, unit, triples, ones[None], ones)
     posterior(totals, np.arange(2), ones, 0.0, 0.0, ones, ones)
     build_tree(lambda asked, _: np.ones((len(asked), 5)), _STEPS, 2, Shape(0.5, 2.0, "both"))
+    segment_means(*rows_of(noise), LANES, 2, np.array([0, _STEPS]))
+    log_p_values(np.ones((1, 3)), np.ones((1, 3)), 1.0, 1.0)
+    standardised(np.ones((1, 3)), np.ones((1, 3)), 1.0)
     scales = Scales(np.zeros(2, np.uint8), np.full(2, _STEPS, np.int32), ones, unit[0])
     weights(block, scales, Weighting((), (0, _STEPS), _STEPS, (1.0,), (1.0,)))
 

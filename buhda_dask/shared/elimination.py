@@ -153,7 +153,7 @@ def _eliminate(
     )
     for term in range(-1, n_terms):
         if term < 0 or start[term]:
-            _set(terms, state, term, start[term] or term < 0)
+            _set(terms, state, term, True)
     best_score, best_noise, kept, sizes = -np.inf, 0, start.copy(), np.zeros(n_terms)
     while True:
         score, noise = _score(terms, state)
@@ -166,7 +166,7 @@ def _eliminate(
                 weakest, least = term, state.estimates[2, term] - terms.cost[term]
         if weakest < 0 or (state.estimates[2, weakest] >= least_gain and score > -np.inf):
             break
-        _set(terms, state, weakest, not state.present[weakest])
+        _set(terms, state, weakest, False)
     log_odds = np.zeros(terms.n_changes)
     if with_odds:
         for term in range(n_terms):
