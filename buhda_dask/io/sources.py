@@ -38,7 +38,7 @@ class Files:
         if self.kind != "table" and any(layout.spelling[:3]):
             raise InputError(f"sep, decimal and encoding are for tables, not {places[0]}")
         if self.kind == "geotiff":
-            from .rasters import Rasters
+            from .raster_layers import Rasters
 
             self._rasters = Rasters(places, layout.spelling.date_format)
 
