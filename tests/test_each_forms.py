@@ -137,6 +137,17 @@ def test_a_change_that_many_share_is_not_a_dates_effect(share, haze):
     assert np.mean(abs(buhda_dask.detect_each(values).position.values[0, falls] - 90) <= 1) > 0.85
 
 
+@pytest.mark.parametrize("spread", [0, 20])
+@pytest.mark.parametrize(("share", "size"), [(0.5, 1.6), (1, 2.2)])
+def test_a_change_that_most_series_have_is_not_slow_noise(share, size, spread):
+    values, changed = noise(5, 100, 500), int(500 * share)
+    at = 40 + np.arange(changed) % (spread + 1)
+    values[:, :changed] += size * (np.arange(100)[:, None] >= at)
+    found = buhda_dask.detect_each(values).position.values[0]
+    assert np.mean(abs(found[:changed] - at) <= 5) > 0.8
+    assert np.count_nonzero(found[changed:] >= 0) <= 0.05 * changed
+
+
 @pytest.mark.parametrize("n_steps", [12, 40])
 def test_missed_clouds_are_no_loss_at_the_end(n_steps):
     values = noise(0, n_steps, 3000) - 15 * (noise(1, n_steps, 3000) > 1.8)

@@ -28,7 +28,7 @@ from .evidence import strengths_of
 from .maps import tiles_of
 from .panel import LINE, PanelModel
 from .regression import fitted
-from .search import changes_of
+from .search import changes_of, suspected_changes
 
 MAX_CHANGES = 4
 _SWEEPS = 3  # of an estimate that trims by its own last value
@@ -108,8 +108,9 @@ def taught(sample: Sample, asked: PanelModel) -> tuple[PanelModel, Cleaned]:
     series = cleaned(*sample, model)[0]
     # But changes that are not fitted would pass for slow noise, which would then excuse them.
     model = model._replace(critical=asked.critical - math.log10(_LIKELY_CHANGED))
-    for _ in range(2):
-        model = _with_noises(series, changes_of(series, model)[0], model)
+    # So the first fit errs toward white noise, and the second keeps only what passes under it.
+    model = _with_noises(series, suspected_changes(series, model), model)
+    model = _with_noises(series, changes_of(series, model)[0], model)
     return model._replace(critical=asked.critical, max_changes=asked.max_changes), series
 
 

@@ -50,6 +50,15 @@ def changes_of(series: Cleaned, model: PanelModel) -> tuple[np.ndarray, np.ndarr
     return changes[:, : model.max_changes], strengths[: model.max_changes]
 
 
+def suspected_changes(series: Cleaned, model: PanelModel) -> np.ndarray:
+    """Those that pass; or else a series' best jump, if noise would give less than one as large."""
+    changes, _ = changes_of(series, model)
+    if len(quiet := np.flatnonzero(counts(changes) == 0)):
+        lenient = model._replace(critical=0.0, forms=(JUMP,))
+        changes[:, :1, quiet] = _proposed(series.take(quiet), lenient, 1)
+    return changes
+
+
 def may_change(series: Cleaned, model: PanelModel) -> np.ndarray:
     """By the coarsest scan, which loses little of any change's gain."""
     return counts(_proposed(series, model, 1, _SCREEN)) > 0
