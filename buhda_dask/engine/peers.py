@@ -23,6 +23,17 @@ def own_worker() -> Any:
     return worker
 
 
+def once_dropped(worker: Any, key: str, action: Callable[[], Any]) -> None:
+    """Act within a second of the worker's giving up the result `key`."""
+
+    async def wait() -> None:
+        while key in worker.data:
+            await asyncio.sleep(1)
+        action()
+
+    asyncio.run_coroutine_threadsafe(wait(), worker.loop.asyncio_loop)
+
+
 async def _in_thread(function: Callable[..., Any], *args: Any) -> Any:
     return await asyncio.to_thread(function, *args)
 

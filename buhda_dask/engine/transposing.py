@@ -21,6 +21,7 @@ import dask.array as da
 import numpy as np
 import psutil
 from dask.task_spec import Task, TaskRef
+from distributed.protocol import dask_deserialize, dask_serialize, deserialize, serialize
 
 from .._errors import RunError
 from .._machine import machine_name
@@ -96,31 +97,67 @@ def _tell(writer: str | None, function: Callable[..., None], *args: Any) -> None
         peers.tell(worker, writer, function, *args)
 
 
-def _any_link(path: str) -> str:
-    """A copy can arrive before the writer has made its link."""
-    if os.path.exists(path):
-        return path
-    return next(glob.iglob(f"{glob.escape(path.rpartition('.')[0])}.*"), path)
+def _through_any_link(path: str, use: Callable[[str], Any]) -> Any:
+    """A copy can arrive before the writer has made its link, and other links go at any time."""
+    links = [path]
+    while links:
+        with contextlib.suppress(FileNotFoundError):
+            return use(links[0])
+        links = glob.glob(f"{glob.escape(path.rpartition('.')[0])}.*")
+    raise FileNotFoundError(path)
+
+
+# Links whose copies were dropped before the writer was told, by another worker, to make them.
+_unwanted: set[str] = set()
 
 
 def _link(path: str, link: str) -> None:
+    if link in _unwanted:
+        _unwanted.remove(link)
+        return
     with contextlib.suppress(OSError):
-        os.link(_any_link(path), link)
+        _through_any_link(path, lambda existing: os.link(existing, link))
+
+
+def _unlink(link: str) -> None:
+    if os.path.exists(link):
+        _remove(glob.escape(link))
+    else:
+        _unwanted.add(link)
 
 
 def _discard(path: str, writer: str | None) -> None:
     if os.path.exists(path):
         _remove(glob.escape(path))
     else:
-        _tell(writer, _remove, glob.escape(path))
+        _tell(writer, _unlink, path)
 
 
 class _Staged:
     """All the slabs, so that a block depends on one task."""
 
-    def __init__(self, places: list[tuple[int, ...]], *slabs: _Slab) -> None:
+    def __init__(self, key: str, places: list[tuple[int, ...]], *slabs: _Slab) -> None:
         peers.own_worker()  # which will remove them
-        self.slabs = dict(zip(places, slabs, strict=True))
+        self.key, self.slabs = key, dict(zip(places, slabs, strict=True))
+
+
+# Dask drops a spilled copy unread, which would leave its links. So only the key is spilled.
+_spilled: dict[str, _Staged] = {}
+
+
+@dask_serialize.register(_Staged)
+def _send(staged: _Staged, context: dict[str, Any] | None = None) -> Any:
+    sent: _Staged | str = staged
+    if "recipient" not in (context or {}) and (worker := peers.own_worker()) is not None:
+        _spilled[sent := staged.key] = staged
+        peers.once_dropped(worker, staged.key, partial(_spilled.pop, staged.key, None))
+    return serialize(sent, serializers=["pickle"], on_error="raise")
+
+
+@dask_deserialize.register(_Staged)
+def _receive(header: dict[str, Any], frames: list[Any]) -> Any:
+    sent = deserialize(header, frames)
+    return _spilled[sent] if isinstance(sent, str) else sent
 
 
 def transposed(slabs: da.Array, chunks: Chunks, files: Files) -> da.Array:
@@ -130,7 +167,7 @@ def transposed(slabs: da.Array, chunks: Chunks, files: Files) -> da.Array:
     for at in places:
         stage = partial(_stage, files, slabs.dtype)
         layer[(staged, *at)] = Task((staged, *at), stage, TaskRef((slabs.name, *at)))
-    layer[staged] = Task(staged, partial(_Staged, places), *map(TaskRef, list(layer)))
+    layer[staged] = Task(staged, partial(_Staged, staged, places), *map(TaskRef, list(layer)))
     columns, column_of = dict(regions(slabs.chunks[1:])), owners(chunks[1:], slabs.chunks[1:])
     for at, part in regions(chunks[1:]):
         column = tuple(axis[i] for axis, i in zip(column_of, at, strict=True))
@@ -167,7 +204,7 @@ class _Cut:
         for slab in (slab for slab in slabs if slab.shape[0] and out.size):
             file = (slab.path, slab.dtype, slab.shape)
             try:
-                out[step : step + slab.shape[0]] = _strip(file, self.strip)
+                out[step : step + slab.shape[0]] = _strip(*file, self.strip)
             except FileNotFoundError:
                 elsewhere[slab.writer].append((step, file))
             step += slab.shape[0]
@@ -184,14 +221,15 @@ def _shape(slabs: list[tuple[int, ...]], strip: tuple[slice, ...]) -> tuple[int,
     return sum(shape[0] for shape in slabs), *(side.stop - side.start for side in strip)
 
 
-def _strip(file: _File, strip: tuple[slice, ...]) -> np.ndarray:
-    return np.asarray(np.memmap(file[0], file[1], "r", 0, file[2])[(slice(None), *strip)])
+def _strip(path: str, dtype: np.dtype, shape: tuple[int, ...], strip: tuple[slice, ...]) -> Any:
+    return np.asarray(np.memmap(path, dtype, "r", 0, shape)[(slice(None), *strip)])
 
 
 def _strips(files: list[_File], strip: tuple[slice, ...]) -> np.ndarray:
     out, step = np.empty(_shape([shape for *_, shape in files], strip), files[0][1]), 0
     for path, dtype, shape in files:
-        out[step : step + shape[0]] = _strip((_any_link(path), dtype, shape), strip)
+        read = partial(_strip, dtype=dtype, shape=shape, strip=strip)
+        out[step : step + shape[0]] = _through_any_link(path, read)
         step += shape[0]
     return out
 

@@ -32,7 +32,8 @@ def test_the_dask_job():
     assert job["apiVersion"] == f"kubernetes.dask.org/{version['name']}"
     jsonschema.validate(job["spec"], schema)
     command = job["spec"]["job"]["spec"]["containers"][0]["args"]
-    assert _buhda_command.detect.make_context("detect", command[2:]).params["overwrite"]
+    assert command[:2] == ["buhda", "monitor"]
+    assert _buhda_command.monitor.make_context("monitor", command[2:]).params["state"]
     job["spec"]["cluster"]["spec"]["worker"]["replica"] = 1
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(job["spec"], schema)
