@@ -1,3 +1,4 @@
+import itertools
 import threading
 
 import pytest
@@ -73,17 +74,17 @@ def test_credentials_in_a_url_are_dropped():
     assert redact(text) == "cannot read ftp://host/a.zarr or https://host/b.nc now"
 
 
-@pytest.mark.parametrize("name", ["s[1].zarr", "s*.zarr"])
-def test_an_output_is_never_a_glob(options, store, buhda, name):
+def test_an_output_is_never_a_glob(options, store, buhda):
+    counts = {"s1.zarr": 3, "s[1].zarr": 2, "s*.zarr": 2}
     fs = s3fs.S3FileSystem(**options, use_listings_cache=False)
     given = [word for pair in options.items() for word in ("--storage-option", "=".join(pair))]
     fs.mkdirs("literal", exist_ok=True)
     run = ("detect", store, "--overwrite", *given, "-o")
     assert buhda(*run, "s3://literal/s1.zarr").code == 0
     before = fs.find("literal/s1.zarr")
-    for most in (1, 2):
+    for name, most in itertools.product(["s[1].zarr", "s*.zarr"], (1, 2)):
         assert buhda(*run, f"s3://literal/{name}", "--max-changes", most).code == 0
     assert fs.find("literal/s1.zarr") == before
-    for stored, count in (("s1.zarr", 3), (name, 2)):
+    for stored, count in counts.items():
         result = buhda_dask.open_result(f"s3://literal/{stored}", storage_options=options)
         assert result.jump.compute().shape[0] == count

@@ -98,7 +98,7 @@ def _find_keys(
         rest = (frame[name] for name in frame.columns if name not in keys)
         if all(map(_is_text, rest)):
             continue
-        columns = [frame[key].array for key in keys]  # by name, one could be the index's too
+        columns = [frame[key].values for key in keys]  # by name, one could be the index's too
         series = frame.groupby(columns, sort=False, dropna=False, observed=True).ngroup().to_numpy()
         if not _may_be_keys(frame, keys, series, n_times):
             continue
