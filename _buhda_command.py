@@ -144,7 +144,7 @@ def buhda() -> None:
 @_flag("-q --quiet", "No progress and no log lines.")
 @_flag("-v --verbose", "Log the plan, and every pass.")
 @_option("--progress/--no-progress", None, "Show or hide the progress.", default=None)
-@_option("--method", "robust|paper", "[robust]", "Method")
+@_option("--method", "robust|paper", "Fit the noise, or follow the paper.  [robust]", "Method")
 @_flag("--each", "Find each series' own changes, in place of shared ones.")
 @_option(
     "--bands",
@@ -166,20 +166,22 @@ def buhda() -> None:
 @_option(
     "--confound", "NAME,...", "Only these columns, or patterns such as trans_*.", multiple=True
 )
-@_option("--min-size", "STEPS", "The shortest segment.  [4; for paper, 1]", type=int)
+@_option(
+    "--min-size", "STEPS", "The shortest segment.  [4; with --each, 2; for paper, 1]", type=int
+)
 @_option("--max-changes", "N", "Keep at most this many, the strongest.", type=int)
 @_option("--n-changes", "K", "Give the best K changes, significant or not.", type=int)
 @_option("--tile", "SIZE", "Segment each tile apart: 64, or y=64,x=32.", multiple=True)
 @_option("--labels", "FILE", "Segment each region of this atlas or raster apart.")
 @_option("--by", "NAME", "Segment each value of this coordinate apart.")
 @_option("--pca", "[N]", "Segment all, or N, principal components.", callback=_components)
-@_option("--norm", "both|l2|linf", "[both]")
+@_option("--norm", "both|l2|linf", "L2 sees changes in many series, and linf in few.  [both]")
 @_option("--thresholds", "L2 LINF", "In place of calibration.", type=float, nargs=2)
 @_option("--scale", "SIGMA", "The known noise scale.", type=float)
 @_option("--rho", "SHARE", "The paper's merge share.  [0.3]", type=float)
 @_option("--c-pm", "C", "The paper's pre-merge constant.  [2]", type=float)
 @_option("--postprocess", "0|1|2", "The paper's stages.  [1]", type=int)
-@_option("--seed", "N", "[0]", type=int)
+@_option("--seed", "N", "Chooses the sample that the noise is fitted to.  [0]", type=int)
 @_option("--scheduler", "ADDRESS", "Join this Dask cluster.", "Running")
 @_option("--scheduler-file", "FILE", "Join the cluster that writes this file.")
 @_option("--workers", "N", "Start a local cluster.  [local threads]", type=click.IntRange(1))
@@ -232,6 +234,7 @@ def _options_of_detect(without: str, *own: click.Parameter) -> list[click.Parame
         click.Option(
             ["--alpha"], metavar="P", help="Of the column significant.  [0.05]", type=float
         ),
+        click.Option(["--min-size"], metavar="STEPS", help="The shortest epoch.  [4]", type=int),
         click.Option(["--n-changes"], metavar="K", help="Give the best K changes.", type=int),
     ),
 )
@@ -263,6 +266,7 @@ def segment(**given: Any) -> None:
         ),
         click.Option(
             ["--direction"],
+            metavar="up|down",
             help="Alert only to changes of this sign.",
             type=click.Choice(["up", "down"]),
         ),

@@ -177,8 +177,8 @@ class DatasetAccessor:
         Returns
         -------
         xarray.Dataset
-            ``position``, ``time_after``, ``jump`` and ``strength`` over the series. Where there is
-            no such change, ``position`` is -1 and the others are missing.
+            That change's ``position``, ``time_after``, ``duration``, ``jump``, ``strength`` and so
+            on, over the series. Where there is none, ``position`` is -1 and its dates are missing.
 
         Examples
         --------
