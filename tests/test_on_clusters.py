@@ -1,6 +1,7 @@
 """Real worker processes, lost, added and retired."""
 
 import gc
+import json
 import logging
 import os
 import signal
@@ -141,8 +142,9 @@ def test_workers_of_another_version(store, client, buhda, cluster):
 
 
 @pytest.mark.slow
-def test_joining_by_file_and_by_configuration_with_tls(store, buhda, client, tmp_path):
-    client.write_scheduler_file(tmp_path / "s.json")
+def test_joining_by_file_and_by_configuration_with_tls(store, buhda, cluster, client, tmp_path):
+    # As a scheduler writes it. A client would add the workers' metrics, which JSON cannot hold.
+    (tmp_path / "s.json").write_text(json.dumps(cluster.scheduler.identity(n_workers=0)))
     assert "2 workers" in buhda("detect", store, "--scheduler-file", "s.json", "--dry-run").out
     security = Security.temporary()
     (tmp_path / "cert.pem").write_text(security.tls_client_cert)
