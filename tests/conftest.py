@@ -9,6 +9,7 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"  # it samples idle clusters too
 
+import dask  # noqa: E402
 import hypothesis  # noqa: E402
 import pytest  # noqa: E402
 from distributed import Client, LocalCluster  # noqa: E402
@@ -20,6 +21,14 @@ from .nodes import Nodes  # noqa: E402
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30)
 hypothesis.settings.load_profile("seeded")
+
+# At Dask's own rates, a cluster that waits between tests takes an eighth of a core.
+SELDOM_POLLED = {
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "1s",
+}
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -61,15 +70,17 @@ def buhda(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        memory_limit="2GB",
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        silence_logs=logging.CRITICAL,
-        local_directory=tmp_path_factory.mktemp("workers"),
-    ) as local:
+    with dask.config.set(SELDOM_POLLED):
+        local = LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            memory_limit="2GB",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+            local_directory=tmp_path_factory.mktemp("workers"),
+        )
+    with local:
         yield local
 
 
