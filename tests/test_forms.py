@@ -27,6 +27,18 @@ def test_gradual_changes(name):
     assert sum(accuracy.gradual_run(name, seed) for seed in range(5)) >= 4
 
 
+@pytest.mark.parametrize(("duration", "size"), [(1, 4), (8, 12)])
+def test_many_changes_keep_their_form(duration, size):
+    right, starts = [], np.arange(25, 275, 25)
+    for seed in range(15):
+        sizes = np.random.default_rng(seed).choice([-size, size], len(starts))
+        mean = np.clip((np.arange(280)[:, None] - starts + 1) / duration, 0, 1) @ sizes
+        result = buhda_dask.detect(mean + noise(seed + 100, 280))
+        right += list((result.duration.values > 1) == (duration > 1))
+    assert len(right) >= 140
+    assert np.mean(right) >= 0.92
+
+
 @pytest.mark.parametrize("options", [{}, {"trend": 1}, {"pca": 1}, {"by": {"series": 40}}])
 def test_a_ramp_has_its_ends_its_size_and_its_fit(panel, options):
     result = panel.buhda.detect(**options)

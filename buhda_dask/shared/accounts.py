@@ -69,12 +69,12 @@ def _score_of(account: Account | Verdict) -> np.float32:
 
 def _shaped(series: Series, changes: np.ndarray, is_own: np.ndarray) -> tuple[Fit, np.ndarray]:
     fit = series.fit(changes)
-    for _ in range(MOST_ROUNDS if len(series.forms) > 1 else 0):
+    for turn in range(MOST_ROUNDS if len(series.forms) > 1 else 0):
         account = generous_account(fit.terms, _all_but_the_cycle(fit), LEAST_GAIN)
         present = account.present[: len(fit.changes)]
         if not (present & is_own).any():
             break
-        shapes = reshaped(series, fit, account, is_own)
+        shapes = reshaped(series, fit, account, is_own, turn == 0)
         if np.array_equal(shapes.changes, fit.changes[present]):
             break
         fit, is_own = series.fit(shapes.changes), shapes.is_own

@@ -27,8 +27,14 @@ class Shapes(NamedTuple):
     is_own: np.ndarray
 
 
-def reshaped(series: Series, fit: Fit, account: Account, is_own: np.ndarray) -> Shapes:
-    """The changes of the `account`. Only moves that take in one of the series' own are tried."""
+def reshaped(
+    series: Series, fit: Fit, account: Account, is_own: np.ndarray, is_first: bool
+) -> Shapes:
+    """The changes of the `account`. Only moves that take in one of the series' own are tried.
+
+    Gradual changes share their form's cost, as in the prior. The first moves suppose that most
+    will be gradual, or none would begin. Later ones count those that are.
+    """
     present = account.present[: len(fit.changes)]
     changes, is_own, sizes = (
         fit.changes[present],
@@ -39,7 +45,9 @@ def reshaped(series: Series, fit: Fit, account: Account, is_own: np.ndarray) -> 
     runs = set(itertools.pairwise(walls))
     runs |= {(k, k + w) for a, b in runs for w in (1, 2) for k in range(a, b - w + 1)}
     moves = sorted((first, last) for first, last in runs if is_own[first:last].any())
-    shapes, gains = _Moves(series, fit, account, np.array(moves), int(is_own.sum())).best()
+    gradual = len(changes) if is_first else np.count_nonzero(changes[:, DURATION] > 1)
+    sharing = max(min(int(is_own.sum()) - 3, int(gradual)), 1)
+    shapes, gains = _Moves(series, fit, account, np.array(moves), sharing).best()
     stays, is_taken = np.ones(len(changes), bool), np.zeros(len(changes), bool)
     for k in np.argsort(-gains.astype(np.float32), kind="stable")[: np.count_nonzero(gains > 0.1)]:
         first, last = moves[k]
@@ -57,7 +65,7 @@ class _Moves:
     """Move k replaces the changes `moves[k, 0] : moves[k, 1]`."""
 
     def __init__(
-        self, series: Series, fit: Fit, account: Account, moves: np.ndarray, n_own: int
+        self, series: Series, fit: Fit, account: Account, moves: np.ndarray, sharing: int
     ) -> None:
         self._series, self._noise = series, series.noises.take(np.array([account.noise]))
         changes, (first, last) = fit.changes[account.present[: len(fit.changes)]], moves.T
@@ -80,8 +88,7 @@ class _Moves:
         self._left_out = np.zeros((len(moves), *gram.shape))
         for k, (a, b) in enumerate(moves + series.n_fixed):
             self._left_out[k, a:b, a:b] = np.linalg.inv(self._inverse[a:b, a:b])
-        # Changes of one form share its cost, as in the prior.
-        self._sharing = max(n_own - 3, 1)
+        self._sharing = sharing
         each = math.log(series.n_places / len(changes)) + LEAST_GAIN
         costs = np.append(0, np.cumsum(series.costs(changes) / self._sharing + each))
         self._saved = costs[last] - costs[first] - each
