@@ -33,6 +33,11 @@ SELDOM_POLLED = {
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_collection_modifyitems(items):
+    """One worker starts by reading files, since both would else compile the same kernels."""
+    items.sort(key=lambda item: item.path.name != "test_known_products.py")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _short_collections():
     """numba keeps millions of objects, which every full collection would look over again."""

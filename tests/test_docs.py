@@ -40,7 +40,7 @@ def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys)
     script = tmp_path / "page.py"
     script.write_text(code)
     # Workers import the main script, and a new form would stay registered for later tests.
-    if "__main__" in code or page.parent == ROOT:
+    if "__main__" in code or page.name == "CONTRIBUTING.md":
         printed = run(script, tmp_path)
     else:
         monkeypatch.chdir(tmp_path)

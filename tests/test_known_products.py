@@ -50,34 +50,6 @@ def ratio(a, b):
     return (truth(a) - truth(b)) / (truth(a) + truth(b))
 
 
-def recipes():
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/inputs.md").read_text(), re.S)
-    lines = "".join(blocks).replace("\\\n", "").splitlines()
-    return [shlex.split(line)[1:] for line in lines if line.startswith("buhda")]
-
-
-@pytest.mark.parametrize("words", recipes(), ids=lambda words: words[1])
-def test_the_recipes_of_the_manual(words, delivered, buhda, monkeypatch):
-    monkeypatch.chdir(delivered)
-    ran = buhda(*words, "--overwrite", "--json")
-    assert ran.code == 0, ran.err
-    assert "--index" not in ran.err
-    if "loss.tif" in words:
-        with rasterio.open("loss.tif") as file:
-            date = file.read(1)
-        day = DATES[FIRST_FELLED]
-        assert_allclose(date[LEFT], day.year + (day.day_of_year - 0.5) / 365, atol=0.5 / 365)
-        assert np.isfinite(date[~LEFT]).mean() < 0.1
-    elif "--each" in words:
-        largest = buhda_dask.open_result("changes.zarr").buhda.largest("down")
-        assert (largest.position.values[LEFT] == FIRST_FELLED).all()
-    elif "--season" in words:
-        (position,) = ran.positions
-        assert DATES[position - 1] < FELLED <= DATES[position]
-    else:
-        assert ran.positions == ([40, 140] if "--runs" in words else [40])
-
-
 @pytest.mark.parametrize("path", ["scenes", "scenes/**/*.tif", "scenes/*/*", "scenes/*", "hls/*"])
 @pytest.mark.parametrize(
     ("index", "a", "b"),
@@ -227,3 +199,31 @@ def test_an_index_of_unknown_counts_warns(tmp_path):
 def test_the_means_of_3dmaskave(tmp_path):
     (tmp_path / "mean.1D").write_text("".join(f"{k}.5 [123 voxels]\n" for k in range(8)))
     assert_array_equal(open_panel(tmp_path / "mean.1D")[:, 0], np.arange(8) + 0.5)
+
+
+def recipes():
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/inputs.md").read_text(), re.S)
+    lines = "".join(blocks).replace("\\\n", "").splitlines()
+    return [shlex.split(line)[1:] for line in lines if line.startswith("buhda")]
+
+
+@pytest.mark.parametrize("words", recipes(), ids=lambda words: words[1])
+def test_the_recipes_of_the_manual(words, delivered, buhda, monkeypatch):
+    monkeypatch.chdir(delivered)
+    ran = buhda(*words, "--overwrite", "--json")
+    assert ran.code == 0, ran.err
+    assert "--index" not in ran.err
+    if "loss.tif" in words:
+        with rasterio.open("loss.tif") as file:
+            date = file.read(1)
+        day = DATES[FIRST_FELLED]
+        assert_allclose(date[LEFT], day.year + (day.day_of_year - 0.5) / 365, atol=0.5 / 365)
+        assert np.isfinite(date[~LEFT]).mean() < 0.1
+    elif "--each" in words:
+        largest = buhda_dask.open_result("changes.zarr").buhda.largest("down")
+        assert (largest.position.values[LEFT] == FIRST_FELLED).all()
+    elif "--season" in words:
+        (position,) = ran.positions
+        assert DATES[position - 1] < FELLED <= DATES[position]
+    else:
+        assert ran.positions == ([40, 140] if "--runs" in words else [40])
