@@ -5,7 +5,6 @@ import doctest
 import graphlib
 import importlib
 import re
-import runpy
 import subprocess
 import sys
 
@@ -35,17 +34,9 @@ def run(script, folder, *arguments):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
-    code = "\n".join(blocks(page, "python"))
-    script = tmp_path / "page.py"
-    script.write_text(code)
-    # Workers import the main script, and a new form would stay registered for later tests.
-    if "__main__" in code or page.name == "CONTRIBUTING.md":
-        printed = run(script, tmp_path)
-    else:
-        monkeypatch.chdir(tmp_path)
-        runpy.run_path(str(script))
-        printed = capsys.readouterr().out
+def test_code_runs_and_prints_what_is_shown(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    printed = run("page.py", tmp_path)
     for shown in blocks(page, "text"):
         assert shown.split() == printed.split()
 

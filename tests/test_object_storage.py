@@ -1,3 +1,4 @@
+import itertools
 import threading
 
 import pytest
@@ -74,17 +75,16 @@ def test_credentials_in_a_url_are_dropped():
 
 
 def test_an_output_is_never_a_glob(options, store, buhda):
+    counts = {"s1.zarr": 3, "s[1].zarr": 2, "s*.zarr": 2}
     fs = s3fs.S3FileSystem(**options, use_listings_cache=False)
     given = [word for pair in options.items() for word in ("--storage-option", "=".join(pair))]
     fs.mkdirs("literal", exist_ok=True)
-    output = "s3://literal/s[1]*.zarr"
-    # What that name matches if both wildcards are expanded, or either alone.
-    others = [f"literal/{name}.zarr/zarr.json" for name in ("s1", "s[1]x", "s1*")]
-    for path in others:
-        fs.pipe_file(path, b"kept")
-    for most in (1, 2):
-        ran = buhda("detect", store, "--overwrite", *given, "-o", output, "--max-changes", most)
-        assert ran.code == 0, ran.err
-    assert [fs.cat_file(path) for path in others] == [b"kept"] * 3
-    result = buhda_dask.open_result(output, storage_options=options)
-    assert result.jump.compute().shape[0] == 2
+    run = ("detect", store, "--overwrite", *given, "-o")
+    assert buhda(*run, "s3://literal/s1.zarr").code == 0
+    before = fs.find("literal/s1.zarr")
+    for name, most in itertools.product(["s[1].zarr", "s*.zarr"], (1, 2)):
+        assert buhda(*run, f"s3://literal/{name}", "--max-changes", most).code == 0
+    assert fs.find("literal/s1.zarr") == before
+    for stored, count in counts.items():
+        result = buhda_dask.open_result(f"s3://literal/{stored}", storage_options=options)
+        assert result.jump.compute().shape[0] == count
