@@ -23,7 +23,8 @@ REMOVED = {
         )
     },
     "The scan's sharp dates": {f"{_ANALYSIS}.sharp_dates": lambda *_: np.empty(0, int)},
-    "Rhythms": {f"{_SHARED}.accounts.rhythm_of": lambda *_: None},
+    "Clusters of outliers": {f"{_SHARED}.patterns._beyond_outliers": lambda _, v, __: v.log_odds},
+    "Rhythms": {f"{_SHARED}.accounts.rhythms_in": lambda *_: []},
     "The credit of white noise": {f"{_SHARED}.patterns.PLAIN_CREDIT": 0.0},
     "Each series' departures": {
         "buhda_dask.model.fitting.mixture_shares": lambda known: np.eye(len(known))[0]

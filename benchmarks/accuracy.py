@@ -156,6 +156,21 @@ def gradual(mean_of):
         row(name, f"{rate:.0%}", verdict(rate >= 0.85))
 
 
+def task_run(name, seed):
+    """The numbers of edges that are found, of changes, and of edges."""
+    task = cases.TASKS[name]
+    found = positions(cases.response_to(np.random.default_rng([seed, *name.encode()]), task))
+    edges = np.flatnonzero(np.diff(task)) + 1
+    return cases.matches(found, edges, 2), len(found), len(edges)
+
+
+def tasks(mean_of):
+    heading("Block designs in slow noise", "Task", "Found", "Precision")
+    for name in cases.TASKS:
+        right, found, edges = mean_of(task_run, name)
+        row(name, f"{right / edges:.0%}", f"{right / found:.0%}")
+
+
 def short_run(n, seed):
     rng = np.random.default_rng([seed, n])
     return [len(positions(rng.standard_normal((n, p), np.float32))) > 0 for p in SHORT_WIDTHS]
@@ -219,7 +234,18 @@ def processes():
 def main():
     tables = {
         table.__name__: table
-        for table in (paper, robust, noise, harder, quiet, changing, gradual, short, extremes)
+        for table in (
+            paper,
+            robust,
+            noise,
+            harder,
+            quiet,
+            changing,
+            gradual,
+            tasks,
+            short,
+            extremes,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=", ".join(tables))

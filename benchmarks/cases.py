@@ -67,6 +67,7 @@ QUIET = {
     "12 steps, unequal scales": lambda rng: gaussian(rng, 12, 10_000) * rng.lognormal(0, 1, 10_000),
     "one series: a trend": lambda rng: gaussian(rng, 200, 1) + 10 * RAMP[:, None],
     "one series: growth": lambda rng: np.exp(3 * RAMP + 0.03 * gaussian(rng, 200, 1).cumsum()),
+    "one series: settling": lambda rng: rng.normal(10 * np.log1p(STEP)),
     "one series: cycles": lambda rng: 5 * np.sin(STEP / 6) + ar2(rng, 200, 1)[:, 0],
     "one series: growing noise": lambda rng: (
         (1 + 5 * RAMP) * (8 + np.sin(STEP / 2) + gaussian(rng, 200, 1)[:, 0] / 2)
@@ -132,6 +133,27 @@ CHANGING = {
         lambda rng: rng.normal(np.repeat([0, 3, 1, 4, 0], 40)), range(40, 200, 40), 3, 0.85
     ),
 }
+
+
+def run_of(cycles, on=9, off=6, lead=5):
+    return np.append(np.zeros(lead), np.tile(np.repeat([1.0, 0.0], [on, off]), cycles))
+
+
+# When a task is on.
+TASKS = {
+    "a steady beat": run_of(12),
+    "between two rests": np.append(run_of(9, lead=65), np.zeros(80)),
+    "after a long rest": run_of(8, 10, 10, lead=155),
+    "at two paces": np.append(run_of(10, 7, 7), run_of(7, 13, 10, lead=10)),
+    "four runs, end to end": np.concatenate([run_of(8, lead=lead) for lead in (5, 8, 7, 4)]),
+}
+
+
+def response_to(rng, task):
+    """Blurred over three steps, in a fifth of the series, which share slow noise as well."""
+    response = 2 * np.convolve(task, [0.3, 0.5, 0.2])[: len(task)]
+    shared = response + 0.7 * slow(rng, len(task), 1, 0.7)[:, 0]
+    return among_white(rng, 200, np.outer(shared, np.ones(40)))
 
 
 def rise(start, duration):

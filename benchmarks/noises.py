@@ -109,6 +109,8 @@ HARDER_NOISES = {
     "AR(1) 0.9 + white": lambda rng, n, p: ar1(gaussian(rng, n, p), 0.9) + gaussian(rng, n, p),
     "slow factor": slow_factor,
     "rain, 85% zeros": lambda rng, n, p: rng.exponential(1, (n, p)) * (rng.random((n, p)) < 0.15),
+    "rain, 95% zeros": lambda rng, n, p: rng.exponential(1, (n, p)) * (rng.random((n, p)) < 0.05),
+    "lognormal": lambda rng, n, p: rng.lognormal(0, 1.5, (n, p)),
 }
 
 THREE_CHANGES = (61, 117, 183)

@@ -48,6 +48,10 @@ def together(scan):
     return scan.buhda.detect(runs=np.arange(len(scan)) // RUN, trend=1).position.values
 
 
+def but_for_joins(found):
+    return found[found % RUN != 0]
+
+
 def averaged_task_score(call):
     """The stimulus switches every 16 volumes, and the blood follows two later."""
     found = call(pd.read_csv(DATA / "astsa_fmri1.csv").values[:, 1:]).position.values
@@ -85,6 +89,7 @@ def task():
         ("Each alone", each_run_alone(scan), (0.5, 0.8)),
         ("Each alone, `n_changes=16`", each_run_alone(scan, n_changes=16), (0.8, 0.8)),
         ("Together, with `runs` and `trend=1`", together(scan), (0.5, 0.8)),
+        ("End to end, without `runs`", but_for_joins(scan.buhda.detect().position), (0.5, 0.8)),
     ):
         scores = task_scores(found)
         met = scores[0] >= least[0] and scores[1] >= least[1]

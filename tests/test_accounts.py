@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, special
 
+from benchmarks.cases import f1, run_of
 from buhda_dask._tuning import SIZE_RANGE
 from buhda_dask.forms import forms_for
 from buhda_dask.model.kalman import grams, whiten
@@ -12,7 +13,8 @@ from buhda_dask.model.noises import ordinary_noises
 from buhda_dask.shared.accounts import Priors, explain
 from buhda_dask.shared.changes import jumps_at
 from buhda_dask.shared.elimination import Terms, best_account, generous_account
-from buhda_dask.shared.rhythm import rhythm_of
+from buhda_dask.shared.outliers import odds_against_outliers
+from buhda_dask.shared.rhythm import Switches, rhythm_of
 from buhda_dask.shared.series import Series
 
 from .helpers import noise
@@ -70,9 +72,9 @@ def test_a_repeated_column_is_fitted_once():
 
 def test_a_rhythm_has_the_period_and_the_beats_of_its_changes():
     times = np.sort([*range(7, 200, 25), *range(17, 200, 25)])
-    rhythm = rhythm_of(times[2:], np.tile([1.0, -1.0], 7), 200, 4)
+    rhythm = rhythm_of(Switches(times[2:], np.tile([1.0, -1.0], 7)), range(200), 4)
     assert rhythm.period == pytest.approx(25, abs=0.1)
-    assert_allclose(rhythm.beats(4, 196), times, atol=1)
+    assert_allclose(rhythm.beats(4), times, atol=1)
 
 
 def explained(values, candidates):
@@ -94,6 +96,36 @@ def explained(values, candidates):
     )
     priors = Priors(np.zeros(len(log_prior)), 0.0, 0.0)
     return explain(series, jumps_at(candidates), np.ones(len(candidates), bool), priors)
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        np.append(run_of(10, lead=70), np.zeros(80)),
+        np.append(run_of(10), run_of(10, lead=8)),
+        np.append(run_of(10, 7, 7), run_of(7, 13, 10, lead=10)),
+    ],
+    ids=["between rests", "with a slip", "at two paces"],
+)
+def test_a_rhythm_lasts_as_long_as_its_beat(task):
+    edges, scores = np.flatnonzero(np.diff(task)) + 1, []
+    for seed in range(5):
+        values = np.convolve(task, [0.3, 0.5, 0.2], "same") + 0.1 * noise(seed, len(task)).cumsum()
+        verdict = explained(values + 0.1 * noise(seed + 9, len(task)), edges)
+        assert verdict.period > 0
+        scores.append(f1(np.sort(verdict.changes[verdict.log_odds > 0, 0]), edges, 2))
+    assert np.mean(scores) > 0.9
+
+
+def test_the_chance_of_a_cluster_of_outliers_is_binomial():
+    """A tenth of the values are 1, so by Cauchy's law a fiftieth would pass 5."""
+    values = 1.0 * (np.arange(400) % 10 == 0)
+    values[203:207] = 5
+    chance = sum(special.comb(7, k) * 0.02**k * 0.98 ** (7 - k) for k in range(4, 8))
+    odds = odds_against_outliers(values, jumps_at(np.array([203, 207])), 4)
+    assert_allclose(odds, -np.log(2 * chance), atol=0.2)
+    values[207:] += 10
+    assert np.isinf(odds_against_outliers(values, jumps_at(np.array([203, 207])), 4)).all()
 
 
 def test_rounding_makes_no_rhythm():

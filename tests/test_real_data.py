@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import buhda_dask
-from benchmarks.real_data import averaged_task_score, each_run_alone, task_scores
+from benchmarks.real_data import averaged_task_score, but_for_joins, each_run_alone, task_scores
 from buhda_dask import open_panel
 
 from .helpers import positions
@@ -52,8 +52,10 @@ def test_haxby(data):
 @pytest.mark.filterwarnings("ignore:some changes lie closer")
 def test_the_joins_of_runs_are_changes(data):
     found = positions(open_panel(data / "haxby_slice_bold.nii.gz").compute())
-    # At the other three the level springs back within a few volumes, or is already on its way.
-    assert set(found) >= set(range(121, 1452, 121)) - {363, 484, 968}
+    assert set(found) >= set(range(121, 1452, 121))
+    recall, precision = task_scores(but_for_joins(np.array(found)))
+    assert recall >= 0.6
+    assert precision >= 0.85
 
 
 def test_sentinel(data):

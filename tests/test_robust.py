@@ -87,6 +87,21 @@ def test_frequent_changes():
     assert sum(len(positions(noises.with_frequent_changes(rng))) == 49 for _ in range(10)) >= 8
 
 
+@pytest.mark.parametrize("seed", [7, 51, 77])
+def test_jumps_do_not_make_ramps_of_each_other(seed):
+    found = positions(noises.with_frequent_changes(np.random.default_rng(seed)))
+    np.testing.assert_allclose(found, noises.FREQUENT_CHANGES, atol=3)
+
+
+@pytest.mark.parametrize("name", ["rain, 85% zeros", "lognormal"])
+def test_a_cluster_of_outliers_is_no_pulse(name):
+    make = noises.HARDER_NOISES[name]
+    panels = [make(np.random.default_rng(seed), 200, 2500) for seed in range(18, 26)]
+    assert sum(len(positions(panel)) > 0 for panel in panels) <= 1
+    panels[0][90:94, 0] += 40 * panels[0].std()
+    assert list(positions(panels[0])) == [90, 94]
+
+
 @settings(max_examples=6)
 @given(
     st.sampled_from(["Gaussian", "Poisson(3)", "gaps"]), st.integers(0, 99), st.integers(90, 900)

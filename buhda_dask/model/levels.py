@@ -8,6 +8,7 @@ from ..kernels.spikes import MAX_REACH
 
 _SHORT, _LONG = 2 * NEARBY - 1, 2 * NEARBY**2 + 1  # values in a local mean
 _SCATTER = 4  # the variance of a log mean of squared second differences, times their number
+_TIE = 1e-8  # of the mean square: float32's rounding
 
 
 def noise_levels(
@@ -79,7 +80,8 @@ def _local_means(
 
 
 def _trimmed_mean(squares: np.ndarray) -> float:
-    usual = squares.mean()
-    for _ in range(NEARBY):
-        usual = squares[squares <= usual * TRIM**2 / 2].mean()
-    return max(float(usual), 1e-12)
+    """Ties do not set the limit, or each sweep would trim more of a series that is mostly zeros."""
+    is_kept, moves = np.ones(len(squares), bool), squares > _TIE * squares.mean()
+    for _ in range(NEARBY if moves.any() else 0):
+        is_kept = squares <= squares[is_kept & moves].mean() * TRIM**2 / 2
+    return max(float(squares[is_kept].mean()), 1e-12)

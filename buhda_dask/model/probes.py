@@ -49,7 +49,7 @@ class Probes:
 
         Probes that are close enough to be dependent are not paired.
         """
-        some = slice(None, None, -(-len(self.cusums) // PROBES))
+        some = slice(None, None, max(len(self.cusums) // PROBES, 1))
         squares, middles = self.squares[some], self.triples[some, 1]
         lengths = squares.sum(axis=1, dtype=float)
         # Only outliers are shortened: rows of equal length would understate the correlation.

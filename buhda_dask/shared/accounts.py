@@ -10,9 +10,9 @@ import numpy as np
 
 from .._tuning import LEAST_GAIN, MOST_ROUNDS, SLOPE_ODDS
 from ..model.noises import WALK, WHITE
-from .changes import START, clear_of, jumps_at, stops
+from .changes import DURATION, START, clear_of, jumps_at, stops
 from .elimination import Account, Terms, best_account, generous_account
-from .rhythm import FEWEST_CYCLES, Rhythm, rhythm_of
+from .rhythm import FEWEST_CYCLES, Rhythm, Switches, rhythms_in
 from .series import Drifts, Fit, Series
 from .shaping import reshaped
 
@@ -20,11 +20,12 @@ _FEW = 6
 
 
 class Priors(NamedTuple):
-    """What the rest of the panel says of this series. All are log odds."""
+    """What the rest of the panel says of this series. All but the period are log odds."""
 
     excuse: np.ndarray  # for each noise, in the account without changes
     plain: float  # for jumps in white noise, without drift
     credit: float  # for each change
+    period: float = 0.0  # in steps, of a rhythm that is clear elsewhere
 
 
 class Verdict(NamedTuple):
@@ -33,7 +34,7 @@ class Verdict(NamedTuple):
     score: float
     noise: int
     is_plain: bool  # the noise is white, and there is no drift
-    has_rhythm: bool = False
+    period: float = 0.0  # of a clear rhythm
 
 
 def explain(series: Series, changes: np.ndarray, is_own: np.ndarray, priors: Priors) -> Verdict:
@@ -48,8 +49,11 @@ def explain(series: Series, changes: np.ndarray, is_own: np.ndarray, priors: Pri
         if not np.array_equal(fit.changes, some[0]):
             other = _judged(*_shaped(series, fit.changes, own), priors)
             verdict = max(verdict, other, key=_score_of)
+    if (verdict.changes[:, DURATION] > 1).any():
+        # Shapes are chosen a move at a time and under one noise, and may be worse as a whole.
+        verdict = max(verdict, _judged(series.fit(some[0]), some[1], priors), key=_score_of)
     if is_own.sum() > FEWEST_CYCLES and series.forms[0].parts == 1:
-        return _with_rhythm(series, verdict, changes, priors)
+        return _with_rhythms(series, verdict, changes, priors)
     return verdict
 
 
@@ -101,46 +105,51 @@ def _judged(fit: Fit, is_own: np.ndarray, priors: Priors) -> Verdict:
     is_plain = not (best.noise or best.present[count:].any())
     is_favoured = best.present[:count] & is_plain & (not terms.cost[best.present].any())
     log_odds = np.minimum(best.log_odds + priors.plain * is_favoured, best.score - null)
-    return Verdict(
-        fit.changes[is_own], log_odds[is_own] + priors.credit, best.score, best.noise, is_plain
-    )
+    score = best.score - priors.plain * is_favoured.any()  # that favour says nothing of the form
+    odds = log_odds[is_own] + priors.credit
+    return Verdict(fit.changes[is_own], odds, score, best.noise, is_plain)
 
 
-def _with_rhythm(series: Series, verdict: Verdict, changes: np.ndarray, priors: Priors) -> Verdict:
+def _with_rhythms(series: Series, verdict: Verdict, changes: np.ndarray, priors: Priors) -> Verdict:
     """Equation (18). If a square wave beats noise and a sinusoid, each beat has its odds."""
-    n, size = len(series), series.min_size
-    times, sizes = (changes[:, START] + stops(changes)) / 2, _sizes(series, changes)
-    rhythm = rhythm_of(times, sizes, n, size)
-    if rhythm is None or (odds := _odds_of(series, rhythm, priors)) <= 0:
-        return verdict
-    is_clear = verdict.log_odds > LEAST_GAIN + priors.credit
-    beats = verdict.changes[is_clear]
-    # The candidates on the beat, and then the beats that nothing proposed.
-    for more in (changes[rhythm.is_on_beat(times, sizes)], jumps_at(rhythm.beats(size, n - size))):
-        for beat in more[:, None]:
-            beats = np.vstack([beats, beat[clear_of(beat, beats, size)]])
-    # The beats share one test, so they must not count as many discoveries.
-    each = np.full(len(beats) - is_clear.sum(), odds - math.log(2 * n / rhythm.period))
-    log_odds = np.append(verdict.log_odds[is_clear], each)
-    has_rhythm = odds > 2 * LEAST_GAIN
-    return verdict._replace(changes=beats, log_odds=log_odds, is_plain=True, has_rhythm=has_rhythm)
+    switches, rooms = Switches.of(series, changes), [range(len(series))]
+    while rooms:
+        for rhythm in rhythms_in(series, switches, room := rooms.pop()):
+            if (odds := _odds_of(series, rhythm, priors)) > 0:
+                break
+        else:
+            continue
+        first, stop = rhythm.stretch.start, rhythm.stretch.stop
+        rooms += [range(room.start, first), range(stop, room.stop)]
+        is_outside = (stops(verdict.changes) <= first) | (verdict.changes[:, START] >= stop)
+        stays = is_outside | (verdict.log_odds > LEAST_GAIN + priors.credit)
+        beats = verdict.changes[stays]
+        # The candidates on the beat, and then the beats that nothing proposed.
+        for more in (changes[rhythm.is_on_beat(switches)], jumps_at(rhythm.beats(series.min_size))):
+            for beat in more[:, None]:
+                beats = np.vstack([beats, beat[clear_of(beat, beats, series.min_size)]])
+        # The beats share one test, so they must not count as many discoveries.
+        each = odds - math.log(2 * len(rhythm.stretch) / rhythm.period)
+        verdict = verdict._replace(
+            changes=beats,
+            log_odds=np.append(verdict.log_odds[stays], np.full(len(beats) - stays.sum(), each)),
+            is_plain=True,
+            period=rhythm.period if odds > 2 * LEAST_GAIN else verdict.period,
+        )
+        priors = priors._replace(period=priors.period or verdict.period)
+    return verdict
 
 
-def _sizes(series: Series, changes: np.ndarray) -> np.ndarray:
-    """By the means of the shortest segments beside each change."""
-    sums = np.append(0, np.cumsum(series.values))
-    first, last = changes[:, START], stops(changes)
-    before = np.maximum(first - series.min_size, 0)
-    after = np.minimum(last + series.min_size, len(series))
-    level_after = (sums[after] - sums[last]) / (after - last)
-    return np.asarray(level_after - (sums[first] - sums[before]) / (first - before))
-
-
-def _odds_of(series: Series, rhythm: Rhythm, priors: Priors) -> float:
+def _odds_of(whole: Series, rhythm: Rhythm, priors: Priors) -> float:
     """Log: of the best square wave against a sinusoid or nothing, each with or without a slope."""
+    series, waves = whole.within(rhythm.stretch), rhythm.waves()
     cycle, cost = series.cycle(rhythm.period)
-    waves = rhythm.waves(len(series))
-    costs = [-math.log(SLOPE_ODDS), cost, *[cost + math.log(rhythm.period)] * len(waves)]
+    inner_ends = (rhythm.stretch.start > 0) + (rhythm.stretch.stop < len(whole))
+    cost += inner_ends * math.log(len(whole) / rhythm.period)
+    square = cost + math.log(rhythm.period)
+    if rhythm.keeps_pace_with(priors.period):  # only its phase is new
+        square -= math.log(series.n_places * rhythm.period / 2)
+    costs = [-math.log(SLOPE_ODDS), cost, *[square] * len(waves)]
     term = np.arange(len(costs))
     drifts = Drifts(
         columns=np.column_stack([series.time, cycle, *waves]),

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._tuning import CLEAR, LENIENCE, SAME_VIEW
 from ..stats.pruning import is_among
-from .changes import START, clear_of, jumps_at, middles, stops
+from .changes import DURATION, START, clear_of, jumps_at, middles, stops
 from .patterns import Judged, alike, judge
 from .search import Search
 from .views import Look, View, cell_for, views_of
@@ -67,7 +67,7 @@ def confirm(search: Search, edges: np.ndarray, last: Answer | None, only_large: 
     if not np.array_equal(explained, edges):
         moved = np.concatenate([fixed[:1], search.best_positions(explained), fixed[-1:]])
         explained = moved if np.diff(moved).min() >= search.settings.min_size else explained
-    return Confirmed(answer_at(search, explained, found.strength), edges, bool(found.is_beat.any()))
+    return Confirmed(answer_at(search, explained, found.strength), edges, bool(found.period.any()))
 
 
 def answer_at(search: Search, edges: np.ndarray, view_strength: np.ndarray) -> Answer:
@@ -115,13 +115,14 @@ def _through_views(search: Search, edges: np.ndarray, known: Answer) -> Judged:
     distance = abs(middles(changes)[:, None] - middles(known.changes))
     is_known, which = np.nonzero(distance <= (min_size - 1) // 2)
     is_pinned = np.isin(middles(changes[is_known]), middles(search.pinned))
-    parts = [Judged(changes[is_known], known.view_strength[which], is_pinned & False, is_pinned)]
+    parts = [Judged(changes[is_known], known.view_strength[which], np.zeros(len(which)), is_pinned)]
     is_open = ~np.isin(np.arange(len(changes)), is_known)
     if not is_open.any():
         return parts[0]
     search.panel.announce("confirming")
     looks = {k: own for k, own in enumerate(_looks(search, edges)) if is_open[k]}
     views = views_of(search, changes, {k: own[:1] for k, own in looks.items()})
+    period = 0.0
     for attempt in range(max(map(len, looks.values()))):
         if attempt == 1:  # most changes are clear at the first look, and need no other
             more = {k: own[1:] for k, own in looks.items() if is_open[k] and own[1:]}
@@ -130,7 +131,8 @@ def _through_views(search: Search, edges: np.ndarray, known: Answer) -> Judged:
         pending = {k: own[attempt] for k, own in views.items() if attempt < len(own) and is_open[k]}
         while pending:
             members = alike(pending)
-            judged = judge(search, changes, members, pending)
+            judged = judge(search, changes, members, pending, period)
+            period = period or judged.period.max(initial=0.0)
             # The further looks share the prior odds that the first has alone.
             rivals = len(views[next(iter(members))]) if attempt else 1
             parts.append(judged := judged._replace(strength=judged.strength - np.log10(rivals)))
@@ -192,4 +194,16 @@ def _strongest_apart(parts: list[Judged], candidates: np.ndarray, min_size: int)
             not is_rival.any() and clear_of(found.changes[[k]], found.changes[is_kept], min_size)[0]
         )
     order = np.flatnonzero(is_kept)[found.changes[is_kept, START].argsort()]
-    return found.take(order)
+    return _sharpened(found.take(order), found.take(found.strength > 0), min_size)
+
+
+def _sharpened(kept: Judged, likely: Judged, min_size: int) -> Judged:
+    """Changes nearby can blur a jump in a view, but nothing sharpens a ramp. So a ramp too brief to
+    be a segment gives way to a jump inside it that another view finds `likely`."""
+    jumps = likely.take((likely.changes[:, DURATION] == 1) & (likely.period == 0))
+    at = jumps.changes[np.argsort(-jumps.strength.astype(np.float32), kind="stable"), START]
+    for change in kept.changes:
+        inside = at[(change[START] <= at) & (at < change[START] + change[DURATION])]
+        if 1 < change[DURATION] < min_size and len(inside):
+            change[:] = jumps_at(inside[:1])[0]
+    return kept

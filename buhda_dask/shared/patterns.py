@@ -11,8 +11,9 @@ from ..model.levels import noise_levels
 from ..model.noises import ordinary_noises
 from ..model.norms import Noise
 from ..stats.settings import FEWEST_STEPS
-from .accounts import Priors, explain
+from .accounts import Priors, Verdict, explain
 from .changes import DURATION, START, clear_of, jumps_at, middles, stops
+from .outliers import odds_against_outliers
 from .search import Search
 from .series import Series
 from .views import View
@@ -21,7 +22,7 @@ from .views import View
 class Judged(NamedTuple):
     changes: np.ndarray
     strength: np.ndarray  # log10 of the odds
-    is_beat: np.ndarray  # of a rhythm
+    period: np.ndarray  # in dates, of a clear rhythm in its view; or else 0
     is_pinned: np.ndarray  # whether the view places it better than the norms can
 
     def take(self, which: np.ndarray) -> "Judged":
@@ -41,21 +42,25 @@ def alike(views: dict[int, View]) -> dict[int, float]:
 
 
 def judge(
-    search: Search, changes: np.ndarray, members: dict[int, float], views: dict[int, View]
+    search: Search,
+    changes: np.ndarray,
+    members: dict[int, float],
+    views: dict[int, View],
+    period: float,
 ) -> Judged:
-    """The `members` of `changes`, in their best forms."""
+    """The `members` of `changes`, in their best forms. Other views have shown the `period`."""
     view = _pooled([views[k] for k in members], list(members.values()))
     starts, cell = view.grid[:-1][view.precision > 0], int(np.diff(view.grid).max())
     is_inside = (starts[:1].sum() < changes[:, START]) & (stops(changes) <= starts.max(initial=0))
     is_own = np.isin(np.flatnonzero(is_inside), list(members))
     if len(starts) < FEWEST_STEPS or not is_own.any():
-        return Judged(changes[:0], np.empty(0), is_own[:0], is_own[:0])
+        return Judged(changes[:0], np.empty(0), np.empty(0), is_own[:0])
     in_cells = changes[is_inside]
     first, last = starts.searchsorted(in_cells[:, START]), starts.searchsorted(stops(in_cells))
     in_cells[:, START], in_cells[:, DURATION] = first, last - first + 1
     onset = int(starts.searchsorted(changes[next(iter(members)), START]))
     series = _series_of(search, view, first, onset)
-    priors = _priors(search.noise, view.sharing)
+    priors = _priors(search.noise, view.sharing)._replace(period=period / cell)
     if series.level.min() < 1 or series.level.max() > TRIM**2:  # uneven noise is not plain
         priors = priors._replace(plain=0.0)
     verdict = explain(series, in_cells, is_own, priors)
@@ -65,14 +70,26 @@ def judge(
     found[:, START] = starts[found[:, START]]
     found[:, DURATION] = last - found[:, START] + 1
     found[is_jump] = jumps_at(middles(found[is_jump]))
-    strength = verdict.log_odds / math.log(10)
+    strength = _beyond_outliers(series, verdict, priors) / math.log(10)
     # Drift and slow noise pull the norms aside, but not a view that has fitted them.
     is_placed = (strength > search.critical) & (not verdict.is_plain)
     if cell > 1:  # the norms are finer, unless they are out by more than a cell
         is_far = clear_of(found, changes, cell + 1)
         is_placed &= is_far | np.isin(found[:, START], search.pinned[:, START])
-    judged = Judged(found, strength, np.full(len(found), verdict.has_rhythm), ~is_jump | is_placed)
+    judged = Judged(
+        found, strength, np.full(len(found), verdict.period * cell), ~is_jump | is_placed
+    )
     return judged.take(clear_of(found, jumps_at(search.fixed), search.settings.min_size))
+
+
+def _beyond_outliers(series: Series, verdict: Verdict, priors: Priors) -> np.ndarray:
+    """The log odds, each within the chance that outliers cluster anywhere, in any rival series."""
+    log_odds, likely = verdict.log_odds.copy(), np.flatnonzero(verdict.log_odds > 0)
+    likely = likely[verdict.changes[likely, START].argsort()]
+    most = odds_against_outliers(series.values, verdict.changes[likely], series.min_size)
+    most -= math.log(series.n_places) + priors.excuse[0]
+    log_odds[likely] = np.minimum(log_odds[likely], most)
+    return log_odds
 
 
 def _series_of(search: Search, view: View, cuts: np.ndarray, onset: int) -> Series:

@@ -62,6 +62,11 @@ class Series:
         vars(one)["drifts"] = self.drifts
         return one
 
+    def within(self, stretch: range) -> "Series":
+        """For fits that bring their own drifts."""
+        names = "values", "error", "time", "design", "level", "extra"
+        return replace(self, **{name: getattr(self, name)[stretch] for name in names})
+
     def columns(self, changes: np.ndarray) -> np.ndarray:
         """(step, column), with each change's parts side by side."""
         out = np.empty((len(self), len(changes), self.forms[0].parts))
@@ -82,23 +87,33 @@ class Series:
 
     @functools.cached_property
     def drifts(self) -> Drifts:
-        """A slope and a curve; a change too near either end to be reported; a fast and a slow
-        recovery from the clearest change; and last, a cycle."""
+        """A slope and a curve; a settling from the start; a slow and a fast recovery from the
+        clearest change; a change too near either end to be reported; and last, a cycle."""
         n, time = len(self), self.time
         rest = self.values - self.values.mean() - time * (time @ self.values) / (time @ time)
         slowest = _FEWEST_CYCLES * _OVERSAMPLING
         power = np.abs(np.fft.rfft(rest, _OVERSAMPLING * n))[slowest:]
         cycle, cost = self.cycle(_OVERSAMPLING * n / (slowest + power.astype(np.float32).argmax()))
         end = np.maximum(1 - np.arange(n) / max(self.min_size - 1, 1), 0)
-        since = (np.arange(n) - self.onset).clip(0)
-        recoveries = -np.expm1(-since[:, None] / [n / 4, n / 16])
+        slow, fast = n / 4, n / 16  # time constants
+        decays = -np.expm1(-np.arange(n)[:, None] / [slow, fast])
+        recoveries = decays[(np.arange(n) - self.onset).clip(0)]
         after = recoveries[self.onset :] - recoveries[self.onset :].mean(axis=0)
         recoveries *= self.values[self.onset :] @ after < 0  # that change is a rise
         slope, at_end = -math.log(SLOPE_ODDS), math.log(n / self.min_size)
-        recovery = slope + math.log(self.n_places)  # or it would stand in for the change itself
-        costs = [slope, slope, at_end, at_end, recovery, recovery, cost - math.log(self.drift_odds)]
-        columns = np.column_stack([time, time**2, end, end[::-1], recoveries, cycle])
-        return Drifts(columns, np.append(np.arange(len(costs)), len(costs) - 1), np.array(costs))
+        abrupt = slope + math.log(self.n_places)  # or it would stand in for a change
+        terms = [
+            (time, slope),
+            (time**2, slope),
+            (decays[:, 1] * (fast > 1), abrupt),  # or it would fit a lone value
+            *((column, abrupt) for column in recoveries.T),
+            (end, at_end),
+            (end[::-1], at_end),
+            (cycle, cost - math.log(self.drift_odds)),
+        ]
+        columns, costs = zip(*terms, strict=True)
+        owner = np.append(np.arange(len(terms)), len(terms) - 1)
+        return Drifts(np.column_stack(columns), owner, np.array(costs))
 
     def fit(self, changes: np.ndarray, drifts: Drifts | None = None) -> Fit:
         drifts, count = drifts or self.drifts, len(changes)
