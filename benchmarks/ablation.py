@@ -11,7 +11,7 @@ import numpy as np
 import buhda_dask
 from buhda_dask.shared.accounts import Verdict
 
-from . import accuracy, real_data
+from . import accuracy, cases, real_data
 from .report import heading, row
 
 _SHARED, _ANALYSIS = "buhda_dask.shared", "buhda_dask.pipeline.analysis"
@@ -24,6 +24,7 @@ REMOVED = {
     },
     "The scan's sharp dates": {f"{_ANALYSIS}.sharp_dates": lambda *_: np.empty(0, int)},
     "Clusters of outliers": {f"{_SHARED}.patterns._beyond_outliers": lambda _, v, __: v.log_odds},
+    "Conspicuous changes": {f"{_SHARED}.search.ALIGNED": np.inf},
     "Rhythms": {f"{_SHARED}.accounts.rhythms_in": lambda *_: []},
     "The credit of white noise": {f"{_SHARED}.patterns.PLAIN_CREDIT": 0.0},
     "Each series' departures": {
@@ -41,16 +42,33 @@ REMOVED = {
     "The S-curve": {"buhda_dask.forms.sigmoid.Sigmoid.segments": "none"},
 }
 QUIET = ("one random walk in all", "a hazy stretch", "2% of series slow", "all random walks")
-CHANGING = ("blocks of 8, size 3", "a drop, then regrowth", "a step among slow series")
+CHANGING = (
+    "blocks of 8, size 3",
+    "a drop, then regrowth",
+    "a step among slow series",
+    "3 series: 12 steps of 2.5",
+)
 GRADUAL = ("a ramp of 10 over 50 steps", "half a cosine")
 TITLES = (
     *(f"Alarms: {name}" for name in QUIET),
     *(f"F1: {name}" for name in CHANGING),
     *(f"Right: {name}" for name in GRADUAL),
     "Right count: Freq-mixed3",
+    "Alarms: rain",
+    "F1: faint steps in slow noise",
     "F1: task fMRI",
     "Found: Haxby",
 )
+
+
+def rain(rng):
+    return len(accuracy.positions(accuracy.ALL_NOISES["rain, 95% zeros"](rng, 200, 2500))) > 0
+
+
+def faint(rng):
+    truth = [30, 55, 100, 130, 190, 220, 245, 300, 340, 370]
+    panel = cases.staircase(rng, cases.slow(rng, 400, 200, 0.5), truth, 3, 2.4)
+    return cases.f1(accuracy.positions(panel), truth, 3)
 
 
 def without(seeds, part):
@@ -63,6 +81,7 @@ def without(seeds, part):
         runs += [[accuracy.gradual_run(name, seed) for seed in seeds] for name in GRADUAL]
         panels = (buhda_dask.simulate("Freq-mixed3", seed=seed) for seed in seeds)
         runs.append([accuracy.judged(accuracy.positions(p), p)[0] / 100 for p in panels])
+        runs += [[run(np.random.default_rng(seed)) for seed in seeds] for run in (rain, faint)]
         task = real_data.averaged_task_score(buhda_dask.detect)
         haxby = real_data.task_scores(real_data.each_run_alone(scan))[0]
     return *np.mean(runs, axis=1), task, haxby

@@ -20,6 +20,7 @@ from .report import heading, row, verdict
 PUBLISHED = Path(__file__).resolve().parents[2] / "shared/paper/tables.csv"
 VARIANTS = {"BUHDA": "both", "BU-L2": "l2", "BU-Linf": "linf"}
 SHORT_WIDTHS = (1, 30, 1000, 100_000)
+WALK_STEPS = (0.02, 0.05, 0.1, 0.2)  # in noise scales
 ALL_NOISES = noises.NOISES | noises.HARDER_NOISES
 
 
@@ -135,6 +136,19 @@ def quiet(mean_of):
         row(name, f"{rate:.1%}", verdict(rate <= 0.1))
 
 
+def walks_run(p, seed):
+    rng = np.random.default_rng([seed, p])
+    return [len(positions(cases.faint_walks(rng, 200, p, step))) > 0 for step in WALK_STEPS]
+
+
+def walks(mean_of):
+    heading(
+        "A faint walk in each series: false alarms, by its step", "Series", *map(str, WALK_STEPS)
+    )
+    for p in (4, 100, 3000):
+        row(f"{p:,}", *(f"{rate:.0%}" for rate in mean_of(walks_run, p)))
+
+
 def changing(mean_of):
     heading("Crowded and masked changes", "Case", "F1", "Target", "")
     for name, case in cases.CHANGING.items():
@@ -240,6 +254,7 @@ def main():
             noise,
             harder,
             quiet,
+            walks,
             changing,
             gradual,
             tasks,

@@ -45,7 +45,8 @@ def test_whitening_is_generalised_least_squares():
 def terms_of(columns, cost):
     """A level that is always fitted, a drift for each cost, and the values; in white noise."""
     owner = np.arange(-1, len(cost))
-    return Terms((columns.T @ columns)[..., None], np.zeros(1), owner, cost, 0, len(columns), 50.0)
+    gram = (columns.T @ columns)[..., None]
+    return Terms(gram, np.zeros(1), owner, cost, np.zeros(0, bool), 0, len(columns), 50.0)
 
 
 def test_an_accounts_score_is_its_marginal_likelihood():

@@ -105,6 +105,9 @@ class Analysis:
             # A candidate may have failed for its false neighbours, which are now gone.
             failed = tried[clear_of(jumps_at(tried), found.changes, self._settings.min_size)]
             again = search.pruned(np.union1d(edges, failed), search.critical)
+            # Among clear changes, one that is left in the noise would hide all the others.
+            if np.count_nonzero(found.view_strength >= search.critical + CLEAR) > 1:
+                cuts = np.union1d(cuts, np.intersect1d(search.conspicuous(again), failed))
             if last is None:
                 is_final = cuts.tobytes() in seen and np.array_equal(again, tried)
             else:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import CLEAR, LENIENCE, TRIM, WINDOW_RATIO
+from .._tuning import ALIGNED, CLEAR, LENIENCE, TRIM, WINDOW_RATIO
 from ..model.norms import Noise
 from ..stats.contrast import Reductions
 from ..stats.pruning import best_splits, eliminate, is_among, packed, prune
@@ -113,6 +113,17 @@ class Search:
         """Enough to fit a design beside. Under slow noise, a mean for each faint change would
         unsettle the fit."""
         return self.sizes(edges) >= min(self.noise.long_run_ratio, TRIM) ** 2
+
+    def conspicuous(self, edges: np.ndarray) -> np.ndarray:
+        """The inner edges that are clear, if the series are so few that any two directions are
+        likely to be aligned. Each of those changes then shows in the others' views.
+
+        A lone series has none, as it would only vouch for itself.
+        """
+        noise = self.noise
+        if noise.n_series == noise.contrast.parts or noise.effective_series * ALIGNED**2 > 1:
+            return edges[:0]
+        return np.asarray(edges[1:-1][self.scores(edges) >= self.critical + CLEAR])
 
     def clearest_windows(self, tried: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """For each edge the shortest window in which it is clear, or else its best."""

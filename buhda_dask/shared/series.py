@@ -47,6 +47,7 @@ class Series:
     drift_odds: float  # against white noise alone
     n_places: float  # at which a change could lie, in the whole panel
     min_size: int
+    dated: tuple[int, ...] = ()  # the starts of changes that are clear in the rest of the panel
 
     def __len__(self) -> int:
         return len(self.values)
@@ -131,6 +132,7 @@ class Series:
             log_weight=self.log_prior - log_determinant / 2,
             owner=np.append(owner, count + drifts.owner),
             cost=np.append(self.costs(changes), drifts.cost),
+            is_dated=np.isin(changes[:, START], self.dated),
             n_changes=count,
             n_values=len(self) + len(errors),
             n_places=float(self.n_places),
