@@ -11,7 +11,7 @@ import numpy as np
 import buhda_dask
 from buhda_dask.shared.accounts import Verdict
 
-from . import accuracy, cases, real_data
+from . import accuracy, real_data
 from .report import heading, row
 
 _SHARED, _ANALYSIS = "buhda_dask.shared", "buhda_dask.pipeline.analysis"
@@ -55,20 +55,14 @@ TITLES = (
     *(f"Right: {name}" for name in GRADUAL),
     "Right count: Freq-mixed3",
     "Alarms: rain",
-    "F1: faint steps in slow noise",
     "F1: task fMRI",
     "Found: Haxby",
+    "Found: Haxby, together",
 )
 
 
 def rain(rng):
     return len(accuracy.positions(accuracy.ALL_NOISES["rain, 95% zeros"](rng, 200, 2500))) > 0
-
-
-def faint(rng):
-    truth = [30, 55, 100, 130, 190, 220, 245, 300, 340, 370]
-    panel = cases.staircase(rng, cases.slow(rng, 400, 200, 0.5), truth, 3, 2.4)
-    return cases.f1(accuracy.positions(panel), truth, 3)
 
 
 def without(seeds, part):
@@ -81,10 +75,11 @@ def without(seeds, part):
         runs += [[accuracy.gradual_run(name, seed) for seed in seeds] for name in GRADUAL]
         panels = (buhda_dask.simulate("Freq-mixed3", seed=seed) for seed in seeds)
         runs.append([accuracy.judged(accuracy.positions(p), p)[0] / 100 for p in panels])
-        runs += [[run(np.random.default_rng(seed)) for seed in seeds] for run in (rain, faint)]
+        runs.append([rain(np.random.default_rng(seed)) for seed in seeds])
         task = real_data.averaged_task_score(buhda_dask.detect)
         haxby = real_data.task_scores(real_data.each_run_alone(scan))[0]
-    return *np.mean(runs, axis=1), task, haxby
+        together = real_data.task_scores(real_data.together(scan))[0]
+    return *np.mean(runs, axis=1), task, haxby, together
 
 
 def main():
