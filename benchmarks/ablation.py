@@ -24,7 +24,7 @@ REMOVED = {
     },
     "The scan's sharp dates": {f"{_ANALYSIS}.sharp_dates": lambda *_: np.empty(0, int)},
     "Clusters of outliers": {f"{_SHARED}.patterns._beyond_outliers": lambda _, v, __: v.log_odds},
-    "Conspicuous changes": {f"{_SHARED}.search.ALIGNED": np.inf},
+    "Known dates among few series": {f"{_SHARED}.search.ALIGNED": np.inf},
     "Rhythms": {f"{_SHARED}.accounts.rhythms_in": lambda *_: []},
     "The credit of white noise": {f"{_SHARED}.patterns.PLAIN_CREDIT": 0.0},
     "Each series' departures": {
@@ -34,6 +34,7 @@ REMOVED = {
     "Noisy stretches in a view": {
         f"{_SHARED}.patterns.noise_levels": lambda x, variance, *_: (np.ones(len(x)), variance - 1)
     },
+    "Tilts": {"buhda_dask.model.fitting.tilt_between": lambda *_: None},
     "Rounds of refitting": {f"{_ANALYSIS}.MOST_ROUNDS": 1},
     "Splits of each segment": {f"{_SHARED}.search.Search.with_splits": lambda _, edges: edges},
     "The credit of a wide panel": {f"{_SHARED}.patterns.WIDE_CREDIT": 0.0},
@@ -41,7 +42,13 @@ REMOVED = {
     "The step-up": {f"{_SHARED}.confirmation._step_up": lambda *_: 0.0},
     "The S-curve": {"buhda_dask.forms.sigmoid.Sigmoid.segments": "none"},
 }
-QUIET = ("one random walk in all", "a hazy stretch", "2% of series slow", "all random walks")
+QUIET = (
+    "one random walk in all",
+    "a hazy stretch",
+    "2% of series slow",
+    "all random walks",
+    "all faint walks",
+)
 CHANGING = (
     "blocks of 8, size 3",
     "a drop, then regrowth",

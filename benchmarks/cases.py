@@ -64,6 +64,7 @@ QUIET = {
     "one random walk in all": lambda rng: (
         gaussian(rng, 200, 1000) + 0.1 * gaussian(rng, 200, 1).cumsum(0)
     ),
+    "all faint walks": lambda rng: faint_walks(rng, 200, 1000, 0.05),
     "all random walks": lambda rng: gaussian(rng, 150, 300).cumsum(0),
     "1% twice as noisy halfway": lambda rng: among_white(
         rng, 3000, 2 * gaussian(rng, 200, 30) * (STEP[:, None] > 90)

@@ -46,6 +46,15 @@ def test_crowded_and_masked_changes(name):
     assert np.mean([accuracy.case_run(name, seed) for seed in range(3)]) >= 0.8
 
 
+@pytest.mark.parametrize(("n", "p", "step"), [(60, 2000, 0.1), (300, 500, 0.05), (1000, 200, 0.01)])
+@pytest.mark.filterwarnings("ignore:many series drift")
+def test_a_step_among_faint_walks_is_found_alone(n, p, step):
+    values = cases.faint_walks(np.random.default_rng(n), n, p, step)
+    assert positions(values) == []
+    values[n // 3 :, :3] += 4
+    assert positions(values) == [n // 3]
+
+
 def test_n_changes_gives_the_best_and_tells_which_are_significant():
     values = stepped()
     values[70:] += 1

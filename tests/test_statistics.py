@@ -16,7 +16,9 @@ from buhda_dask.kernels import contrasts, overlap, sample, tails
 from buhda_dask.kernels.cleaning import Raw, Recipe
 from buhda_dask.kernels.prepare import prepare
 from buhda_dask.kernels.summaries import summarise
+from buhda_dask.model.dependence import sum_variance
 from buhda_dask.model.fitting import NoiseFitter
+from buhda_dask.model.tilts import tilt_between
 from buhda_dask.shared.locate import posterior
 
 from .helpers import noise
@@ -66,6 +68,32 @@ def test_the_null_variance_is_that_of_the_autoregression(memory):
     assert_allclose(got / got[0], np.divide(exact, exact[0]), rtol=0.12)
 
 
+def tilt_of(values, edges):
+    def cusums(triples):
+        rows = [
+            np.sqrt((v - u) * (w - v) / (w - u)) * (values[v:w].mean(0) - values[u:v].mean(0))
+            for u, v, w in triples
+        ]
+        return np.array(rows), np.full(len(rows), values.shape[1])
+
+    return tilt_between(np.array(edges), cusums, np.arange(len(values) + 1.0), 0.0)
+
+
+def test_a_tilt_has_the_expectation_that_it_states():
+    tilt = tilt_of(noises.ar1(noise(0, 100, 50_000), 0.98), [0, 21, 50, 64, 100])
+    lags = np.maximum(tilt.lags, 1e-9)
+    expected = tilt.coefficients @ (lags * sum_variance(0.98, lags))
+    assert tilt.covariance == pytest.approx(expected, rel=0.03)
+
+
+def test_steps_do_not_tilt():
+    edges, tilted = [0, 21, 50, 64, 100], []
+    for seed in range(40):
+        steps = 5 * noise(seed + 40, 4, 300).repeat(np.diff(edges), axis=0)
+        tilted.append(tilt_of(noise(seed, 100, 300) + steps, edges) is not None)
+    assert np.mean(tilted) <= 0.3  # chance passes one standard error in 16%
+
+
 def test_p_values_of_the_norms_are_near_uniform_or_larger():
     """Equations (10) to (12)."""
     found = []
@@ -109,6 +137,6 @@ def test_a_variance_that_is_a_little_low_does_not_move_a_sparse_change():
     sums = np.zeros((17, 4))
     sums[:, 0], sums[:, 1] = m, m * (1.02 + 1e-4 * positions)
     sums[:, 3] = 250 - 15 * abs(positions - 6)
-    error, along = 0.018**2, np.array([0.01, 1e-6])
+    error, along = np.array([0.018**2]), np.array([0.01, 1e-6])
     found, _ = posterior(sums, np.array([0, 17]), np.ones(17), error, 0.0, zeros, along)
     assert found.ravel().tolist() == [6, 6, 6]

@@ -30,6 +30,7 @@ from .dates import date_levels, dates_of
 from .dependence import OCTAVES, fit_dependence
 from .norms import Curves, Noise
 from .probes import Probes, SkewProbes
+from .tilts import Tilt, tilt_between
 
 _QUIETEST = 0.01  # variance of a noiseless panel, in units of its series' scales
 _ITERATIONS = 30  # of EM: enough for a share to grow from one series to most, at odds of 1.3 each
@@ -109,7 +110,13 @@ class NoiseFitter:
             lag_one,
         )
 
-    def fit(self, edges: np.ndarray, last: Fit | None = None, longest: int | None = None) -> Fit:
+    def fit(
+        self,
+        edges: np.ndarray,
+        last: Fit | None = None,
+        longest: int | None = None,
+        tilt: Tilt | None = None,
+    ) -> Fit:
         """The noise between `edges`. Probes have at most `longest` dates a side.
 
         New weights make the panel's norms stale, so the `last` stand if they would barely change.
@@ -123,13 +130,25 @@ class NoiseFitter:
             moved = np.abs(table[:measured] - held[1][:measured]).sum(axis=1).max()
             if moved <= MARGIN * self.unit.sum():
                 weighting, table = held
-        noise = self._noise(*self._curves(edges, longest, table))
+        noise = self._noise(*self._curves(edges, longest, table, tilt))
         # One more than are seen, for those that the sample has missed.
         slow_share = min(
             (np.count_nonzero(table[-1] < self.unit[0] / 2 * noise.long_run_ratio) + 1) / self.size,
             1 + 1 / self.size,
         )
         return Fit(weighting, replace(noise, slow_share=slow_share), table)
+
+    def tilt(self, edges: np.ndarray, fit: Fit) -> Tilt | None:
+        """Of the segments between `edges`, under the weights of `fit`. Lines have none."""
+
+        def weighted(triples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            cusums, present = self._cusums(triples)
+            row = np.log2(np.diff(triples).min(axis=1)).astype(int).clip(0, len(fit.weights) - 1)
+            return cusums * np.sqrt(fit.weights / np.maximum(self.unit, 1e-30))[row], present
+
+        if self._settings.contrast.parts > 1:
+            return None
+        return tilt_between(edges, weighted, self._dates.size, self._pairs)
 
     def _weigh(self, edges: np.ndarray, longest: int) -> tuple[Weighting, np.ndarray]:
         """Equations (5) to (7)."""
@@ -150,7 +169,9 @@ class NoiseFitter:
         weighting = weighting._replace(shares=tuple(mixture_shares(likelihood).tolist()))
         return weighting, weights(self.block, self.series, weighting, likelihood)
 
-    def _curves(self, edges: np.ndarray, longest: int, table: np.ndarray) -> tuple[Curves, float]:
+    def _curves(
+        self, edges: np.ndarray, longest: int, table: np.ndarray, tilt: Tilt | None
+    ) -> tuple[Curves, float]:
         """Equation (8), from the weighted probes that cross no edge."""
         rows: list[Any] = []
         parts = self._settings.contrast.parts
@@ -172,7 +193,7 @@ class NoiseFitter:
             rows.append((math.log2(max(length, 1)), max(variance, _QUIETEST), freedom, kurtosis))
         octaves, variance, freedom, kurtosis = np.array(rows).T
         known_scale = self._settings.known_scale
-        fitted = fit_dependence(octaves, variance, freedom, known_scale)
+        fitted = fit_dependence(octaves, variance, freedom, known_scale, tilt)
 
         # Where the data is clearly noisier than the family allows, believe the data.
         misfit = np.log(variance) - np.interp(octaves, OCTAVES, fitted.log_balanced)

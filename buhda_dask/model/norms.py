@@ -64,10 +64,10 @@ class Noise:
         variance = self.null(middle + np.outer([side, 1], [-1, 0, 1]))[:, 0]
         return float(variance[0] / variance[1])
 
-    @property
-    def scale_error(self) -> float:
-        """The variance of the log error that all windows share, from the series' scales."""
-        return MARGIN**2 + float(self.curves.error[1])
+    def fit_error(self, triples: np.ndarray) -> np.ndarray:
+        """The variance of the fitted log variance at each triple's length."""
+        octaves = np.log2(np.diff(self.dates.size[triples]) / self.contrast.parts).mean(axis=1)
+        return np.asarray(MARGIN**2 + np.interp(octaves, OCTAVES, self.curves.error))
 
     def null(self, triples: np.ndarray) -> np.ndarray:
         """Equation (9). A row a triple: a CUSUM's variance, its log's error, and kurtosis."""

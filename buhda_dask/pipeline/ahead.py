@@ -77,7 +77,7 @@ def call_late_kernels() -> None:
     triples, ones = np.array([[0, 8, 16, 0]]), np.ones(2)
     projection.projections(block, unit, triples, np.zeros(1, int), ones, np.array([[0, 8]]))
     totals = contrasts.mixtures(block, unit, triples, ones[None], ones)
-    posterior(totals, np.arange(2), ones, 0.0, 0.0, ones, ones)
+    posterior(totals, np.arange(2), ones, ones, 0.0, ones, ones)
     build_tree(lambda asked, _: np.ones((len(asked), 5)), _STEPS, 2, Shape(0.5, 2.0, "both"))
     segment_means(*rows_of(noise), LANES, 2, np.array([0, _STEPS]))
     log_p_values(np.ones((1, 3)), np.ones((1, 3)), 1.0, 1.0)

@@ -107,17 +107,21 @@ class Analysis:
             again = search.pruned(np.union1d(edges, failed), search.critical)
             # Among clear changes, one that is left in the noise would hide all the others.
             if np.count_nonzero(found.view_strength >= search.critical + CLEAR) > 1:
-                cuts = np.union1d(cuts, np.intersect1d(search.conspicuous(again), failed))
+                cuts = np.union1d(cuts, np.intersect1d(search.known_dates(again), failed))
             if last is None:
                 is_final = cuts.tobytes() in seen and np.array_equal(again, tried)
             else:
                 now, before = (a.changes[a.strength >= search.critical] for a in (found, last))
                 is_final = cuts.tobytes() in seen or (len(now) > 0 and np.array_equal(now, before))
             # Between the beats of a rhythm, too little is left to fit the noise again.
-            if is_final or has_rhythm or not remaining:
+            if has_rhythm or not remaining:
+                break
+            # Not sooner: until a gradual change has its form, its flanks tilt as slow noise does.
+            tilt = self.fitter.tilt(cuts, fit)
+            if is_final and (last is not None or tilt is None):
                 break
             edges, last = np.union1d(edges, again), found
-            refit = self.fitter.fit(cuts, fit)
+            refit = self.fitter.fit(cuts, fit, tilt=tilt)
             if refit.noise.slow_series > SIGNIFICANT * max(fit.noise.slow_series, 1):
                 last = found._replace(view_strength=np.zeros(len(found.changes)))  # look again
             if not refit.agrees_with(fit, edges):

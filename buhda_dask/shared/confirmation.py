@@ -122,7 +122,7 @@ def _through_views(search: Search, edges: np.ndarray, known: Answer) -> Judged:
     search.panel.announce("confirming")
     looks = {k: own for k, own in enumerate(_looks(search, edges)) if is_open[k]}
     views = views_of(search, changes, {k: own[:1] for k, own in looks.items()})
-    is_conspicuous = np.isin(middles(changes), search.conspicuous(edges))
+    has_known_date = np.isin(middles(changes), search.known_dates(edges))
     period = 0.0
     for attempt in range(max(map(len, looks.values()))):
         if attempt == 1:  # most changes are clear at the first look, and need no other
@@ -132,7 +132,7 @@ def _through_views(search: Search, edges: np.ndarray, known: Answer) -> Judged:
         pending = {k: own[attempt] for k, own in views.items() if attempt < len(own) and is_open[k]}
         while pending:
             members = alike(pending)
-            judged = judge(search, changes, is_conspicuous, members, pending, period)
+            judged = judge(search, changes, has_known_date, members, pending, period)
             period = period or judged.period.max(initial=0.0)
             # The further looks share the prior odds that the first has alone.
             rivals = len(views[next(iter(members))]) if attempt else 1

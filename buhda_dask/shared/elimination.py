@@ -23,7 +23,7 @@ class Terms(NamedTuple):
     log_weight: np.ndarray  # of each noise: its prior, less half its log determinant
     owner: np.ndarray  # of each column: its term, or -1 if it is always fitted
     cost: np.ndarray  # -log prior: of a change's form, or of a drift
-    is_dated: np.ndarray  # of each change: whether it is known where it lies
+    has_known_date: np.ndarray  # of each change: whether it is known where it lies
     n_changes: int
     n_values: int
     n_places: float  # at which a change could lie, in the whole panel
@@ -123,7 +123,9 @@ def _log_prior(terms: Terms, state: _State) -> float:
         if state.present[term] and term >= terms.n_changes:
             total -= terms.cost[term]
         elif state.present[term]:
-            density = 1.0 if terms.is_dated[term] else 1 / terms.n_places + count / terms.n_values
+            density = (
+                1.0 if terms.has_known_date[term] else 1 / terms.n_places + count / terms.n_values
+            )
             count += 1
             if terms.cost[term] > 0:
                 density *= (math.exp(-terms.cost[term]) + gradual) / count

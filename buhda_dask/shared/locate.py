@@ -53,7 +53,7 @@ def _mixtures(n_series: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) -> Located:
     """Scan a window about each middle, widening those that do not hold their posterior."""
     located = np.tile(triples[:, 1], (3, 1))
-    variance = noise.null(triples)[:, 0]
+    variance, error = noise.null(triples)[:, 0], noise.fit_error(triples)
     offsets, normaliser, along = _mixtures(noise.n_series)
     pending, reach = np.arange(len(triples)), _FIRST_REACH
     while len(pending):
@@ -72,7 +72,7 @@ def locate(panel: Reductions, noise: Noise, triples: np.ndarray, min_size: int) 
         slopes = _SLOPES / own[:, None]
         sums = panel.ask(MIXTURES, scan, slopes, offsets, lengths_of=triples[pending[owner]])
         found, edge_mass = posterior(
-            sums, starts, own, noise.scale_error, noise.pairs, normaliser, along
+            sums, starts, own, error[pending], noise.pairs, normaliser, along
         )
         located[:, pending] = first + found
         spills = (edge_mass[0] > _SPILL) & (first > lowest) | (edge_mass[1] > _SPILL) & (
@@ -87,15 +87,15 @@ def posterior(
     sums: np.ndarray,
     starts: np.ndarray,
     variance: np.ndarray,
-    error: float,
+    error: np.ndarray,
     pairs: float,
     normaliser: np.ndarray,
     along: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each window's median and interval, and the mass of its first and last two positions.
 
-    The scales' `error` lifts the dense account at all positions alike, and in millions of
-    series by more than a sparse change does. So a height that it could explain is taken off.
+    A window's `error` of fit lifts the dense account at all positions alike, and in a wide
+    panel by more than a sparse change does. So a height that it could explain is taken off.
     """
     count = len(starts) - 1
     found, edge_mass = np.zeros((3, count), np.int64), np.zeros((2, count))
@@ -114,7 +114,7 @@ def posterior(
                 excess = sums[i, 2 + account] - m * normaliser[account]
                 log_likelihood[i, 1 + account] = excess / (1 + shared * along[account])
             height = max(height, log_likelihood[i, 0])
-        is_chance = height < most * SIGNIFICANT**2 * error / 4 / (1 + shared)
+        is_chance = height < most * SIGNIFICANT**2 * error[k] / 4 / (1 + shared)
         for i in range(first, stop):
             log_likelihood[i, 0] -= height * is_chance
             best = max(best, log_likelihood[i, 0], log_likelihood[i, 1], log_likelihood[i, 2])

@@ -45,7 +45,7 @@ def alike(views: dict[int, View]) -> dict[int, float]:
 def judge(
     search: Search,
     changes: np.ndarray,
-    is_conspicuous: np.ndarray,
+    has_known_date: np.ndarray,
     members: dict[int, float],
     views: dict[int, View],
     period: float,
@@ -53,7 +53,7 @@ def judge(
     """The `members` of `changes`, in their best forms. Other views have shown the `period`.
 
     Among few series, every change leaves a faint step in the others' views, and together those
-    would pass for a random walk. So one that `is_conspicuous` does not pay for its date.
+    would pass for a random walk. So one that `has_known_date` does not pay for it.
     """
     view = _pooled([views[k] for k in members], list(members.values()))
     starts, cell = view.grid[:-1][view.precision > 0], int(np.diff(view.grid).max())
@@ -65,8 +65,8 @@ def judge(
     first, last = starts.searchsorted(in_cells[:, START]), starts.searchsorted(stops(in_cells))
     in_cells[:, START], in_cells[:, DURATION] = first, last - first + 1
     onset = int(starts.searchsorted(changes[next(iter(members)), START]))
-    dated = tuple(first[is_conspicuous[is_inside] & ~is_own])
-    series = replace(_series_of(search, view, first, onset), dated=dated)
+    known_dates = tuple(first[has_known_date[is_inside] & ~is_own])
+    series = replace(_series_of(search, view, first, onset), known_dates=known_dates)
     priors = _priors(search.noise, view.sharing)._replace(period=period / cell)
     if series.level.min() < 1 or series.level.max() > TRIM**2:  # uneven noise is not plain
         priors = priors._replace(plain=0.0)

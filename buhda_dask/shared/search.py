@@ -114,7 +114,7 @@ class Search:
         unsettle the fit."""
         return self.sizes(edges) >= min(self.noise.long_run_ratio, TRIM) ** 2
 
-    def conspicuous(self, edges: np.ndarray) -> np.ndarray:
+    def known_dates(self, edges: np.ndarray) -> np.ndarray:
         """The inner edges that are clear, if the series are so few that any two directions are
         likely to be aligned. Each of those changes then shows in the others' views.
 

@@ -47,7 +47,9 @@ class Series:
     drift_odds: float  # against white noise alone
     n_places: float  # at which a change could lie, in the whole panel
     min_size: int
-    dated: tuple[int, ...] = ()  # the starts of changes that are clear in the rest of the panel
+    known_dates: tuple[
+        int, ...
+    ] = ()  # the starts of changes that are clear in the rest of the panel
 
     def __len__(self) -> int:
         return len(self.values)
@@ -132,7 +134,7 @@ class Series:
             log_weight=self.log_prior - log_determinant / 2,
             owner=np.append(owner, count + drifts.owner),
             cost=np.append(self.costs(changes), drifts.cost),
-            is_dated=np.isin(changes[:, START], self.dated),
+            has_known_date=np.isin(changes[:, START], self.known_dates),
             n_changes=count,
             n_values=len(self) + len(errors),
             n_places=float(self.n_places),
