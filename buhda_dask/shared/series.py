@@ -47,9 +47,7 @@ class Series:
     drift_odds: float  # against white noise alone
     n_places: float  # at which a change could lie, in the whole panel
     min_size: int
-    known_dates: tuple[
-        int, ...
-    ] = ()  # the starts of changes that are clear in the rest of the panel
+    known_dates: tuple[int, ...] = ()  # starts of changes that are clear in the other series
 
     def __len__(self) -> int:
         return len(self.values)
