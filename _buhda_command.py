@@ -161,7 +161,10 @@ def buhda() -> None:
 )
 @_option("--trend", "DEGREE", "Fit a polynomial drift to each series.", type=int)
 @_option(
-    "--confounds", "FILE", "Fit this table's columns. Repeat for more, or one a run.", multiple=True
+    "--confounds",
+    "FILE|NAME",
+    "Fit this table's columns, or this coordinate. Repeat for more, or one a run.",
+    multiple=True,
 )
 @_option(
     "--confound", "NAME,...", "Only these columns, or patterns such as trans_*.", multiple=True
@@ -254,15 +257,24 @@ def segment(**given: Any) -> None:
     cls=_Detect,
     short_help="Take in new dates, and say what has just changed.",
     params=_options_of_detect(
-        "stack overwrite plot tr method each forms segments runs trend confounds confound min_size "
+        "stack plot tr method each forms segments runs trend min_size "
         "max_changes n_changes tile labels by pca norm thresholds scale rho c_pm postprocess "
         "detach checkpoint dry_run",
         _Section(
             ["-o", "--output"],
             metavar="OUTPUT",
-            help="Replace this with the night's alerts: .csv or .json (all), .tif, .gpkg or "
-            ".geojson (the confirmed).",
+            help="Write every confirmed alert so far: .tif, .gpkg or .geojson; or .csv or .json, "
+            "with those that are still provisional.",
             section="Output",
+        ),
+        click.Option(
+            ["--overwrite"], is_flag=True, help="Replace an output that holds more than alerts."
+        ),
+        click.Option(
+            ["--confounds"],
+            metavar="NAME|FILE",
+            help="Fit this coordinate along time, or this table's columns, matched by date.",
+            multiple=True,
         ),
         click.Option(
             ["--direction"],
@@ -283,15 +295,26 @@ def segment(**given: Any) -> None:
             help="Chance of a false alert in 100 values.  [0.01]",
             type=float,
         ),
+        _Section(
+            ["--state"],
+            metavar="STORE",
+            help="The watch's memory, with its ledger of alerts: .zarr.",
+            required=True,
+            section="Watching",
+        ),
         click.Option(
-            ["--state"], metavar="STORE", help="The watch's memory: .zarr.", required=True
+            ["--since"], metavar="DATE|last", help="Write only these alerts, or only this run's."
+        ),
+        click.Option(
+            ["--rebuild"], is_flag=True, help="Read the archive again, with what came too late."
         ),
     ),
 )
 def monitor(**given: Any) -> None:
     """Watch each series for changes. Give the same line every night.
 
-    The first run fits the history. Later ones read only new files, and with none change nothing.
+    The first run fits the history. Later ones read only what is new. A scene that is not whole
+    waits. A file that cannot be used is named and set aside, and the exit status is then 2.
 
     \b
       buhda monitor "scenes/*.tif" --season year --state forest.zarr -o alerts.gpkg
@@ -335,6 +358,7 @@ def status(**given: Any) -> int:
 @_band
 @_min_pixels
 @_tr
+@_option("--since", "DATE|last|start", "Of a watch: only the alerts since then.")
 @_overwrite
 @_storage
 def show(**given: Any) -> None:

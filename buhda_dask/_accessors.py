@@ -15,8 +15,9 @@ from .results.fitted import fitted
 from .results.largest import Choice, largest
 from .results.patches import patches
 from .results.view import View
-from .watch.alerts import alerts_of
-from .watch.dataset import check_watch
+from .watch.alerts import as_changes, rows_since, table_of
+from .watch.dataset import is_watch
+from .watch.migration import current
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +48,11 @@ class DataArrayAccessor:
 
 @xr.register_dataset_accessor("buhda")
 class DatasetAccessor:
-    """The four calls are for data, `update` and `alerts` for a watch, and the rest for results."""
+    """The four calls are for data, `update` and `alerts` for a watch, and the rest for results.
+
+    `table`, `largest`, `patches`, `plot`, `plot_map` and `plot_series` also take a watch, whose
+    changes are its confirmed alerts.
+    """
 
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
@@ -59,15 +64,22 @@ class DatasetAccessor:
 
     update = _as_method(update)
 
-    def alerts(self) -> pd.DataFrame:
-        """What a watch's last update raised, confirmed or withdrew.
+    def alerts(self, since: Any = "last") -> pd.DataFrame:
+        """What a watch's last update raised, confirmed or withdrew; or the same from its ledger.
+
+        Parameters
+        ----------
+        since : date, "start" or "last"
+            A date gives the alerts that were confirmed or withdrawn by values from that date on,
+            and those that such values have left provisional. ``"start"`` gives all.
 
         Returns
         -------
         pandas.DataFrame
             A row an alert: its series; ``alert``, which is ``"confirmed"``, ``"provisional"`` or
-            ``"withdrawn"``; ``time_after``, ``time_confirmed``, ``jump`` and ``strength``. Of
-            several that one series had confirmed in one update, it has the last.
+            ``"withdrawn"``, or for a series without new values ``"stopped"`` or ``"stuck"``;
+            ``time_after``, ``time_confirmed``, ``jump`` and ``strength``. A series may have
+            several.
 
         Examples
         --------
@@ -76,8 +88,8 @@ class DatasetAccessor:
         >>> len(panel[:70].buhda.monitor().buhda.update(panel[70:85]).buhda.alerts())
         3
         """
-        check_watch(self._data)
-        return alerts_of(self._data)
+        watch = current(self._data)
+        return table_of(watch, rows_since(watch, "last" if since is None else since))
 
     def table(self, *, series: int = 0) -> pd.DataFrame:
         """One row a change; for `detect_each`, one row a date, with the series that changed on it.
@@ -100,7 +112,7 @@ class DatasetAccessor:
         >>> result.buhda.table().position.tolist()
         [30]
         """
-        return View(self._data).table(whole_number("series", series, 0))
+        return self._changes().table(whole_number("series", series, 0))
 
     def tree(self) -> pd.DataFrame:
         """The solution path: one row a merge of steps u:v with v:w, and both its norms.
@@ -187,7 +199,7 @@ class DatasetAccessor:
         >>> int(result.buhda.largest("up").position.max())
         30
         """
-        return largest(View(self._data), direction, band, between)
+        return largest(self._changes(), direction, band, between)
 
     def patches(
         self,
@@ -206,7 +218,8 @@ class DatasetAccessor:
             Leave out smaller patches.
         within : int, optional
             Two pixels that share a side are joined only if their changes are at most this many
-            steps apart. By default they always are.
+            steps apart. By default they are if the changes have one direction and, allowing for
+            the pixels' gaps, lie within eight steps and a quarter of a year.
 
         Returns
         -------
@@ -223,7 +236,7 @@ class DatasetAccessor:
         """
         choice = Choice(direction, band, whole_number("min_pixels", min_pixels, 1))
         return patches(
-            View(self._data), choice, None if within is None else whole_number("within", within, 0)
+            self._changes(), choice, None if within is None else whole_number("within", within, 0)
         )
 
     def plot_series(
@@ -252,9 +265,14 @@ class DatasetAccessor:
         2
         """
         view = self._view(None)
+        count = whole_number("series", series, 1)
+        if is_watch(self._data):
+            from .plots.watched import plot_watched
+
+            return plot_watched(current(self._data), view, data, count, isel)
         from .plots.series import plot_series
 
-        return plot_series(view, data, whole_number("series", series, 1), isel, None, Choice())
+        return plot_series(view, data, count, isel, None, Choice())
 
     def plot(
         self,
@@ -386,7 +404,11 @@ class DatasetAccessor:
 
         return plot_path(view, ax)
 
+    def _changes(self) -> View:
+        """Of a watch, all its confirmed alerts."""
+        return View(as_changes(current(self._data)) if is_watch(self._data) else self._data)
+
     def _view(self, group: Hashable) -> View:
-        view = View(self._data)
+        view = self._changes()
         require("matplotlib", "plot")
         return view if group is None else view.of_group(group)

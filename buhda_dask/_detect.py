@@ -94,8 +94,9 @@ def detect(
         data shows, if any, and ``attrs["season"]`` names them.
     trend : int
         The degree of a polynomial drift fitted to each series.
-    confounds : (time, k) array or table, optional
-        Regressors fitted to each series, such as head motion.
+    confounds : (time, k) array or table, or names of coordinates along time, optional
+        Regressors fitted to each series, such as head motion. Text or categories, such as a
+        radar's orbit, get a level each.
     mask : boolean array over the series dimensions, optional
         Which series to use.
     by : dict of tile sizes, array of labels, or a coordinate's name, optional

@@ -30,6 +30,10 @@ class UnknownNameError(InputError):
     """A variable, band or column that the files do not have."""
 
 
+class IncompleteError(InputError):
+    """A scene that lacks a band, a quality layer or a confound, which may yet be delivered."""
+
+
 class ExistingOutputError(_PathError, FileExistsError):
     """An output that may not be replaced."""
 

@@ -2,20 +2,25 @@
 
 import os
 from collections.abc import Hashable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
+import dask
 import xarray as xr
 
-from ._detect import Data, Labels, Period
-from ._errors import InputError, input_logger, listed
+from ._detect import Data, Labels, Period, Table
+from ._errors import InputError, warn
 from .inputs.options import Options
 from .inputs.request import make_request
 from .inputs.times import spelled
 from .pipeline.run import is_lazy, open_runner
 from .results.largest import Choice
-from .watch.arrivals import arrivals_of
-from .watch.dataset import ALPHA, check_watch
-from .watch.starting import check_direction, start_watch
+from .watch.arrivals import arrived, delivery_of, late_values, told_late
+from .watch.dataset import ALPHA, check_whole
+from .watch.grid import with_series_of
+from .watch.migration import current
+from .watch.receipts import dates_with_values
+from .watch.starting import check_direction, start_watch, tally_of
+from .watch.timeline import are_far_ahead
 from .watch.updating import updated
 
 
@@ -24,6 +29,7 @@ def monitor(
     dim: Hashable | None = None,
     *,
     season: Period | Sequence[Period] | None = None,
+    confounds: Table | None = None,
     bands: Hashable | bool | None = None,
     mask: Labels | None = None,
     direction: Literal["up", "down"] | None = None,
@@ -37,7 +43,7 @@ def monitor(
 
     Parameters
     ----------
-    data, dim, season, bands, mask, seed, progress, scratch
+    data, dim, season, confounds, bands, mask, seed, progress, scratch
         As for `detect_each`. A series that changes in its history is fitted from that change on.
     direction : "up" or "down", optional
         Alert only to changes of this sign. The others are learnt.
@@ -51,7 +57,8 @@ def monitor(
     xarray.Dataset
         A watch, which is lazy where the input was. ``watch.buhda.update(new)`` gives the next.
         Over the series it has ``alert``, ``time_after``, ``time_confirmed``, ``jump``,
-        ``strength`` and ``alerts_confirmed``. Its other variables are its private state.
+        ``strength``, ``alerts_confirmed``, ``time_seen`` and ``status``. Its other variables are
+        its private state.
 
     References
     ----------
@@ -68,6 +75,7 @@ def monitor(
     options = Options(
         each=True,
         season=season,
+        confounds=confounds,
         bands=bands,
         mask=mask,
         alpha=alpha,
@@ -78,24 +86,29 @@ def monitor(
     request, choice = make_request(data, dim, options), Choice(direction, band)
     check_direction(choice, request)
     with open_runner(is_lazy(request), progress) as runner:
-        return start_watch(request, choice, runner)
+        return start_watch(request, choice, tally_of(request, runner), runner)
 
 
-def update(watch: xr.Dataset, new: Data) -> xr.Dataset:
-    """Take in new dates: one or many, in any order.
+def update(watch: xr.Dataset, new: Data, *, confounds: Table | None = None) -> xr.Dataset:
+    """Take in new values: of one date or many, in any order.
 
     Parameters
     ----------
     watch : xarray.Dataset
         From `monitor`, `update` or `open_result`. It is left as it is.
     new
-        On the watch's grid, or on a part of it. Dates that the watch has seen are passed over. One
-        that it has not seen, and that lies before its last, is refused.
+        A map is cut or padded to the watch's grid, and a new name is a new series. Each series
+        takes the values after its own last. Values that it has seen are passed over, and a warning
+        counts those that came too late.
+    confounds : optional
+        As for `monitor`, with a row for each new date. By default they are the coordinates of
+        ``new`` that have the names of the history's confounds.
 
     Returns
     -------
     xarray.Dataset
-        The next watch, lazy if this one or the new data is. Store or persist it now and then.
+        The next watch, lazy if this one or the new data is. Its alerts are found at once, so
+        store or persist a watch that is too large for memory after each update.
 
     Examples
     --------
@@ -105,14 +118,24 @@ def update(watch: xr.Dataset, new: Data) -> xr.Dataset:
     >>> watch.buhda.alerts().alert.tolist()
     ['provisional', 'provisional', 'provisional']
     """
-    check_watch(watch)
-    array, late, repeated = arrivals_of(watch, new)
-    if len(late):
-        last = spelled(watch[watch.attrs["time_coordinate"]].values[-1])
+    watch = current(watch)
+    check_whole(watch)
+    delivery = delivery_of(watch, new, confounds)
+    watch = with_series_of(delivery.array, watch)
+    arrival = arrived(watch, delivery, _compute)
+    labels = delivery.labels[arrival.tally.has_news]
+    if (is_ahead := are_far_ahead(dates_with_values(watch), labels, in_future=True)).any():
         raise InputError(
-            f"{listed(map(spelled, late))} came late, as the watch has reached {last}: leave that "
-            "out, or call monitor again on the whole history"
+            f"{spelled(labels[is_ahead][0])} lies in the future, far beyond the watch's dates, and "
+            "would hold up every true date before it: correct it, or leave it out"
         )
-    if len(repeated):
-        input_logger.info("dates that the watch has seen are passed over: %d", len(repeated))
-    return updated(watch, array)
+    if (late := late_values(watch, arrival, None)).any():
+        warn(
+            f"{told_late(late, delivery.labels)}. To take that in, call monitor again on the "
+            "history, and update with all that followed"
+        )
+    return updated(watch, [arrival], _compute)
+
+
+def _compute(collection: Any) -> Any:
+    return dask.compute(collection)[0]

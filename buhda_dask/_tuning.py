@@ -209,6 +209,19 @@ RED_MEMORY = 0.85
 # The variance by which a level drifts each step, in noise variances: half a scale in a hundred.
 LEVEL_DRIFT = 0.0025
 
+# A series has stopped or stuck when it has had no new value for this many steps, and for this many
+# times its longest pause before. Under 40% of cloud that befalls one pixel in 200,000 a date.
+IDLE_STEPS = 12
+IDLE_FACTOR = 3
+
+# A customary fill value, such as -9999, is a gap where it lies this many noise scales from the
+# series' level. A true value there would be an outlier in any case.
+FILL_DISTANCE = 20.0
+
+# A map is in other units if its usual value is this many times the history's largest, or its
+# largest that much below the history's usual. A count is 10,000 reflectances.
+OTHER_UNITS = 30.0
+
 # Warnings
 
 # Drift is "much" where this share of the series have it. AR(1) 0.9 gives about 15% by chance.

@@ -25,6 +25,11 @@ def storage_options(pairs: tuple[str, ...]) -> StorageOptions:
     return options or None
 
 
+def are_coordinates(confounds: tuple[str, ...]) -> bool:
+    """Whether --confounds names coordinates, and not files."""
+    return bool(confounds) and all(n.isidentifier() and not os.path.isfile(n) for n in confounds)
+
+
 def picture_place(path: str | None, storage: StorageOptions) -> Place | None:
     if path is None:
         return None

@@ -27,7 +27,7 @@ from ..jobs.submit import detach
 from ..pipeline.run import is_lazy, open_runner, plan_for
 from ..results.largest import Choice
 from . import console
-from .arguments import picture_place, storage_options
+from .arguments import are_coordinates, picture_place, storage_options
 
 OPENING = (
     *("var", "group", "transform", "sep", "decimal", "encoding", "date_format"),
@@ -137,6 +137,8 @@ def _job(given: dict[str, Any]) -> Job:
     if given["quiet"] or given["detach"] or given["verbose"]:
         options["progress"] = False
     inputs = [Place.of(path, storage) for path in given["inputs"]]
+    if are_coordinates(given["confounds"]):
+        options["confounds"], given["confounds"] = list(given["confounds"]), ()
     confounds = [Place.of(path, storage) for path in given["confounds"]]
     opening = {name: given[name] for name in OPENING} | {
         "nodata": ",".join(given["nodata"]) or None

@@ -11,14 +11,16 @@ from .._errors import InputError, counted
 from ..io.finding import find_files, is_path
 from ..io.places import Place
 from ..io.writers import as_json, check_choice_suits, output_kind
+from ..jobs.alert_files import AlertFile
 from ..jobs.connect import Connection
 from ..jobs.nightly import Night, keep_watch
 from ..results.largest import Choice
+from ..watch.nights import Asked
 from . import console
 from .arguments import storage_options
 from .detect import OPENING
 
-_WATCHING = ("season", "bands", "band", "mask", "direction", "alpha", "seed")
+_WATCHING = ("season", "bands", "band", "mask", "confounds", "direction", "alpha", "seed")
 _MOST_ROWS = 20  # that are printed
 
 
@@ -38,23 +40,32 @@ def monitor(**given: Any) -> None:
         quality = {place.url for place in find_files(opening["qa"], storage)}
         inputs = [place for place in inputs if place.url not in quality] or inputs
     output = Place.of(given["output"], storage) if given["output"] else None
-    check_choice_suits(
-        Choice(min_pixels=given["min_pixels"]), output_kind(output) if output else None
+    choice = Choice(min_pixels=given["min_pixels"])
+    check_choice_suits(choice, output_kind(output) if output else None)
+    if given["since"] and output is None:
+        raise InputError("--since chooses what -o holds: give that too")
+    if given["confound"] and not given["confounds"]:
+        raise InputError("--confound names a column of --confounds FILE: give that too")
+    asked = Asked(
+        **{name: given[name] for name in _WATCHING},
+        confound_names=tuple(name for text in given["confound"] for name in text.split(",")),
+        scratch=given["scratch"] and Place.of(given["scratch"]).url,
+        storage=storage,
     )
     night = Night(
         inputs=inputs,
         state=Place.of(given["state"], storage),
-        output=output,
+        output=AlertFile(output, given["since"], choice) if output else None,
         opening=opening,
-        watching={name: given[name] for name in _WATCHING},
-        min_pixels=given["min_pixels"],
-        scratch=given["scratch"] and Place.of(given["scratch"]).url,
+        asked=asked,
+        rebuild=given["rebuild"],
+        overwrite=given["overwrite"],
         progress=False if given["quiet"] or given["verbose"] else given["progress"],
     )
     night.check_targets()
     keep_watch(
         night,
-        partial(connection.open, night.scratch),
+        partial(connection.open, asked.scratch),
         partial(print_alerts, as_object=given["as_json"]),
     )
 

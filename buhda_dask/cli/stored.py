@@ -8,12 +8,15 @@ from .._errors import InputError, require
 from ..io.places import Place
 from ..io.stored_results import open_result
 from ..io.writers import check_choice, check_choice_suits, check_suits, output_kind
+from ..jobs.alert_files import AlertFile
 from ..jobs.output import Staging, check_target
 from ..jobs.status import Claim, state_of
 from ..pipeline.run import open_runner
 from ..results.largest import Choice
 from ..results.view import View
-from ..watch.alerts import alerts_of
+from ..watch.alerts import as_changes, rows_since, table_of
+from ..watch.dataset import is_watch
+from ..watch.migration import current
 from . import console
 from .arguments import picture_place, storage_options
 from .monitor import print_alerts
@@ -29,27 +32,36 @@ def show(
     band: str | None,
     min_pixels: int,
     tr: float | None,
+    since: str | None,
     storage_option: tuple[str, ...],
 ) -> None:
     console.set_up(quiet=True)
     storage = storage_options(storage_option)
     source, picture = Place.of(result, storage), picture_place(plot, storage)
     opened = open_result(result, storage_options=storage)
-    if "buhda_state_format" in opened.attrs:
-        if output or plot:
-            raise InputError("of a state, only the last alerts are shown: drop -o and --plot")
-        print_alerts(alerts_of(opened), as_json)
-        return
-    view = View(opened)
     choice = Choice(direction, band, min_pixels, tr)
-    check_choice_suits(choice, output and output_kind(Place.of(output, storage)))
+    target = Place.of(output, storage) if output else None
+    check_choice_suits(choice, output_kind(target) if target else None)
     if picture is not None:
         require("matplotlib", "plot")
         check_target(picture, [source], overwrite=True)
-    if output is not None:
-        _convert(view, source, Place.of(output, storage), overwrite, choice)
-    console.print_result(view.result, as_json)
-    if picture is not None:
+    if is_watch(opened):
+        watch = current(opened)
+        rows = rows_since(watch, since or "last")
+        if target is not None:
+            check_target(target, [source], overwrite)
+            (file := AlertFile(target, since, choice)).check_suits(watch)
+            file.write(watch, True, lambda: None)
+        print_alerts(table_of(watch, rows), as_json)
+        view = View(as_changes(watch, rows if since else None)) if picture else None
+    elif since is not None:
+        raise InputError(f"--since chooses among a watch's alerts, and {source} is a result")
+    else:
+        view = View(opened)
+        if target is not None:
+            _convert(view, source, target, overwrite, choice)
+        console.print_result(view.result, as_json)
+    if picture is not None and view is not None:
         from ..plots.summary import save_summary
 
         save_summary(view, None, picture, choice)

@@ -15,11 +15,12 @@ from ..engine.source import Array
 from ..stats.settings import LARGEST_GRAM, Settings
 from ..stats.tree import Shape
 from .bands import folded, split_bands
+from .confounds import confounds_of
 from .elapsed import clock_of
 from .options import Options
 from .panel import Panel, as_panel
 from .per_series import Groups, groups_of, mask_of, scale_of
-from .regressors import confounds_of, design_of, joins_of
+from .regressors import design_of, joins_of
 from .seasons import cycles_of
 from .steps import one_step_a_date
 
@@ -37,6 +38,7 @@ class Request:
     scale: Array | None
     groups: Groups | None
     confounds: np.ndarray
+    as_given: Panel  # before the steps of one date were averaged, and the bands set apart
     bands: xr.DataArray | None = None  # (time, band, series…), of which `panel` is the first band
 
     @functools.cached_property
@@ -86,6 +88,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
     confounds, left_out = confounds_of(options.confounds, panel, joins)
     if panel.array.attrs.get("transform_applied") in DIFFERENCES:
         left_out = np.union1d(left_out, joins).astype(int)  # these are differences across runs
+    as_given = panel
     panel, bands = split_bands(one_step_a_date(panel, left_out), options.bands)
     settings = Settings(
         options.robust,
@@ -114,7 +117,7 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
             "use larger groups, or segment the panel in parts"
         )
     mask, scale = mask_of(options.mask, panel), scale_of(options.scale, panel)
-    return Request(panel, options, settings, mask, scale, groups, confounds, bands)
+    return Request(panel, options, settings, mask, scale, groups, confounds, as_given, bands)
 
 
 def _most_changes(options: Options, n_steps: int) -> int | None:

@@ -17,32 +17,33 @@ OVERPASS = np.timedelta64(10, "m")  # a satellite crosses any scene within this
 _ORBIT = np.timedelta64(90, "m")  # and is not back before this
 
 
+def _pass_starts(dates: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.append(True, np.diff(dates) > OVERPASS))
+
+
+def are_overpasses(values: np.ndarray) -> bool:
+    """Whether sorted labels are dates that come in brief runs, an orbit or more apart."""
+    if values.dtype.kind != "M" or len(passes := _pass_starts(values)) < FEWEST_STEPS:
+        return False
+    lasts = np.append(passes[1:], len(values)) - 1
+    is_brief = (values[lasts] - values[passes] <= OVERPASS).all()
+    return bool(is_brief and np.median(np.diff(values[passes])) >= _ORBIT)
+
+
 def date_starts(labels: np.ndarray) -> np.ndarray:
     """The first step of each time, or of each overpass."""
     values = times.comparable(labels)
     if values is None:
         return np.arange(len(labels))
+    if are_overpasses(values):
+        return _pass_starts(values)
     starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-    if values.dtype.kind == "M":
-        passes = np.flatnonzero(np.append(True, np.diff(values) > OVERPASS))
-        lasts = np.append(passes[1:], len(values)) - 1
-        is_brief = (
-            len(passes) >= FEWEST_STEPS and (values[lasts] - values[passes] <= OVERPASS).all()
-        )
-        if is_brief and np.median(np.diff(values[passes])) >= _ORBIT:
-            starts = passes
     return starts if len(starts) >= FEWEST_STEPS else np.arange(len(labels))
 
 
-def one_step_a_date(panel: Panel, left_out: np.ndarray, earlier: np.ndarray | None = None) -> Panel:
-    """Each date's mean goes to its first step. The steps `left_out` count for nothing.
-
-    The labels of `earlier` steps help to tell overpasses.
-    """
+def one_step_a_date(panel: Panel, left_out: np.ndarray) -> Panel:
+    """Each date's mean goes to its first step. The steps `left_out` count for nothing."""
     n_steps, starts = len(panel.labels), date_starts(panel.labels)
-    if earlier is not None:
-        starts = date_starts(np.concatenate([earlier, panel.labels])) - len(earlier)
-        starts = starts[starts >= 0]
     if len(starts) == n_steps and not len(left_out):
         return panel
     if len(starts) < n_steps:

@@ -1,13 +1,15 @@
 """The files that go with a panel: a mask, labels, and confounds."""
 
 import glob
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, listed, warn
+from .._errors import IncompleteError, InputError, listed, warn
 from ..inputs.panel import with_crs
+from ..inputs.times import spelled
 from .finding import find_files, kind_of
 from .layers import is_same_crs
 from .names import is_named
@@ -15,6 +17,7 @@ from .places import Place, StorageOptions
 from .stores import open_dataset
 from .tables.afni import columns_of_1d
 from .tables.cells import read_cells
+from .tables.dates import parse_dates
 from .tables.kinds import column_kinds
 from .tables.numbers import parse_numbers
 
@@ -108,6 +111,43 @@ def read_confounds(
     if missing:
         warn(f"no column of the confounds matches {listed(missing)}: the others are fitted")
     return list(tables)
+
+
+def confounds_at(
+    labels: np.ndarray, paths: Sequence[str], names: tuple[str, ...], options: StorageOptions
+) -> pd.DataFrame:
+    """Return the row of each label, from tables whose first column holds the dates.
+
+    A row of a whole day serves for any time in it. Columns of text stay text.
+    """
+    tables = [_dated_table(place) for path in paths for place in find_files(path, options)]
+    table = pd.concat(tables).groupby(level=0).last()
+    table = table[[title for title in table if any(is_named(title, n) for n in names or "*")]]
+    if table.empty or labels.dtype.kind != "M":
+        raise InputError(
+            f"a watch matches --confounds by date: the data needs dates, and {listed(paths)} "
+            "needs them in its first column, and the confounds in others"
+        )
+    dates = pd.DatetimeIndex(labels)
+    rows = table.index.get_indexer(dates.where(dates.isin(table.index), dates.normalize()))
+    if (rows < 0).any():
+        raise IncompleteError(f"the confounds have no row for {spelled(labels[rows < 0][0])}")
+    return table.iloc[rows].reset_index(drop=True)
+
+
+def _dated_table(place: Place) -> pd.DataFrame:
+    cells = read_cells(place, None, None, None)
+    if len(cells.text) < 2:
+        raise InputError(f"{place} needs a header, and a row for each date")
+    titles, body = cells.text[0], cells.part(slice(1, None))
+    columns = {
+        title: np.where(body.text[:, k] == "", None, body.text[:, k])  # type: ignore[call-overload]
+        if kind == "text"
+        else parse_numbers(body.part(slice(None), [k]), [title], None)[:, 0]
+        for k, (title, kind) in enumerate(zip(titles, column_kinds(body.text), strict=True))
+        if k
+    }
+    return pd.DataFrame(columns, pd.DatetimeIndex(parse_dates(body.part(slice(None), [0]), None)))
 
 
 def _confounds(place: Place, names: tuple[str, ...]) -> tuple[np.ndarray, list[str]]:

@@ -23,6 +23,7 @@ _KINDS = {
     "gifti": (".gii",),
     "table": (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm", ".parquet", ".pq", ".1d"),
 }
+RASTER_SUFFIXES = (*_KINDS["geotiff"], ".img")
 _KIND_OF = {suffix: kind for kind, suffixes in _KINDS.items() for suffix in suffixes}
 
 
@@ -64,7 +65,7 @@ def _matches(pattern: Place) -> list[Place]:
     """`*.tif` also finds Landsat's `.TIF`."""
 
     def matching(url: str) -> list[Place]:
-        found = pattern.fs.glob(url)
+        found = pattern.fs.glob(url, **pattern.strict_listing)
         urls = found if pattern.is_local else map(pattern.fs.unstrip_protocol, found)
         return [replace(pattern, url=url) for url in urls]
 

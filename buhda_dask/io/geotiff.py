@@ -38,6 +38,8 @@ def write_geotiff(view: View, planes: xr.DataArray, path: str) -> None:
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         with rasterio.open(path, "w", **profile) as file:
             file.update_tags(buhda_format=view.result.attrs["buhda_format"])
+            if "new" in view.result:  # which only a watch's alerts have
+                file.update_tags(buhda_alerts=1)
             file.descriptions = names
             for bands, window, images in _batches(planes):
                 file.write(images, bands, window=window)

@@ -44,12 +44,16 @@ def _factors(units: str) -> frozenset[tuple[str, int]]:
     return frozenset(factor for factor in factors if factor[0])
 
 
+def are_same_units(first: str, second: str) -> bool:
+    return _factors(first) == _factors(second)
+
+
 def check_units(units: Sequence[Any], places: Sequence[Place]) -> None:
     known = {
         text: place for text, place in zip(units, places, strict=True) if isinstance(text, str)
     }
     for text, place in known.items():
-        if _factors(text) != _factors(first := next(iter(known))):
+        if not are_same_units(text, first := next(iter(known))):
             raise InputError(
                 f"{place} does not match {known[first]}: its units are {text!r} and not {first!r}; "
                 "convert one of them"
@@ -80,6 +84,7 @@ def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashabl
     if is_labelled:
         order.sort(key=lambda i: arrays[i][dim].values[0])
     parts = [arrays[i].transpose(*first.dims) for i in order]
+    parts = _with_own_constants(parts, dim)
     whole = xr.concat(parts, dim, coords="minimal", compat="override", join="override")
     sizes = [part.sizes[dim] for part in parts]
     if is_labelled and not whole.indexes[dim].is_monotonic_increasing:
@@ -89,6 +94,20 @@ def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashabl
     if min(sizes) >= FEWEST_STEPS:
         whole = whole.assign_coords({FILE_NUMBER: (dim, np.repeat(order, sizes))})
     return whole
+
+
+def _with_own_constants(parts: list[xr.DataArray], dim: Hashable) -> list[xr.DataArray]:
+    """A coordinate with one value in each file, such as its orbit, is laid along time."""
+    names = [
+        name
+        for name, first in parts[0].coords.items()
+        if all(name in part.coords and not part[name].ndim for part in parts)
+        and not all(part[name].variable.equals(first.variable) for part in parts)
+    ]
+    return [
+        part.assign_coords({n: (dim, np.full(part.sizes[dim], part[n].values)) for n in names})
+        for part in parts
+    ]
 
 
 def _on_one_lattice(arrays: Sequence[xr.DataArray], time: Hashable) -> Sequence[xr.DataArray]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError, listed
+from .._errors import IncompleteError, InputError, listed
 from ..inputs.decoding import with_gaps
 from ..inputs.times import spelled
 
@@ -139,7 +139,7 @@ def _same_dates(theirs: Any, ours: Any, name: object) -> np.ndarray:
         raise InputError(f"{name} and the data have other scenes of one date: give one for each")
     found = theirs.get_indexer(ours)
     if (found < 0).any():
-        raise InputError(
+        raise IncompleteError(
             f"{name} has nothing for {spelled(ours[found < 0][0])}: add it, or leave that date out"
         )
     return np.asarray(found)

@@ -27,9 +27,9 @@ def months_of(given: Any) -> set[int]:
     return months
 
 
-def within_months(array: xr.DataArray, dim: Hashable | None, months: set[int]) -> xr.DataArray:
-    axis = times.choose_dim(array, dim)
-    coordinate = array[times.choose_labels(array, axis, dim)]
+def months_along(array: xr.DataArray, dim: Hashable | None) -> np.ndarray:
+    """Return each step's month, from 1."""
+    coordinate = array[times.choose_labels(array, times.choose_dim(array, dim), dim)]
     if times.has_dates(coordinate) and coordinate.dtype != object:
         found = np.asarray(pd.Series(coordinate.variable.data).dt.month)  # in the dates' own zone
     elif times.is_cftime(coordinate.values):
@@ -44,9 +44,14 @@ def within_months(array: xr.DataArray, dim: Hashable | None, months: set[int]) -
                 "with --dim or --date-format, or drop --months"
             )
         found = dates.astype("M8[M]").astype(int) % 12 + 1
+    return np.asarray(found)
+
+
+def within_months(array: xr.DataArray, dim: Hashable | None, months: set[int]) -> xr.DataArray:
+    found = months_along(array, dim)
     if not (kept := np.isin(found, list(months))).any():
         raise InputError(
             f"no date falls in the months {listed(sorted(months))}: the data has "
             f"{listed(np.unique(found))}"
         )
-    return array.isel({axis: np.flatnonzero(kept)})
+    return array.isel({times.choose_dim(array, dim): np.flatnonzero(kept)})

@@ -56,6 +56,16 @@ def dates_in(names: list[str], date_format: str | None = None) -> Dates:
     return min(telling, key=lambda r: (2 * r.dates.count(None) > len(names), r.place)).dates
 
 
+def dates_of_files(paths: list[str], date_format: str | None) -> Dates:
+    """By their names or, where those all agree, by their folders' names."""
+    folders, _, names = zip(*(path.rpartition("/") for path in paths), strict=True)
+    dates = dates_in([name.rpartition(".")[0] for name in names], date_format)
+    if len(set(dates)) > 1:
+        return dates
+    by_folder = dates_in(list(folders), date_format)
+    return by_folder if len(set(by_folder)) > 1 else dates
+
+
 def _as_pattern(date_format: str) -> str:
     pieces = re.split(r"%(.)", date_format)
     if len(pieces) == 1:

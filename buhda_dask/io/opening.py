@@ -24,6 +24,7 @@ from .layers import (
 from .months import months_of, within_months
 from .names import chosen_names, is_named, split_at_commas
 from .places import Place
+from .precedent import Precedent
 from .products.facts import COMMON_NAMES, INDICES, LARGEST_REFLECTANCE, PRODUCTS
 from .products.files import Scene, scenes_among, split_name
 from .sources import Files, Layout
@@ -118,63 +119,88 @@ def open_panel(
     >>> dict(open_panel("rain.csv").sizes)
     {'time': 10, 'series': 1}
     """
-    if transform not in (None, *TRANSFORMS):
-        raise InputError(f"transform must be one of {listed(TRANSFORMS)}, not {transform!r}")
-    if stack is not None and not (isinstance(stack, str) and stack):
-        raise InputError(f'stack names the new dimension, as "subject", not {stack!r}')
-    kept_months = None if months is None else months_of(months)
-    pair = _pair(index, normalized_difference, var)
-    if pair and any(
-        is_named(name, p) for name in pair for p in split_at_commas(_names(exclude), ())
-    ):
-        raise InputError(f"the index needs both {' and '.join(pair)}: exclude neither")
-    quality_files = find_files(qa, storage_options) if is_path(qa) else []  # type: ignore[arg-type]
-    wanted = _Wanted(
-        names=pair or _names(var),
-        is_ratio=bool(pair),
-        is_index=index is not None,
-        nodata=numbers_of("nodata", nodata),
-        quality=None if quality_files or qa is None else str(qa),
-        quality_files=quality_files,
-        rule=quality_rule(qa_keep, qa_drop_bits),
-    )
-    spelling = TableFormat(sep, decimal, encoding, date_format)
-    layout = Layout(dim, group, spelling, scratch, _names(exclude))
-    places: list[Place] = (
-        [GivenStore(str(path), store=path)]
-        if isinstance(path, Store)
-        else find_files(path, storage_options)
-    )
-    taken = {place.url for place in quality_files}
-    places = [place for place in places if place.url not in taken] or places
+    options = {name: value for name, value in locals().items() if name != "path"}
+    opener = Opener(**options)
+    if isinstance(path, Store):
+        return opener.open([GivenStore(str(path), store=path)])
+    return opener.open(opener.without_quality(find_files(path, storage_options)))
 
-    try:
-        array = _opened(places, wanted, layout, stack)
-    except UnknownNameError as error:
-        if index is None:
-            raise
-        if scenes_among(places):
+
+class Opener:
+    """The options of `open_panel`, checked."""
+
+    def __init__(self, **options: Any) -> None:
+        get = options.get
+        self._transform, self._stack, self._index = get("transform"), get("stack"), get("index")
+        if self._transform not in (None, *TRANSFORMS):
             raise InputError(
-                "index reads these scenes by their maker's names, dates and quality layer: drop "
-                "--stack, --group and --date-format, and give another quality layer as a glob, "
-                'such as --qa "*_QA_RADSAT.TIF"'
-            ) from error
-        raise InputError(
-            f"index needs files of {listed(p.title for p in PRODUCTS)} under their makers' names, "
-            f"or layers called {' and '.join(pair)}, but {error}. Name the two bands with "
-            "--normalized-difference"
-        ) from error
-    if index is not None:
-        array = array.rename(index.lower())
-    if transform is not None:
-        array = transformed(array, choose_dim(array, dim), transform)
-    if kept_months is not None:
-        array = within_months(array, dim, kept_months)
-    if FILE_NUMBER in array.coords:  # only `--runs` needs it
-        numbers, array = array[FILE_NUMBER].values, array.drop_vars(FILE_NUMBER)
-        array.encoding[FILE_NUMBER] = numbers
-    array.encoding["source"] = f"{places[0]}" + f" and {len(places) - 1} more" * (len(places) > 1)
-    return array
+                f"transform must be one of {listed(TRANSFORMS)}, not {self._transform!r}"
+            )
+        if self._stack is not None and not (isinstance(self._stack, str) and self._stack):
+            raise InputError(f'stack names the new dimension, as "subject", not {self._stack!r}')
+        self.months = None if get("months") is None else months_of(get("months"))
+        pair = _pair(self._index, get("normalized_difference"), get("var"))
+        exclude, qa = _names(get("exclude")), get("qa")
+        if any(is_named(name, p) for name in pair for p in split_at_commas(exclude, ())):
+            raise InputError(f"the index needs both {' and '.join(pair)}: exclude neither")
+        quality_files = find_files(options["qa"], get("storage_options")) if is_path(qa) else []
+        self.wanted = _Wanted(
+            names=pair or _names(get("var")),
+            is_ratio=bool(pair),
+            is_index=self._index is not None,
+            nodata=numbers_of("nodata", get("nodata")),
+            quality=None if quality_files or qa is None else str(qa),
+            quality_files=quality_files,
+            rule=quality_rule(get("qa_keep"), get("qa_drop_bits")),
+        )
+        spelling = TableFormat(get("sep"), get("decimal"), get("encoding"), get("date_format"))
+        self.layout = Layout(get("dim"), get("group"), spelling, get("scratch"), exclude, None)
+
+    def without_quality(self, places: list[Place]) -> list[Place]:
+        taken = {place.url for place in self.wanted.quality_files}
+        return [place for place in places if place.url not in taken] or places
+
+    def open(self, places: list[Place]) -> xr.DataArray:
+        array = self.open_all_months(places, self.wanted.quality_files, None)
+        if self.months is not None:
+            array = within_months(array, self.layout.dim, self.months)
+        if FILE_NUMBER in array.coords:  # only `--runs` needs it
+            numbers, array = array[FILE_NUMBER].values, array.drop_vars(FILE_NUMBER)
+            array.encoding[FILE_NUMBER] = numbers
+        return array
+
+    def open_all_months(
+        self, places: list[Place], quality_files: list[Place], precedent: Precedent | None
+    ) -> xr.DataArray:
+        """Open some of an archive's files, with their quality files, as a `precedent` says."""
+        wanted = self.wanted._replace(quality_files=quality_files)
+        try:
+            array = _opened(places, wanted, self.layout._replace(precedent=precedent), self._stack)
+        except UnknownNameError as error:
+            if self._index is None:
+                raise
+            raise _unknown_index(places, wanted, error) from error
+        if self._index is not None:
+            array = array.rename(self._index.lower())
+        if self._transform is not None:
+            array = transformed(array, choose_dim(array, self.layout.dim), self._transform)
+        others = f" and {len(places) - 1} more" * (len(places) > 1)
+        array.encoding["source"] = f"{places[0]}{others}"
+        return array
+
+
+def _unknown_index(places: list[Place], wanted: _Wanted, error: InputError) -> InputError:
+    if scenes_among(places):
+        return InputError(
+            "index reads these scenes by their maker's names, dates and quality layer: drop "
+            "--stack, --group and --date-format, and give another quality layer as a glob, "
+            'such as --qa "*_QA_RADSAT.TIF"'
+        )
+    return InputError(
+        f"index needs files of {listed(p.title for p in PRODUCTS)} under their makers' names, "
+        f"or layers called {' and '.join(wanted.names)}, but {error}. Name the two bands with "
+        "--normalized-difference"
+    )
 
 
 def _names(given: Any) -> list[str]:
@@ -246,7 +272,8 @@ def _known_scenes(
         names = bands if layout.exclude or n_files == len(places) else []
     names = [layers.get(name.lower(), name) for name in names]
     names = chosen_names(names, [], layout.exclude, places[0]) if names else names
-    is_known = all(n in COMMON_NAMES or split_name(n)[0].lower() in layers for n in names)
+    due = {layer.lower() for layer in layout.precedent.metres} if layout.precedent else set()
+    is_known = all(n in COMMON_NAMES or split_name(n)[0].lower() in {*layers, *due} for n in names)
     is_known &= split_name(wanted.quality or quality)[0].lower() == quality.lower()
     return (title, scenes, names) if names and is_known and quality not in names else None
 
@@ -259,7 +286,8 @@ def _from_product(
 
     product = next(product for product in PRODUCTS if product.title == title)
     is_common = bool(set(names) & set(COMMON_NAMES))
-    source = Scenes(product, scenes, names, calibrated=is_common or wanted.is_ratio)
+    precedent = layout.precedent or Precedent()
+    source = Scenes(product, scenes, names, is_common or wanted.is_ratio, precedent)
     layers = {name: source.open(name, wanted.nodata) for name in names}
     if wanted.is_ratio:
         array = difference_over_sum(*on_finest_grid(layers, "time"), of_reflectances=True)

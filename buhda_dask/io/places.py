@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -81,11 +82,22 @@ class Place:
     def beside(self, ending: str) -> "Place":
         return replace(self, url=self.url + ending)
 
+    # Only "not found" means absent. `exists` of os and of fsspec take any error for that.
+
     def exists(self) -> bool:
-        return os.path.lexists(self.url) if self.is_local else bool(self.fs.exists(self.url))
+        try:
+            os.lstat(self.url) if self.is_local else self.fs.info(self.url)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
 
     def is_folder(self) -> bool:
-        return bool(self.fs.isdir(self.url))
+        try:
+            if self.is_local:
+                return stat.S_ISDIR(os.stat(self.url).st_mode)
+            return bool(self.fs.info(self.url)["type"] == "directory")
+        except (FileNotFoundError, NotADirectoryError):
+            return False
 
     def names(self) -> list[str]:
         """Of a folder's entries."""
@@ -119,8 +131,27 @@ class Place:
 
     def files(self) -> list[str]:
         """The names of all files below a folder, relative to it."""
+        return list(self.details())
+
+    def details(self) -> dict[str, dict[str, Any]]:
+        """What fsspec tells of each file below a folder, by its name relative to the folder."""
         root = fsspec.core.strip_protocol(self.url).rstrip("/") + "/"
-        return [path.removeprefix(root) for path in self.fs.find(self.url) if path.startswith(root)]
+        found = self.fs.find(self.url, detail=True, **self.strict_listing)
+        return {
+            path.removeprefix(root): info for path, info in found.items() if path.startswith(root)
+        }
+
+    @property
+    def strict_listing(self) -> dict[str, Any]:
+        """Options for `find` and `glob`, which else pass over a local folder that fails."""
+        return {"on_error": _raise_unless_absent} if self.is_local else {}
+
+    def sync(self) -> None:
+        """Wait until a local file, or a folder and all that it holds, is on the disk."""
+        paths = [self.url]
+        for folder, folders, names in os.walk(self.url, onerror=_raise_unless_absent):
+            paths += [os.path.join(folder, name) for name in (*folders, *names)]
+        _for_each(paths, sync_entry)
 
     # fsspec's `rm` and `copy` would read [ ] * ? in a name as a glob, and so reach other files.
 
@@ -133,8 +164,8 @@ class Place:
         else:
             fs = self.fs
             _for_each(self.files(), lambda name: fs.rm_file(f"{self.url}/{name}"))
-            with contextlib.suppress(FileNotFoundError):
-                (fs.rm_file if fs.isfile(self.url) else fs.invalidate_cache)(self.url)
+            if self.exists() and not self.is_folder():
+                fs.rm_file(self.url)
 
     def copy_files(self, names: list[str], target: "Place") -> None:
         fs = self.fs
@@ -145,6 +176,24 @@ class Place:
         mine, theirs = (os.path.realpath(p.url) if p.is_local else p.url for p in (self, other))
         mine, theirs = (path.replace(os.sep, "/") for path in (mine, theirs))
         return f"{theirs}/".startswith(f"{mine.rstrip('/')}/")
+
+
+def sync_entry(path: str) -> None:
+    """Flush a file, or the list of a folder's entries. Windows can do only the first."""
+    is_folder = os.path.isdir(path)
+    if is_folder and os.name == "nt":
+        return
+    descriptor = os.open(path, os.O_RDONLY if is_folder else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _raise_unless_absent(error: OSError) -> None:
+    """A folder that we may not enter, such as lost+found, holds nothing for us."""
+    if not isinstance(error, FileNotFoundError | NotADirectoryError | PermissionError):
+        raise error
 
 
 def _for_each(names: list[str], request: Callable[[str], None]) -> None:

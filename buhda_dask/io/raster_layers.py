@@ -8,20 +8,26 @@ import xarray as xr
 
 from .._errors import InputError, UnknownNameError, listed
 from ..inputs.columns import QUALITY_NAME
-from .names import dates_in, layer_words, names_layer
+from .names import dates_in, dates_of_files, layer_words, names_layer
 from .places import Place
+from .precedent import Precedent, short_path
 from .rasters import Band, bands_of, stacked
 
 
 class Rasters:
     """The bands of some files, from which each layer can be picked."""
 
-    def __init__(self, places: list[Place], date_format: str | None) -> None:
+    def __init__(
+        self, places: list[Place], date_format: str | None, precedent: Precedent | None
+    ) -> None:
+        self._precedent = precedent
+        own = set(map(short_path, places))
+        self._others = [path for path in precedent.paths if path not in own] if precedent else []
         self._files = [bands for place in places if (bands := bands_of(place))]
         self._format = date_format
         if not self._files:
             raise InputError(f"{places[0]} is a result or has no bands, and is not a panel")
-        self._bands_are_dates = len(self._files) == 1 or all(
+        self._bands_are_dates = len(self._files) + len(self._others) == 1 or all(
             len(bands) > 1 and len(set(dates_in([b.name for b in bands], date_format)) - {None}) > 1
             for bands in self._files
         )
@@ -87,22 +93,44 @@ class Rasters:
             raise UnknownNameError(
                 f"{self._files[0][0].place} has no band {layer!r}: it has {known}"
             )
-        if nodata is None and len(self._files) == len(bands) == 1:  # a quality layer for all dates
+        # A lone quality layer serves for all dates.
+        if nodata is None and len(self._files) == len(bands) == 1:
             return stacked(bands, nodata)[0]
         dates = self._dates(bands)
         self._check_one_layer(bands, dates)
+        if self._precedent is not None and nodata is not None:
+            bands = [self._as_before(band, layer, self._precedent) for band in bands]
         if dates is None:
             return stacked(bands, nodata).assign_coords(time=np.arange(1, len(bands) + 1))
         order = np.argsort(dates, kind="stable")
         return stacked([bands[i] for i in order], nodata).assign_coords(time=dates[order])
 
+    def _as_before(self, band: Band, layer: str | None, precedent: Precedent) -> Band:
+        """Give a band the tags that it lacks and earlier ones had. Refuse one of another layer."""
+        if layer is None and not self._bands_are_dates:
+            words = layer_words(self._name(band)).lower()
+            known = precedent.words.setdefault(f"{band.transform[:6]} {band.shape}", [words])
+            ours = set(words.split("_")) - {""}
+            is_alike = any(ours <= (old := set(w.split("_")) - {""}) or ours > old for w in known)
+            if not is_alike or (words not in known and QUALITY_NAME.fullmatch(words)):
+                raise InputError(
+                    f"{band.place} is of another layer than the files of {listed(known)}: narrow "
+                    "the glob, or name it as they are"
+                )
+        stated = band.nodata, band.scale, band.offset
+        nodata, scale, offset = precedent.packing.setdefault(f"{layer} {band.dtype}", stated)
+        if (band.scale, band.offset) == (1, 0):
+            band = band._replace(scale=scale, offset=offset)
+        return band._replace(nodata=nodata) if band.nodata is None else band
+
     def _dates(self, bands: list[Band]) -> np.ndarray | None:
-        dates = dates_in([self._name(band) for band in bands], self._format)
+        if self._bands_are_dates:
+            dates = dates_in([band.name for band in bands], self._format)
+        else:
+            paths = [short_path(band.place) for band in bands]
+            dates = dates_of_files(paths + self._others, self._format)[: len(bands)]
         if len(dates) == 1 and (date := dates[0] or self._own_date()):
             return np.array([date], "datetime64[s]")
-        if not self._bands_are_dates and len(set(dates)) == 1:  # a folder a scene
-            folders = [band.place.url.replace("\\", "/").split("/")[-2:][0] for band in bands]
-            dates = found if len(set(found := dates_in(folders, self._format))) > 1 else dates
         if self._bands_are_dates and len(set(dates)) == 1 and self._format is None:
             return None
         if None in dates:
@@ -120,8 +148,10 @@ class Rasters:
         """Scenes may repeat a date, but two variables must never become alternate steps."""
         words = [layer_words(self._name(band)) for band in bands]
         on_date = defaultdict(set)
-        for date, word in zip([0] * len(bands) if dates is None else dates, words, strict=True):
-            on_date[date].add(word)
+        for k, band in enumerate(bands):  # tiles lie at other corners, and may have other names
+            on_date[0 if dates is None else dates[k], band.transform.c, band.transform.f].add(
+                words[k]
+            )
         is_mixed = any(len(kinds) > 1 for kinds in on_date.values())
         is_mixed &= dates is not None or max(Counter(words).values()) > 1
         is_mixed |= len({bool(QUALITY_NAME.fullmatch(word)) for word in words}) > 1

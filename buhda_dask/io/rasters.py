@@ -142,6 +142,7 @@ class _Layer(NamedTuple):
     scale: float
     offset: float
     valid: tuple[float, float]
+    nodata: float | None
     top: int
     left: int
 
@@ -187,7 +188,7 @@ class _Stack:
             part = image[inside]
             part[...] = values
             if self.nodata is not None:
-                for mark in {file.nodatavals[layer.number - 1], *self.nodata} - {None}:
+                for mark in {layer.nodata, *self.nodata} - {None}:
                     with np.errstate(over="ignore"):
                         part[values == mark] = np.nan
                 if layer.valid != _ANY_VALUE:
@@ -239,8 +240,8 @@ def stacked(
         least = np.float64 if any(band.offset for band in bands) else np.float32
         dtype = np.result_type(least, *{band.dtype for band in bands})
     layers = [
-        _Layer(band.source, band.number, band.scale, band.offset, band.valid, *corner.tolist())
-        for band, corner in zip(bands, corners - origin, strict=True)
+        _Layer(b.source, b.number, b.scale, b.offset, b.valid, b.nodata, *corner.tolist())
+        for b, corner in zip(bands, corners - origin, strict=True)
     ]
     stack = _Stack(layers, (height, width), dtype, nodata)
     together = first.block[0] if len({band.source for band in bands}) == 1 else 1

@@ -13,6 +13,7 @@ from .finding import kind_of
 from .layers import pooled_layers
 from .names import chosen_names
 from .places import Place
+from .precedent import Precedent
 from .stores import Choice, open_stores
 from .tables.cells import TableFormat
 from .tables.read import read_tables
@@ -26,6 +27,7 @@ class Layout(NamedTuple):
     spelling: TableFormat
     scratch: str | os.PathLike[str] | None
     exclude: list[str]
+    precedent: Precedent | None  # of a watch, whose files are opened a scene at a time
 
 
 class Files:
@@ -40,7 +42,7 @@ class Files:
         if self.kind == "geotiff":
             from .raster_layers import Rasters
 
-            self._rasters = Rasters(places, layout.spelling.date_format)
+            self._rasters = Rasters(places, layout.spelling.date_format, layout.precedent)
 
     def open(self, names: list[str], nodata: list[float], quality: str | None) -> xr.DataArray:
         """`quality` names a layer that is no series."""
@@ -72,10 +74,17 @@ class Files:
     def _read(
         self, names: list[str], nodata: list[float] | None, quality: str | None
     ) -> xr.DataArray:
-        dim, group, spelling, scratch, exclude = self._layout
+        dim, group, spelling, scratch, exclude, precedent = self._layout
         is_quality = nodata is None
         choice = Choice(
-            names, dim, group, nodata, spelling.date_format, [] if is_quality else exclude, quality
+            names=names,
+            dim=dim,
+            group=group,
+            nodata=nodata,
+            date_format=spelling.date_format,
+            exclude=[] if is_quality else exclude,
+            quality=quality,
+            precedent=precedent,
         )
         if self.kind == "table":
             return read_tables(self._places, choice, spelling)

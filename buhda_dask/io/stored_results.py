@@ -21,6 +21,7 @@ from .stores import open_dataset
 
 INCOMPLETE = "buhda_incomplete"  # stands in for `buhda_format` until the last chunk is written
 
+_LOADED_VALUES = 2**16  # of a watch's variables that are no maps
 _PARTIAL = (".csv", ".json", ".tsv", ".tif", ".tiff", ".nii", ".nii.gz", ".gpkg", ".geojson")
 _REQUIRED = ("position", "time_before", "time_after", "jump", "scale", "status")
 _SHARED = ("l2", "linf", "kind", "segment_start", "changed", "segment_mean")
@@ -90,7 +91,8 @@ def _as_watch(watch: xr.Dataset, place: Place, kind: str) -> xr.Dataset:
         )
     for name, variable in watch.variables.items():
         variable.encoding = {}
-        if str(name).startswith("sample_"):
+        is_large = variable.size > _LOADED_VALUES or set(variable.dims) & set(watch["alert"].dims)
+        if str(name).startswith("sample_") or not is_large:
             variable.load()
     return with_date_encoding(watch, watch)
 
@@ -130,12 +132,12 @@ def _is_map(result: xr.Dataset, name: Hashable) -> bool:
 
 
 def root_attributes(place: Place) -> dict[str, Any]:
-    """Of a zarr store; none for anything else."""
+    """Of a zarr store; none for anything else. A store that cannot be read raises its error."""
     for name, key in (("zarr.json", "attributes"), (".zattrs", None)):
         try:
             document = json.loads((place / name).read())
             return dict(document[key] if key else document)
-        except (OSError, ValueError, KeyError, TypeError):
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             continue
     return {}
 

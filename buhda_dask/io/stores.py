@@ -22,6 +22,7 @@ from ..inputs.panel import is_quality_layer, pooled, series_variables, with_crs
 from .joining import joined
 from .names import chosen_names, dates_in, split_at_commas
 from .places import Place
+from .precedent import Precedent
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -50,6 +51,7 @@ class Choice(NamedTuple):
     date_format: str | None
     exclude: list[str]
     quality: str | None  # a layer that is no series
+    precedent: Precedent | None = None
 
 
 def _store(place: Place) -> Any:
@@ -114,14 +116,21 @@ def _groups(place: Place, kind: str) -> list[str]:
 
 
 def open_stores(places: list[Place], kind: str, choice: Choice) -> xr.DataArray:
-    several = len(places) > 1
-    dates = dates_in([place.name for place in places], choice.date_format) if several else [None]
-    dates = dates if len(set(dates)) > 1 else [None] * len(places)
+    names = [place.name for place in places]
+    others = (
+        [path.rpartition("/")[2] for path in choice.precedent.paths] if choice.precedent else []
+    )
+    others = [name for name in others if name not in names]
+    several = len(names + others) > 1
+    dates = dates_in(names + others, choice.date_format) if several else [None]
+    dates = dates[: len(places)] if len(set(dates)) > 1 else [None] * len(places)
     arrays = [
         _open_store(place, kind, choice, several, date)
         for place, date in zip(places, dates, strict=True)
     ]
-    return joined(arrays, places, times.choose_dim(arrays[0], choice.dim)) if several else arrays[0]
+    if len(places) == 1:
+        return arrays[0]
+    return joined(arrays, places, times.choose_dim(arrays[0], choice.dim))
 
 
 def _open_group(place: Place, kind: str, group: str | None) -> xr.Dataset:
@@ -185,6 +194,18 @@ def _marked(variable: xr.DataArray, kind: str, nodata: list[float]) -> xr.DataAr
 
         marks += default_fill(variable.dtype)
     return variable.assign_attrs(nodata=marks) if marks else variable
+
+
+def _usual_fills(variable: xr.DataArray, precedent: Precedent | None) -> list[float]:
+    """Return the fill values of earlier files, for a variable that declares none."""
+    if precedent is None:
+        return []
+    key, names = f"{variable.name} {variable.dtype}", ("_FillValue", "missing_value", "nodata")
+    marks = [float(mark) for name in names for mark in np.ravel(variable.attrs.get(name, ()))]
+    if marks := [mark for mark in marks if not np.isnan(mark)]:
+        precedent.fill_values.setdefault(key, marks)
+        return []
+    return precedent.fill_values.get(key, [])
 
 
 def _flags(variable: xr.DataArray) -> xr.DataArray:
@@ -253,7 +274,8 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
     for name in names:
         if name not in known:
             raise UnknownNameError(f"{place} has no variable {name!r}: it has {listed(known)}")
-    if choice.nodata is None and not several and _is_timeless(data[names or known], dim):
+    is_alone = not several or (choice.precedent is not None and date is None)
+    if choice.nodata is None and is_alone and _is_timeless(data[names or known], dim):
         return _flags(data[(names or known)[0]])
     if several and (time := dim or "time") in data.variables and time not in data.dims:
         data = data.set_coords(time).expand_dims(time) if data[time].ndim == 0 else data
@@ -286,7 +308,8 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
         _tell_of_zeros(data[name], place, choice.nodata)
     if choice.nodata is None:
         return chunked(_flags(data[names[0]]), dim).chunk()
-    data = data.assign({name: _marked(data[name], kind, choice.nodata) for name in names})
+    marks = {name: choice.nodata + _usual_fills(data[name], choice.precedent) for name in names}
+    data = data.assign({name: _marked(data[name], kind, marks[name]) for name in names})
     array = pooled(data[names], dim) if len(names) > 1 else decoded(chunked(data[names[0]], dim))
     if array.chunks is None:
         array = array.chunk()

@@ -15,7 +15,7 @@ import xarray as xr
 
 from .._errors import BrokenOutputError, ExistingOutputError, InputError, RunError, describe
 from ..engine.pool import Runner
-from ..io.places import Place
+from ..io.places import Place, sync_entry
 from ..io.stored_results import INCOMPLETE, open_stored, root_attributes
 from ..io.writers import output_kind, write_file, write_zarr
 from ..results.assemble import with_date_encoding
@@ -39,6 +39,7 @@ def check_target(target: Place, inputs: Iterable[Place], overwrite: bool) -> Non
         if not target.exists():
             return
         is_folder = target.is_folder()
+        attrs = root_attributes(target) if is_folder else {}
     except InputError:
         raise
     except Exception as error:  # each file system has errors of its own
@@ -48,7 +49,6 @@ def check_target(target: Place, inputs: Iterable[Place], overwrite: bool) -> Non
             f"{target} is a mount point, which cannot be replaced in one step: "
             "mount the folder above it, or name an output inside it"
         )
-    attrs = root_attributes(target) if is_folder else {}
     if is_folder and target.suffix == ".zarr" and (INCOMPLETE in attrs or not target.names()):
         return
     if is_folder and ("buhda_format" not in attrs or target.suffix != ".zarr"):
@@ -166,9 +166,9 @@ class Staging:
             write(path)
             self._claim.check()
             if is_local:
-                with open(path, "r+b") as file:  # Windows cannot sync a read-only handle
-                    os.fsync(file.fileno())
+                sync_entry(path)
                 os.replace(path, self._output.url)
+                sync_entry(self._output.parent.url)
             else:
                 self._upload(path)
             if self._kind == "geotiff":
@@ -193,6 +193,7 @@ class Staging:
                 self._output.beside(ending).remove()
 
     def _swap_folders(self, staged: Place) -> None:
+        staged.sync()
         if self._output.exists():
             os.rename(self._output.url, (self._root / "previous").url)
         os.rename(staged.url, self._output.url)
@@ -209,12 +210,16 @@ class Staging:
         root.write((staged / _ROOT).read())
 
     def _clear(self) -> None:
-        """Mend a move that was cut short, then remove whatever any attempt has left."""
+        """Mend a move that was cut short, then remove whatever any attempt has left.
+
+        An error of the storage ends this, so nothing goes before the output is known to be whole.
+        """
         previous = self._root / "previous"
-        if self._output.is_local:
-            if previous.exists() and not self._output.exists():
-                os.rename(previous.url, self._output.url)
-        elif INCOMPLETE in root_attributes(self._output):
+        if self._output.is_local and previous.exists():
+            if "buhda_format" not in root_attributes(self._output):
+                os.rename(previous.url, self._output.url)  # it replaces at most an empty folder
+            sync_entry(self._output.parent.url)
+        elif not self._output.is_local and INCOMPLETE in root_attributes(self._output):
             for name in self._root.names():
                 if "buhda_format" in root_attributes(staged := self._root / name / "result.zarr"):
                     self._copy_in(staged)

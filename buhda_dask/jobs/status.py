@@ -24,6 +24,9 @@ from ..io.stored_results import open_result
 
 _MISSED_BEATS = 4
 
+# This process's claims. One whose end could not be put on record must not block the next.
+_BEATING: set[str] = set()
+
 Record = dict[str, Any]
 
 
@@ -56,6 +59,8 @@ def _process_lives(record: Record) -> bool | None:
     """None where only the heartbeat can tell: on another machine, or where Dask may restart it."""
     if record["machine"] != machine_name() or record["pid"] is None:
         return None
+    if record["pid"] == os.getpid() and not record["detached"]:
+        return record["attempt"] in _BEATING
     try:
         process = psutil.Process(record["pid"])
         lives = abs(process.create_time() - record["process_began"]) < 5
@@ -139,7 +144,12 @@ class Claim:
             "stage": "starting",
         }
         self._stop = threading.Event()
-        self._take()
+        _BEATING.add(self.attempt)
+        try:
+            self._take()
+        except BaseException:
+            _BEATING.discard(self.attempt)
+            raise
         self._heart = threading.Thread(target=self._beat, name="buhda-heartbeat", daemon=True)
         self._heart.start()
 
@@ -192,6 +202,7 @@ class Claim:
     def _halt(self) -> None:
         self._stop.set()
         self._heart.join()
+        _BEATING.discard(self.attempt)
 
     def hand_over(self) -> None:
         """To a driver on the cluster, which takes the claim up under the same job."""

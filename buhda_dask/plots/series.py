@@ -27,8 +27,7 @@ def plot_series(
     figure: FigureBase | None,
     choice: Choice,
 ) -> list[Axes]:
-    count = 1 if view.band_dims else count
-    flat = _most_changed(view, count, choice) if isel is None else _picked(view, isel)
+    flat = chosen_series(view, count, isel, choice)
     rows = [one_series(view, index) for index in flat]
     names, values = view.series_names(flat), observations(view, data, flat)
     if view.band_names:
@@ -62,6 +61,15 @@ def plot_series(
         borderaxespad=0,
     )
     return axes
+
+
+def chosen_series(
+    view: View, count: int, isel: dict[Hashable, Any] | None, choice: Choice
+) -> np.ndarray:
+    """Return the flat indices of those to show. With bands, one series shows them all."""
+    if isel is not None:
+        return _picked(view, isel)
+    return _most_changed(view, 1 if view.band_dims else count, choice)
 
 
 def one_series(view: View, flat: int) -> View:

@@ -23,7 +23,7 @@ from .georeference import mapping_of, placed
 from .view import TIMES, uncut_attributes
 
 FORMAT = 3  # the newest, with ramps. A result has the oldest that reads the same: 2 with slopes
-STATE_FORMAT = 1  # of a watch
+STATE_FORMAT = 2  # of a watch
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
 FORM_FLAGS = {
     "flag_values": np.arange(len(FORM_NAMES), dtype=np.uint8),
@@ -182,7 +182,9 @@ def assemble(
 def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """Stores then mark "no change" by CF's `_FillValue`, in a unit that reaches any century."""
     labels = result[result.attrs["time_coordinate"]].values
-    for name in (name for name in (*TIMES, "time_confirmed") if name in maps.variables):
+    for name in (
+        name for name in (*TIMES, "time_confirmed", "time_seen") if name in maps.variables
+    ):
         variable = maps.variables[name]
         if variable.dtype.kind == "M" and "change" not in variable.dims:
             is_fine = labels.dtype.kind == "M" and (labels != labels.astype("M8[us]")).any()

@@ -14,6 +14,7 @@ from .assemble import OF_A_CHANGE, labels_at, with_date_encoding
 from .view import TIMES, View
 
 _SIGNS = {None: 0, "up": 1, "down": -1}
+_PICKED = (*OF_A_CHANGE, "time_confirmed")
 _NONE = {"position": -1, "row": -1, "duration": -1, "form": 0}
 
 
@@ -59,7 +60,7 @@ def largest(view: View, direction: str | None, band: Any = None, between: Any = 
             picked[name] = xr.Variable(view.series_dims, dates)
     out = result[[n for n in ("changes_found", "scale", "status") if n in result]]
     mapping = {k: v for k, v in result["status"].attrs.items() if k == "grid_mapping"}
-    for name in (name for name in OF_A_CHANGE if name in picked):
+    for name in (name for name in _PICKED if name in picked):
         known = result[name if name in result else "segment_slope"].attrs
         out[name] = picked[name].dims, picked[name].data, known | mapping
     out.attrs = {k: v for k, v in result.attrs.items() if k != "buhda_format"}
@@ -115,7 +116,7 @@ def _columns(view: View) -> dict[str, xr.Variable]:
     """Each variable over the changes, and perhaps the series."""
     result, dim = view.result, view.row_dim
     if view.is_each:
-        return {name: result[name].variable for name in OF_A_CHANGE if name in result}
+        return {name: result[name].variable for name in _PICKED if name in result}
     positions = result["position"].values
     table = {"position": positions, "row": np.arange(len(positions))}
     table |= {name: result[name].values for name in ("strength", "duration") if name in result}

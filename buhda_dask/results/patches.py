@@ -1,8 +1,10 @@
-"""Patches: pixels that share a side, and whose largest changes are close in time.
+"""Patches: pixels that share a side, and whose changes are one event.
 
 A scene is taken some rows at a time, and patches that meet across the cuts are joined at the end.
 """
 
+import itertools
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,21 +17,59 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._errors import InputError, listed, require
+from ..inputs import times
 from .assemble import labels_at
 from .georeference import Plane, find_plane, placement
-from .largest import Choice, band_index, largest
+from .largest import Choice, band_index, check_band, largest
 from .view import View
 
 _PIXELS_AT_ONCE = 2**22
 _EQUAL_AREA = 6933  # EPSG's
+# Work at one site goes on for weeks, and the next year's work is another event.
+_EVENT_YEARS = 0.25
+_EVENT_STEPS = 8  # at most, and where the steps have no dates
+
+
+class _Changes(NamedTuple):
+    """Each is (layer, row, column). A pixel has a change in any number of layers."""
+
+    position: np.ndarray  # -1 for none
+    before: np.ndarray  # the step of the pixel's last value before it
+    sign: np.ndarray
+    piece: np.ndarray  # a number over the whole scene
+
+    def at(self, *index: Any) -> "_Changes":
+        return _Changes(*(part[index] for part in self))
+
+
+class _Nearness(NamedTuple):
+    """When the changes of two neighbours are one event."""
+
+    within: int | None  # steps between their positions, if the user has said
+    slack: int  # else, fewer steps than this lie between the gaps in which they happened
+
+    def joins(self, one: _Changes, other: _Changes) -> np.ndarray:
+        both = (one.position >= 0) & (other.position >= 0)
+        if self.within is not None:
+            return np.asarray(both & (abs(one.position - other.position) <= self.within))
+        apart = np.maximum(one.before, other.before) - np.minimum(one.position, other.position)
+        return np.asarray(both & (apart < self.slack) & (one.sign == other.sign))
+
+    def links(self, one: _Changes, other: _Changes) -> np.ndarray:
+        """Return (2, link): the pieces that are joined, from any layer to any."""
+        pairs = [np.empty((2, 0), int)]
+        for a, b in itertools.product(range(len(one.piece)), repeat=2):
+            joined = self.joins(one.at(a), other.at(b))
+            pairs.append(np.array([one.piece[a][joined], other.piece[b][joined]]))
+        return np.hstack(pairs)
 
 
 class _Rows(NamedTuple):
-    """The pieces of patches in some rows. They are numbered over the whole scene."""
+    """The pieces of patches in some rows."""
 
     sums: pd.DataFrame  # by piece and position: the pixels, and their jumps and strengths
-    shapes: dict[int, Any]  # in pixels
-    rims: np.ndarray  # (first and last row; piece and position; column), -1 without a change
+    shapes: dict[int, list[Any]]  # in pixels
+    rims: _Changes  # the first and the last row
 
 
 def plane_for_patches(image: xr.DataArray) -> Plane:
@@ -45,26 +85,25 @@ def plane_for_patches(image: xr.DataArray) -> Plane:
 def patches(view: View, choice: Choice, within: int | None) -> Any:
     geopandas, shapely = (require(name, "patches") for name in ("geopandas", "shapely"))
     plane, status = plane_for_patches(view.result["status"]), view.result["status"]
-    found = largest(view, choice.sign, choice.band)
-    maps = found[[name for name in ("position", "strength") if name in found]].assign(
-        _jumps(view, found, choice)
-    )
-    maps = maps.reset_coords(drop=True).transpose(*plane)
-    parts = list(_all_rows(maps, choice.min_pixels, np.inf if within is None else within))
+    maps = _maps(view, choice).reset_coords(drop=True).transpose("ordinal", *plane)
+    nearness = _Nearness(within, _slack(view.labels))
+    parts = list(_all_rows(maps, view.labels, choice.min_pixels, nearness))
     sums = pd.concat([part.sums for part in parts]).reset_index()
-    patch_of = _joined(
-        parts, np.inf if within is None else within, sums["piece"].to_numpy().max(initial=-1) + 1
-    )
+    links = [
+        nearness.links(above.rims.at(slice(None), 1), below.rims.at(slice(None), 0))
+        for above, below in itertools.pairwise(parts)
+    ]
+    patch_of = _components(links, sums["piece"].to_numpy().max(initial=-1) + 1)
     table = _table(sums.assign(patch=patch_of[sums["piece"]]), view.labels)
     table = table[table["pixels"] >= choice.min_pixels]
 
-    shapes = pd.Series(
-        {k: shape for part in parts for k, shape in part.shapes.items()}, dtype=object
-    )
-    pieces = shapes.groupby(patch_of[shapes.index.astype(int)]).agg(list)
+    pieces: dict[int, list[Any]] = defaultdict(list)
+    for part in parts:
+        for piece, shapes in part.shapes.items():
+            pieces[patch_of[piece]] += shapes
     outlines = [
-        own[0] if len(own) == 1 else shapely.union_all(own).simplify(0)
-        for own in pieces[table.index]
+        shapes[0] if len(shapes) == 1 else shapely.union_all(shapes).simplify(0)
+        for shapes in map(pieces.__getitem__, table.index)
     ]
     place = placement(status, view.result.attrs)
     geometry = geopandas.GeoSeries(outlines)
@@ -77,73 +116,105 @@ def patches(view: View, choice: Choice, within: int | None) -> Any:
     return frame.rename_axis("patch")
 
 
-def _jumps(view: View, found: xr.Dataset, choice: Choice) -> dict[str, xr.Variable]:
+def _maps(view: View, choice: Choice) -> xr.Dataset:
+    """Over `ordinal` and the scene: each pixel's largest change, or all of a watch's alerts."""
+    if view.result.attrs.get("method") == "monitor":
+        found = view.result
+    else:
+        found = largest(view, choice.sign, choice.band).expand_dims("ordinal")
     jump = found["jump"]
+    jumps = {"jump": jump}
     if choice.band is not None:
-        return {"jump": jump.variable[band_index(view, choice.band)]}
-    if view.band_dims:
-        return {f"jump_{own[view.band_dims[0]].values}": own.variable for own in jump}
-    return {"jump": jump.variable}
+        jumps = {"jump": jump.isel({view.band_dims[0]: band_index(view, choice.band)}, drop=True)}
+    elif view.band_dims:
+        names = view.band_names or []
+        jumps = {
+            f"jump_{n}": jump.isel({view.band_dims[0]: k}, drop=True) for k, n in enumerate(names)
+        }
+    check_band(choice, view.band_names)
+    first = next(iter(jumps.values()))
+    sign = (first > 0) * 2 - 1 if len(jumps) == 1 else xr.zeros_like(first)
+    maps = found[[n for n in ("position", "time_before", "strength", "new") if n in found]]
+    if choice.sign:
+        maps["position"] = maps["position"].where(sign == (1 if choice.sign == "up" else -1), -1)
+    return maps.assign(jumps).assign(sign=sign)
 
 
-def _all_rows(maps: xr.Dataset, min_pixels: int, within: float) -> Iterator[_Rows]:
+def _slack(labels: np.ndarray) -> int:
+    """Return the steps over which one event may go on."""
+    values = times.comparable(labels)
+    if values is not None and (values.dtype.kind == "M" or times.is_cftime(values)):
+        values = times.decimal_years(values)
+    elif values is None or values.dtype.kind not in "iuf" or not 1000 <= values[0] < 2500:
+        return _EVENT_STEPS
+    return int(min(_EVENT_YEARS / np.median(np.diff(np.unique(values))), _EVENT_STEPS))
+
+
+def _all_rows(
+    maps: xr.Dataset, labels: np.ndarray, min_pixels: int, nearness: _Nearness
+) -> Iterator[_Rows]:
     """Cut where the chunks are, so that none is computed twice."""
     position = maps["position"]
-    height, width = position.shape
-    step = max(_PIXELS_AT_ONCE // width, 1)
+    n_layers, height, width = position.shape
+    step = max(_PIXELS_AT_ONCE // (n_layers * width), 1)
     if position.chunks:
-        step = max(step // max(position.chunks[0]), 1) * max(position.chunks[0])
+        step = max(step // max(position.chunks[1]), 1) * max(position.chunks[1])
     numbered = 0
     for top in range(0, height, step):
-        rows = maps.isel({position.dims[0]: slice(top, top + step)}).compute()
-        part = _pieces(rows, top, numbered, min_pixels, within)
-        numbered = max(numbered, max(part.shapes, default=-1) + 1)
-        yield part
+        rows = maps.isel({position.dims[1]: slice(top, top + step)}).compute()
+        changes = _numbered_pieces(rows, labels, numbered, min_pixels, nearness)
+        numbered = max(numbered, changes.piece.max() + 1)
+        yield _described(changes, rows.drop_vars(["time_before", "sign"]), top)
 
 
-def _touch(one: np.ndarray, other: np.ndarray, within: float) -> np.ndarray:
-    return np.asarray((one >= 0) & (other >= 0) & (abs(one - other) <= within))
+def _components(links: list[np.ndarray], size: int) -> np.ndarray:
+    first, second = np.hstack([np.empty((2, 0), int), *links])
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), (size, size))
+    return np.asarray(connected_components(graph, directed=False)[1] if size else first)
 
 
-def _components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
-    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), (size, size))
-    return np.asarray(connected_components(links, directed=False)[1] if size else first)
+def _numbered_pieces(
+    rows: xr.Dataset, labels: np.ndarray, numbered: int, min_pixels: int, nearness: _Nearness
+) -> _Changes:
+    position = rows["position"].values
+    is_changed = position >= 0
+    before = position - 1
+    steps = pd.Series(np.arange(len(labels)), labels_at(labels, np.arange(len(labels))))
+    steps = steps[~steps.index.duplicated(keep="last")]
+    before[is_changed] = steps.reindex(rows["time_before"].values[is_changed], fill_value=-1)
+    number = np.cumsum(is_changed, dtype=np.int32).reshape(position.shape) - 1
+    changes = _Changes(position, before, rows["sign"].values, number)
+    every, earlier, later = slice(None), slice(None, -1), slice(1, None)
+    down = nearness.links(changes.at(every, earlier), changes.at(every, later))
+    across = nearness.links(changes.at(every, every, earlier), changes.at(every, every, later))
+    piece = np.full(position.shape, -1, np.int32)
+    piece[is_changed] = _components([down, across], int(is_changed.sum()))
+    for layer in range(1, len(piece)):  # a pixel counts once in a piece
+        piece[layer][(piece[:layer] == piece[layer]).any(axis=0)] = -1
+    is_changed = piece >= 0
+    # A small piece is kept only at a cut, beyond which it may go on.
+    is_kept = np.append(np.bincount(piece[is_changed]) >= min_pixels, False)
+    is_kept[piece[:, [0, -1]]] = True
+    is_changed &= is_kept[piece]
+    return changes._replace(
+        position=np.where(is_changed, position, -1),
+        piece=np.where(is_changed, piece + np.int32(numbered), np.int32(-1)),
+    )
 
 
-def _pieces(rows: xr.Dataset, top: int, numbered: int, min_pixels: int, within: float) -> _Rows:
+def _described(changes: _Changes, rows: xr.Dataset, top: int) -> _Rows:
     import rasterio.features
     import shapely.geometry
 
-    position = rows["position"].values
-    is_changed = position >= 0
-    number = np.cumsum(is_changed, dtype=np.int32).reshape(position.shape) - 1
-    down = _touch(position[1:], position[:-1], within)
-    across = _touch(position[:, 1:], position[:, :-1], within)
-    first = np.append(number[1:][down], number[:, 1:][across])
-    second = np.append(number[:-1][down], number[:, :-1][across])
-    piece = np.full(position.shape, -1, np.int32)
-    piece[is_changed] = _components(first, second, int(is_changed.sum()))
-    # A small piece is kept only at a cut, beyond which it may go on.
-    is_kept = np.append(np.bincount(piece[is_changed]) >= min_pixels, False)
-    is_kept[piece[[0, -1]]] = True
-    is_changed &= is_kept[piece]
-    piece = np.where(is_changed, piece + np.int32(numbered), np.int32(-1))
+    is_changed = changes.piece >= 0
     columns = {name: values.values[is_changed] for name, values in rows.items()}
-    sums = pd.DataFrame(columns).astype(float).assign(piece=piece[is_changed], pixels=1)
-    traced = rasterio.features.shapes(
-        piece, is_changed, transform=rasterio.Affine.translation(0, top)
-    )
-    shapes = {int(k): shapely.geometry.shape(shape) for shape, k in traced}
-    rims = np.stack([piece[[0, -1]], position[[0, -1]]], axis=1)
+    sums = pd.DataFrame(columns).astype(float).assign(piece=changes.piece[is_changed], pixels=1)
+    shapes, shift = defaultdict(list), rasterio.Affine.translation(0, top)
+    for piece in changes.piece:
+        for shape, number in rasterio.features.shapes(piece, piece >= 0, transform=shift):
+            shapes[int(number)].append(shapely.geometry.shape(shape))
+    rims = changes.at(slice(None), [0, -1])
     return _Rows(sums.groupby(["piece", "position"]).sum(), shapes, rims)
-
-
-def _joined(parts: list[_Rows], within: float, n_pieces: int) -> np.ndarray:
-    """Each piece's patch."""
-    rims = np.array([part.rims for part in parts])
-    above, below = rims[:-1, 1], rims[1:, 0]
-    meet = _touch(above[:, 1], below[:, 1], within)
-    return _components(above[:, 0][meet], below[:, 0][meet], n_pieces)
 
 
 def _table(sums: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
@@ -154,7 +225,10 @@ def _table(sums: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
     median = sums[is_late].groupby("patch")["position"].first().astype(int)
     totals = by_patch.sum().drop(columns="position")
     pixels = totals.pop("pixels")
-    means = totals[sorted(totals, key=lambda name: name == "strength")].div(pixels, axis=0)
+    order = sorted(totals, key=lambda name: (name == "new", name == "strength"))
+    means = totals[order].div(pixels, axis=0)
+    if "new" in means:  # of a watch: whether the patch has just appeared or grown
+        means["new"] = means["new"] > 0
     table = pd.DataFrame({"date": labels_at(labels, median.to_numpy()), "pixels": pixels}).join(
         means
     )

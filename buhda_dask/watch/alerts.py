@@ -1,111 +1,151 @@
-"""What the last update raised, confirmed or withdrew."""
+"""Views of a watch's ledger: tables of alerts, and the confirmed ones as changes."""
 
 import math
 from typing import Any
 
-import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..engine.source import flat_indices, regions
-from ..results.assemble import labels_at
-from .dataset import by_band, dated, series_dims, state_of, variable_of
-from .state import CONFIRMED, RAISED, WITHDRAWN
+from .._errors import InputError
+from ..each.changes import JUMP
+from ..inputs.times import spelled
+from ..kernels.cleaning import Status
+from ..results.assemble import FORM_FLAGS, MEANINGS, labels_at, with_date_encoding
+from .dataset import BAND, MASKED, PREFIX, by_band, dated, labels_of, series_dims
+from .ledger import (
+    last_rows,
+    ledger_of,
+    located,
+    provisional_rows,
+    read_rows,
+    row_map,
+    spread,
+    still_idle,
+)
+from .state import Kind, Rows
 
-# The fields of each kind of row: its onset, the step that confirmed it, its size and its odds.
-_KINDS = {
-    "confirmed": (
-        CONFIRMED,
-        "confirmed_onset",
-        "confirmed_step",
-        "confirmed_size",
-        "confirmed_odds",
-    ),
-    "provisional": (RAISED, "onset", None, "size", "log_odds"),
-    "withdrawn": (WITHDRAWN, "withdrawn_onset", None, None, None),
-}
-_FIELDS = ["news", *(name for kind in _KINDS.values() for name in kind[1:] if name)]
-
-
-def alerts_of(watch: xr.Dataset) -> pd.DataFrame:
-    """Only the series with news are brought together, a chunk at a time."""
-    state, dims = state_of(watch), series_dims(watch)
-    shape, chunks = state["news"].shape, da.asarray(state["news"]).chunks
-    if isinstance(state["news"], np.ndarray):
-        parts = [
-            _with_news(tuple(map(slice, [0] * len(shape), shape)), shape, *map(state.get, _FIELDS))
-        ]
-    else:
-        arrays = [
-            da.asarray(state[n]).rechunk((*(-1,) * (state[n].ndim - len(shape)), *chunks))
-            for n in _FIELDS
-        ]
-        blocks = [array.to_delayed(optimize_graph=False).ravel() for array in arrays]
-        gather = dask.delayed(_with_news)
-        parts = dask.compute(
-            [
-                gather(part, shape, *own)
-                for (_, part), *own in zip(regions(chunks), *blocks, strict=True)
-            ]
-        )[0]
-    found = {name: np.concatenate([part[name] for part in parts], axis=-1) for name in parts[0]}
-    found = {name: values[..., found["flat"].argsort()] for name, values in found.items()}
-    places = dict(zip(dims, np.unravel_index(found["flat"], shape), strict=False))
-    found |= {f"at {dim}": watch[dim].values[at] for dim, at in places.items()}
-    return pd.concat([_rows(watch, found, kind) for kind in _KINDS], ignore_index=True)
+_KIND_NAMES = np.array(["", *(kind.name.lower() for kind in Kind)], object)
 
 
-def _with_news(
-    part: tuple[slice, ...], shape: tuple[int, ...], *fields: Any
-) -> dict[str, np.ndarray]:
-    at = np.flatnonzero(fields[0])
-    flat = (field.reshape(*field.shape[: -len(shape)], -1)[..., at] for field in fields)
-    return dict(zip(_FIELDS, flat, strict=True)) | {"flat": flat_indices(part, shape)[at]}
+def rows_since(watch: xr.Dataset, since: Any) -> Rows:
+    """Return the alerts since a date, since "start", or of the "last" update."""
+    provisional = provisional_rows(watch)
+    if isinstance(since, str) and since == "last":
+        is_new = provisional.update == watch.attrs["updates"]
+        return Rows.joined([last_rows(watch), provisional.take(is_new)])
+    first = 0 if isinstance(since, str) and since == "start" else first_step_from(watch, since)
+    settled = read_rows(ledger_of(watch), first_step=first)
+    return Rows.joined([settled, provisional.take(provisional.step >= first)])
 
 
-def _rows(watch: xr.Dataset, found: dict[str, np.ndarray], kind: str) -> pd.DataFrame:
-    bit, onset, step, size, odds = _KINDS[kind]
-    own = {name: values[..., found["news"] & bit > 0] for name, values in found.items()}
-    labels, count = watch[watch.attrs["time_coordinate"]].values, len(own["news"])
-    names = (
-        [f"jump_{band}" for band in watch[watch.attrs["bands"]].values]
-        if "bands" in watch.attrs
-        else ["jump"]
-    )
+def standing_rows(watch: xr.Dataset) -> Rows:
+    """Return every confirmed alert, those still provisional, and the series that are still idle."""
+    rows = read_rows(ledger_of(watch), (Kind.CONFIRMED, Kind.STOPPED, Kind.STUCK))
+    is_confirmed = rows.kind == Kind.CONFIRMED
+    idle = [] if is_confirmed.all() else [still_idle(watch, rows.take(~is_confirmed))]
+    return Rows.joined([rows.take(is_confirmed), provisional_rows(watch), *idle])
+
+
+def first_step_from(watch: xr.Dataset, date: Any) -> int:
+    """Return the first step on or after a date, which may be text, as on the command line."""
+    labels = labels_of(watch)
+    steps = xr.DataArray(np.arange(len(labels)), {"time": labels})
+    try:
+        if labels.dtype.kind == "M":
+            date = pd.Timestamp(str(date) if isinstance(date, int) else date)
+            date = date if date.tz else date.tz_localize(watch.attrs.get("time_zone", "UTC"))
+            return int(np.searchsorted(labels, date.tz_convert(None).to_datetime64()))
+        start = float(date) if labels.dtype.kind in "iuf" else date
+        return len(labels) - len(steps.sel(time=slice(start, None)))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f'since takes "start", "last" or a time such as {spelled(labels[-1])}, not {date!r}'
+        ) from error
+
+
+def table_of(watch: xr.Dataset, rows: Rows, new_update: int | None = None) -> pd.DataFrame:
+    """With `new_update`, a column `new` marks the alerts of the update of that number."""
+    rows, indices = located(watch, rows.take(np.lexsort((rows.onset, rows.series, rows.kind))))
+    labels = labels_of(watch)
+    names = ["jump"]
+    if "bands" in watch.attrs:
+        names = [f"jump_{band}" for band in watch[watch.attrs["bands"]].values]
+    series = {
+        str(dim): watch[dim].values[index]
+        for dim, index in zip(series_dims(watch), indices, strict=False)
+        if dim in watch.dims
+    }
+    confirmed = np.where(rows.kind == Kind.CONFIRMED, rows.step, -1)
     table = pd.DataFrame(
         {
-            **{str(dim): own[f"at {dim}"] for dim in series_dims(watch)},
-            "alert": np.full(count, kind, object),
-            "time_after": labels_at(labels, own[onset]),
-            "time_confirmed": labels_at(labels, own[step] if step else np.full(count, -1)),
-            **dict(zip(names, own[size] if size else own["size"] * np.nan, strict=True)),
-            "strength": own[odds] / math.log(10) if odds else own["log_odds"] * np.nan,
+            **series,
+            "alert": _KIND_NAMES[rows.kind],
+            "time_after": labels_at(labels, rows.onset),
+            "time_confirmed": labels_at(labels, confirmed),
+            **dict(zip(names, rows.size, strict=True)),
+            "strength": rows.log_odds / math.log(10),
         }
     )
     for name in ("time_after", "time_confirmed") if "time_zone" in watch.attrs else ():
         table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(watch.attrs["time_zone"])
-    return table
+    return table if new_update is None else table.assign(new=rows.update == new_update)
 
 
-def as_changes(watch: xr.Dataset) -> xr.Dataset:
-    """The alerts that the last update confirmed, as a result of `detect_each` holds changes."""
-    own = {name: watch[variable_of(name)].variable for name in _FIELDS}
-    is_new = own["news"] & CONFIRMED > 0
-    position = own["confirmed_onset"].where(is_new, -1)
-    jump = by_band(watch, own["confirmed_size"].where(is_new))
-    changes = {
-        "position": position,
-        "time_after": dated(watch, position),
-        "jump": jump,
-        "strength": own["confirmed_odds"].where(is_new) / np.float32(math.log(10)),
-    }
-    variables = {name: v.set_dims(("ordinal", *v.dims)) for name, v in changes.items()}
-    scale = xr.ones_like(jump)
-    return (
-        watch[["status"]]
-        .assign(variables | {"scale": scale})
-        .assign_coords(watch.coords)
-        .assign_attrs(each=1)
+def as_changes(
+    watch: xr.Dataset, rows: Rows | None = None, new_update: int | None = None
+) -> xr.Dataset:
+    """Return the confirmed alerts, of some `rows` or of all, as `detect_each` holds changes.
+
+    With `new_update`, a variable `new` marks those of the update of that number.
+    """
+    rows = read_rows(ledger_of(watch), (Kind.CONFIRMED,)) if rows is None else rows
+    rows = rows.take(rows.kind == Kind.CONFIRMED)
+    rows, indices = located(watch, rows.take(np.lexsort((rows.onset, rows.series))))
+    ordinal = np.arange(len(rows.series)) - np.searchsorted(rows.series, rows.series)
+    dims = series_dims(watch) or ("only",)
+    status = watch.variables["status"].set_dims(dims)
+    numbers = row_map(indices, ordinal, status.shape, status.chunks)
+    selected_away = {dim: 0 for dim in dims if dim not in watch["status"].dims}
+
+    def mapped(column: np.ndarray, missing: float) -> xr.Variable:
+        own_dims = (*(BAND,) * (column.ndim - 1), "ordinal", *dims)
+        variable = xr.Variable(own_dims, spread(column, numbers, missing))
+        return variable.isel(selected_away).transpose("ordinal", ...)
+
+    position = mapped(rows.onset, -1)
+    squares = watch.variables[PREFIX + "squares"]
+    diagonal = [squares[{BAND: k, PREFIX + "other_band": k}] for k in range(watch.sizes[BAND])]
+    variance = xr.Variable.concat(diagonal, BAND)
+    freedom = watch.variables[PREFIX + "freedom"]
+    is_masked = watch.variables["status"] == MASKED
+    used = xr.where(freedom > 0, Status.USED, Status.TOO_FEW_VALUES).where(
+        ~is_masked, Status.MASKED
     )
+    variables = {
+        "position": position,
+        "time_before": dated(watch, mapped(rows.before, -1)),
+        "time_after": dated(watch, position),
+        "step_confirmed": mapped(rows.step, -1),
+        "time_confirmed": dated(watch, mapped(rows.step, -1)),
+        "duration": position.where(position < 0, 1),
+        "form": (position >= 0).astype(np.uint8) * np.uint8(JUMP),
+        "jump": by_band(watch, mapped(rows.size, np.nan)),
+        "strength": mapped(rows.log_odds, np.nan) / np.float32(math.log(10)),
+        "changes_found": (position >= 0).sum("ordinal").astype(np.int16),
+        "scale": by_band(watch, (variance / freedom.where(freedom > 0)) ** 0.5),
+        "status": used.astype(np.uint8),
+    }
+    if new_update is not None:
+        variables["new"] = mapped(rows.update == new_update, False)
+    mapping = {key: v for key, v in watch["status"].attrs.items() if key == "grid_mapping"}
+    for name, variable in variables.items():
+        variable.attrs = mapping | ({"long_name": MEANINGS[name]} if name in MEANINGS else {})
+    variables["form"].attrs |= FORM_FLAGS
+    variables["strength"].attrs = dict(watch["strength"].attrs)
+    if "input_units" in watch.attrs:
+        variables["jump"].attrs["units"] = watch.attrs["input_units"]
+    attrs = {key: value for key, value in watch.attrs.items() if key != "buhda_state_format"}
+    attrs |= {"each": 1, "method": "monitor"}
+    changes = xr.Dataset(variables, watch.coords, attrs)
+    return with_date_encoding(changes, changes)

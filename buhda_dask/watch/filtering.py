@@ -1,7 +1,7 @@
 """A Kalman filter for each series, and beside it the odds of a jump: equations (27) and (28).
 
 The filter takes in part of any jump, and the candidate's *imprint* follows how much (Willsky and
-Jones). Under both accounts a value may be an outlier, so that no one value can confirm anything.
+Jones). With a jump or without, a value may be an outlier, so no one value can confirm anything.
 """
 
 import math
@@ -12,6 +12,9 @@ import numpy as np
 from .._jit import helper, kernel, routine
 from .._tuning import (
     CONFIRMING_VALUES,
+    FILL_DISTANCE,
+    IDLE_FACTOR,
+    IDLE_STEPS,
     JUMP_SPREAD,
     LEVEL_DRIFT,
     PROVISIONAL_ODDS,
@@ -19,13 +22,23 @@ from .._tuning import (
     TRIM,
     WATCHED_FREEDOM,
 )
-from .state import CONFIRMED, LEVEL, RAISED, RED, WITHDRAWN, Dates, Rule, State
+from ..kernels.fill_codes import is_fill_code
+from .state import LEVEL, RED, Dates, Kind, Rows, Rule, State
 
 VAGUE = 1000.0  # the prior variance of a term, in noise variances. Single floats can bear no more
 _UNINFORMED = 30.0  # the variance of a prediction, beyond which it tells nothing of the noise
 _MOST_FREEDOM = 200.0  # older values fade from the noise's scale
 _DISTURBED = 4.0  # the variance that a change adds to each term of the season
 _NO_HISTORY = np.empty((0, 0))
+_CONFIRMED, _WITHDRAWN = Kind.CONFIRMED.value, Kind.WITHDRAWN.value
+_STOPPED, _STUCK = Kind.STOPPED.value, Kind.STUCK.value
+
+
+class Advanced(NamedTuple):
+    state: State
+    rows: Rows  # for the ledger. Their `series` count the columns of the values
+    likelihood: np.ndarray  # (series): the logarithm, but for the term of the noise's scale
+    fill_values: int  # that were taken for gaps
 
 
 class _Work(NamedTuple):
@@ -38,81 +51,166 @@ class _Work(NamedTuple):
     solved: np.ndarray
 
 
+class _Report(NamedTuple):
+    """What the kernel gives beside the state. Each count is an array of one element."""
+
+    rows: Rows
+    n_rows: np.ndarray
+    fill_values: np.ndarray
+    likelihood: np.ndarray
+
+
+def vague_state(n_bands: int, n_terms: int, n_series: int) -> State:
+    """Return the state of series about which nothing is known."""
+    state = State.blank(n_bands, n_terms, n_series)
+    state.covariance[:] = VAGUE * np.eye(n_terms)[np.tril_indices(n_terms)][:, None]
+    return state
+
+
 def advanced(
     state: State,
     values: np.ndarray,
     dates: Dates,
     rule: Rule,
     history: np.ndarray = _NO_HISTORY,
-) -> tuple[State, np.ndarray]:
-    """After the (date, band, series) `values`; and each series' log likelihood of them.
+) -> Advanced:
+    """Let each series take the (image, band, series) `values` that come after its last.
 
-    Of a `history` the (date, series) weights are known, and negative where the series changes.
+    Of a `history` the (image, series) weights are known, and negative where the series changes.
     """
-    (n_bands, n_terms, n_series), is_new = state.terms.shape, history is _NO_HISTORY
-    own = State(*(np.array(np.moveaxis(part, -1, 0), order="C") for part in state))
+    n_bands, n_terms, n_series = state.terms.shape
+    by_series = State(*(np.array(np.moveaxis(part, -1, 0), order="C") for part in state))
     shapes = (n_terms, n_terms), (n_terms,), (n_bands, n_bands), (n_bands,), (n_bands,)
-    likelihood, values = np.zeros(n_series), np.ascontiguousarray(values, np.float64)
-    _advance(own, values, dates, rule, history, _Work(*map(np.zeros, shapes)), likelihood)
-    after = State(*(np.ascontiguousarray(np.moveaxis(part, 0, -1)) for part in own))
-    return (_with_news(state, after) if is_new else after), likelihood
-
-
-def _with_news(before: State, after: State) -> State:
-    was, is_now = before.is_raised > 0, after.is_raised > 0
-    stays = was & is_now & (after.onset == before.onset)
-    is_confirmed = after.alerts_confirmed > before.alerts_confirmed
-    is_withdrawn = was & ~stays & ~(is_confirmed & (after.confirmed_onset >= before.onset))
-    news = RAISED * (is_now & ~stays) + CONFIRMED * is_confirmed + WITHDRAWN * is_withdrawn
-    onset = np.where(is_withdrawn, before.onset, np.int32(-1))
-    return after._replace(news=news.astype(np.uint8), withdrawn_onset=onset)
+    work = _Work(*map(np.zeros, shapes))
+    values = np.ascontiguousarray(values, np.float64)
+    room = 2 * len(values) + 2  # for the rows of any one series
+    buffer = Rows.blank(n_bands, room + n_series // 8)
+    report = _Report(buffer, np.zeros(1, int), np.zeros(1, int), np.zeros(n_series))
+    parts, done = [Rows.blank(n_bands)], 0
+    while done < n_series:
+        report.n_rows[0] = 0
+        done = _advance(by_series, done, values, dates, rule, history, work, report, room)
+        parts.append(buffer.take(np.arange(report.n_rows[0])))
+    after = State(*(np.ascontiguousarray(np.moveaxis(part, 0, -1)) for part in by_series))
+    return Advanced(after, Rows.joined(parts), report.likelihood, int(report.fill_values[0]))
 
 
 @kernel
 def _advance(
     state: State,
+    first: int,
     values: np.ndarray,
     dates: Dates,
     rule: Rule,
     history: np.ndarray,
     work: _Work,
-    likelihood: np.ndarray,
-) -> None:
-    """Every date ends in the stored precision, so that it is no matter how dates are batched."""
-    decays = RED_MEMORY**dates.elapsed
-    for j in range(len(likelihood)):
-        for t in range(0 if np.isnan(state.redness[j]) else len(values)):
-            is_seen = True
-            for b in range(values.shape[1]):
-                is_seen &= np.isfinite(values[t, b, j])
-            if np.isnan(state.centre[j, 0]) and not is_seen:
+    report: _Report,
+    room: int,
+) -> int:
+    """Return the series at which the room for rows ran out, or else their number.
+
+    Every value ends in the stored precision, so that it is no matter how dates are batched.
+    """
+    for j in range(first, len(report.likelihood)):
+        if report.n_rows[0] + room > len(report.rows.kind):
+            return j
+        has_changed = False
+        for t in range(len(values)):
+            has_changed |= len(history) > 0 and history[t, j] < 0
+            if state.last[j] >= dates.bound[t] or not _is_value(state, j, values[t], report):
                 continue
-            _predict(state, j, values[t], decays[t], dates.elapsed[t], work)
-            if len(history) and history[t, j] < 0:
-                _disturb(work.covariance, VAGUE)
-            if is_seen:
-                known = abs(history[t, j]) if len(history) else 0.0
-                likelihood[j] += _observe(state, j, values[t], t, dates, rule, known, work)
-            pair = 0
-            for a in range(len(work.gain)):
-                for b in range(a + 1):
-                    state.covariance[j, pair] = work.covariance[a, b]
-                    pair += 1
+            if not np.isnan(state.redness[j]):
+                _predict(state, j, values[t], dates.steps[t], dates, work)
+                if has_changed:
+                    _disturb(work.covariance, VAGUE)
+                    has_changed = False
+                _note_movement(state, j, values[t], dates.steps[t], dates, report)
+                if not state.idle[j]:
+                    known = abs(history[t, j]) if len(history) else 0.0
+                    _observe(state, j, values[t], t, dates, rule, known, work, report)
+                _keep_covariance(state, j, work)
+            state.last[j] = dates.steps[t]
+        _check_idle(state, j, dates.present, dates, report)
+        if state.is_raised[j] and not state.raised_in[j]:
+            state.raised_in[j] = dates.update
+    return len(report.likelihood)
+
+
+@routine
+def _is_value(state: State, j: int, values: np.ndarray, report: _Report) -> bool:
+    """Whether every band has a value, and none is a fill value."""
+    for b in range(len(values)):
+        if not np.isfinite(values[b, j]):
+            return False
+        if is_fill_code(values[b, j]):
+            distance = values[b, j] - state.centre[j, b] - state.terms[j, b, LEVEL]
+            if not distance**2 * state.freedom[j] <= FILL_DISTANCE**2 * state.squares[j, b, b]:
+                report.fill_values[0] += 1
+                return False
+    return True
+
+
+@routine
+def _record(
+    report: _Report, j: int, kind: int, before: int, onset: int, step: int, dates: Dates
+) -> int:
+    """Add a row without a size, and return its place."""
+    rows, row = report.rows, report.n_rows[0]
+    report.n_rows[0] += 1
+    rows.series[row] = j
+    rows.kind[row] = kind
+    rows.before[row], rows.onset[row], rows.step[row] = before, onset, step
+    rows.update[row] = dates.update
+    rows.log_odds[row] = np.nan
+    for b in range(len(rows.size)):
+        rows.size[b, row] = np.nan
+    return row
+
+
+@routine
+def _note_movement(
+    state: State, j: int, values: np.ndarray, step: int, dates: Dates, report: _Report
+) -> None:
+    """A value that differs from the last ends a pause."""
+    total = 0.0
+    for b in range(len(values)):
+        total += values[b, j] - state.centre[j, b]
+    has_moved = state.last[j] < 0 or np.float32(total) != state.last_value[j]
+    _check_idle(state, j, step - has_moved, dates, report)
+    if has_moved:
+        if state.last[j] >= 0 and not state.idle[j]:
+            state.longest_pause[j] = max(state.longest_pause[j], step - state.last_move[j])
+        state.last_value[j] = total
+        state.last_move[j] = step
+        state.idle[j] = 0
+
+
+@routine
+def _check_idle(state: State, j: int, step: int, dates: Dates, report: _Report) -> None:
+    """Report a series once, when its pause up to `step` is far longer than any before."""
+    last, last_move = state.last[j], state.last_move[j]
+    limit = max(IDLE_STEPS, IDLE_FACTOR * state.longest_pause[j])
+    is_watched = state.longest_pause[j] > 0 and state.freedom[j] >= WATCHED_FREEDOM
+    if dates.update and is_watched and not state.idle[j] and step - last_move > limit:
+        is_stuck = last - last_move > step - last
+        state.idle[j] = _STUCK if is_stuck else _STOPPED
+        before = last_move if is_stuck else last
+        _record(report, j, state.idle[j], before, before + 1, step, dates)
 
 
 @routine
 def _predict(
-    state: State, j: int, values: np.ndarray, decay: float, elapsed: float, work: _Work
+    state: State, j: int, values: np.ndarray, step: int, dates: Dates, work: _Work
 ) -> None:
-    covariance, pair, is_first = work.covariance, 0, np.isnan(state.centre[j, 0])
+    """Carry the series from its last value to `step`."""
+    is_first = state.last[j] < 0
+    elapsed = 0.0 if is_first else dates.clock[step] - dates.clock[state.last[j]]
+    decay = RED_MEMORY**elapsed
+    covariance, pair = work.covariance, 0
     for a in range(len(covariance)):
         for b in range(a + 1):
-            own = (
-                state.covariance[j, pair]
-                * (decay if a == RED else 1.0)
-                * (decay if b == RED else 1.0)
-            )
-            covariance[a, b] = covariance[b, a] = own
+            fading = (decay if a == RED else 1.0) * (decay if b == RED else 1.0)
+            covariance[a, b] = covariance[b, a] = state.covariance[j, pair] * fading
             pair += 1
     covariance[LEVEL, LEVEL] += LEVEL_DRIFT * elapsed
     covariance[RED, RED] += state.redness[j] * (1 - decay * decay)
@@ -120,7 +218,17 @@ def _predict(
     for b in range(len(values)):
         state.terms[j, b, RED] *= decay
         if is_first:
-            state.centre[j, b], covariance[RED, RED] = values[b, j], state.redness[j]
+            state.centre[j, b] = values[b, j]
+            covariance[RED, RED] = state.redness[j]
+
+
+@helper
+def _keep_covariance(state: State, j: int, work: _Work) -> None:
+    pair = 0
+    for a in range(len(work.gain)):
+        for b in range(a + 1):
+            state.covariance[j, pair] = work.covariance[a, b]
+            pair += 1
 
 
 @helper
@@ -140,9 +248,11 @@ def _observe(
     rule: Rule,
     known_weight: float,
     work: _Work,
-) -> float:
-    """Returns the log likelihood, but for the term of the noise's scale."""
+    report: _Report,
+) -> None:
+    """Take in one value, and raise, confirm or withdraw the series' alert."""
     basis, n_bands, own, left = dates.basis[t], len(values), 0.0, 1.0
+    step, before, onset = dates.steps[t], state.before[j], state.onset[j]
     for a in range(len(basis)):
         work.gain[a] = 0.0
         for b in range(len(basis)):
@@ -157,7 +267,7 @@ def _observe(
     variance = max(own, 0.0) + (1 / known_weight if known_weight else dates.variance[t])
     trust = 1.0  # the chance that the value is no outlier
     if not known_weight and state.freedom[j] >= WATCHED_FREEDOM + n_bands:
-        trust, left = _judge(state, j, dates.first + t, variance, left, rule, work)
+        trust, left = _judge(state, j, step, variance, left, rule, work)
     share = trust / variance
     for a in range(len(basis)):
         state.imprint[j, a] += work.gain[a] * share * left * (state.onset[j] >= 0)
@@ -174,9 +284,15 @@ def _observe(
                 state.squares[j, a, b] = kept * (state.squares[j, a, b] + product)
     is_wanted = rule.direction * state.size[j, rule.band] >= 0
     state.is_raised[j] = state.log_odds[j] >= PROVISIONAL_ODDS and is_wanted
+    if state.raised_in[j] and not (state.is_raised[j] and state.onset[j] == onset):
+        _record(report, j, _WITHDRAWN, before, onset, step, dates)
+        state.raised_in[j] = 0
     if state.log_odds[j] >= rule.critical and state.support[j] >= CONFIRMING_VALUES - 0.5:
-        _confirm(state, j, dates.first + t, is_wanted, work)
-    return -n_bands * math.log(variance) / 2
+        # After a rebuild, the ledger may hold this alert already.
+        if is_wanted and dates.update and state.onset[j] > state.confirmed_step[j]:
+            _confirm(state, j, step, dates, report)
+        _learn_jump(state, j, work)
+    report.likelihood[j] -= n_bands * math.log(variance) / 2
 
 
 @routine
@@ -208,7 +324,8 @@ def _judge(
             return trust, left
         going_on = max(going_on, 0.0)
         # The jump's prior has heavy tails, so a far value is not shrunk.
-        state.onset[j], state.precision[j] = step, 1 / max(JUMP_SPREAD**2, plain / n_bands)
+        state.precision[j] = 1 / max(JUMP_SPREAD**2, plain / n_bands)
+        state.before[j], state.onset[j] = state.last[j], step
     state.log_odds[j] = going_on
     state.support[j] += fit
     state.precision[j] += fit * left * left / variance
@@ -261,15 +378,21 @@ def _forget(state: State, j: int) -> None:
 
 
 @routine
-def _confirm(state: State, j: int, step: int, is_wanted: bool, work: _Work) -> None:
-    """The filter takes the jump in whole. One in the other direction is only learnt."""
-    if is_wanted:
-        state.alerts_confirmed[j] += 1
-        state.confirmed_onset[j], state.confirmed_step[j] = state.onset[j], step
-        state.confirmed_odds[j] = state.log_odds[j]
+def _confirm(state: State, j: int, step: int, dates: Dates, report: _Report) -> None:
+    row = _record(report, j, _CONFIRMED, state.before[j], state.onset[j], step, dates)
+    state.alerts_confirmed[j] += 1
+    state.confirmed_onset[j], state.confirmed_step[j] = state.onset[j], step
+    report.rows.log_odds[row] = state.confirmed_odds[j] = state.log_odds[j]
+    for b in range(state.size.shape[1]):
+        report.rows.size[b, row] = state.confirmed_size[j, b] = state.size[j, b]
+
+
+@routine
+def _learn_jump(state: State, j: int, work: _Work) -> None:
+    """The filter takes the jump in whole, even one in the direction that raises no alert."""
     for b in range(len(work.surprise)):
-        state.confirmed_size[j, b] = state.size[j, b] if is_wanted else state.confirmed_size[j, b]
         for a in range(len(work.gain)):
             state.terms[j, b, a] += ((a == LEVEL) - state.imprint[j, a]) * state.size[j, b]
     _disturb(work.covariance, _DISTURBED + 1 / state.precision[j])
     _forget(state, j)
+    state.raised_in[j] = 0

@@ -16,10 +16,11 @@ from ..kernels.maps import Maps
 from ..kernels.raw import Raw
 from ..model.fitting import mixture_shares
 from .dates import with_their_noise
-from .filtering import VAGUE, advanced
+from .filtering import VAGUE, advanced, vague_state
 from .state import RED, Dates, Rule, State
 
 _REDNESS = (0.15, 0.6, 2.5, 10.0)  # the slow noise's variance over the white's
+USUAL_REDNESS = _REDNESS[1]  # of a series that begins after the history
 _LOG_SHARES = np.log([0.26, 0.25, 0.25, 0.24])  # until a sample tells
 _ALIKE = 4.0  # the ratio of the spreads' outer deciles, up to which series lend each other
 _UNSEEN = 0.1  # the variance of a term of the season, beyond what the sample shows
@@ -49,8 +50,7 @@ def history_of(sample: Raw, model: PanelModel, dates: Dates, rule: Rule) -> Hist
         dates.basis.shape[1],
         sample.values.reshape(len(dates.basis), model.n_bands, -1 if sample.values.size else 0),
     )
-    prior = State.blank(model.n_bands, n_terms, 1)
-    prior.covariance[:, 0] = VAGUE * np.eye(n_terms)[np.tril_indices(n_terms)]
+    prior = vague_state(model.n_bands, n_terms, 1)
     history = History(model, dates, rule, prior, _LOG_SHARES)
     if values.shape[2] < DATE_EFFECT_SERIES:
         return history
@@ -110,7 +110,7 @@ def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
         likelihoods.append(np.empty((len(_REDNESS), len(columns))))
         for k, redness in enumerate(_REDNESS):
             blank = history.blank(len(columns), redness)
-            state, likelihood = advanced(blank, own, dates, rule, weights)
+            state, _, likelihood, _ = advanced(blank, own, dates, rule, weights)
             spread = np.log(np.einsum("bbs->bs", state.squares) + 1e-300).sum(axis=0)
             likelihood -= (np.count_nonzero(seen, axis=0) - len(state.imprint)) * spread / 2
             likelihoods[-1][k] = likelihood
@@ -119,9 +119,11 @@ def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
             for name, part in state._asdict().items():
                 out[name][..., columns[is_best]] = part[..., is_best]
     # Too few values for that search: the filter finds their outliers and changes, as it will later.
-    if len(short := np.flatnonzero(status > Status.MASKED)):
-        blank = history.blank(len(short), history.usual_redness)
-        state, _ = advanced(blank, values.take(short, axis=-1), dates, rule)
-        for name in State._fields[: State._fields.index("alerts_confirmed")]:
-            out[name][..., short] = getattr(state, name)
+    # Of a masked series it only notes the last date.
+    if len(others := np.flatnonzero(status != Status.USED)):
+        blank = history.blank(len(others), history.usual_redness)
+        blank.redness[status[others] == Status.MASKED] = np.nan
+        state = advanced(blank, values.take(others, axis=-1), dates, rule).state
+        for name, part in state._asdict().items():
+            out[name][..., others] = part
     return out, np.hstack(likelihoods)

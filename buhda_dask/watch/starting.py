@@ -18,6 +18,7 @@ from ..engine.plan import Needs, make_plan
 from ..engine.pool import Pool, Runner, Session
 from ..engine.reading import Reader
 from ..engine.source import Block, Source, regions
+from ..inputs.confounds import confound_table
 from ..inputs.inspection import description, warn_if_sentinel
 from ..inputs.options import is_number
 from ..inputs.periods import warn_if_seasonal
@@ -33,10 +34,15 @@ from ..pipeline.run import is_lazy
 from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
 from ..results.largest import Choice, check_band
 from ..stats.settings import FEWEST_STEPS
+from .arrivals import magnitudes
+from .confounds import Coding
 from .dataset import as_watch, grid_mapping, rule_of
 from .dates import Calendar
 from .history import History, history_of, states_of
-from .state import State
+from .ledger import with_ledger
+from .receipts import Receipts, Tally, tallied
+from .state import Rows, State
+from .timeline import salts_of, steps_among
 
 _STATE_BYTES = 1200  # that an update needs for one band of a series, with its copies
 
@@ -47,8 +53,26 @@ def check_direction(choice: Choice, request: Request) -> None:
     check_band(choice, request.band_names)
 
 
+def tally_of(request: Request, runner: Runner) -> Tally:
+    """Read the history once, each step as it was given, for its receipts."""
+    panel = request.as_given
+    if request.bands is None:
+        values = panel.values[:, None]
+    else:
+        values = panel.array.transpose(*request.bands.dims).data
+        values = values if request.panel.series_dims else values[..., None]
+    spans = np.zeros((2, len(values)), int)
+    tally = tallied(values, None, spans, salts_of(panel.labels))
+    runner.progress.stage = "reading"
+    return tally if isinstance(tally, Tally) else runner.finish(tally)
+
+
 def start_watch(
-    request: Request, choice: Choice, runner: Runner, caller: contextlib.ExitStack | None = None
+    request: Request,
+    choice: Choice,
+    tally: Tally,
+    runner: Runner,
+    caller: contextlib.ExitStack | None = None,
 ) -> xr.Dataset:
     """`caller` sweeps up scratch data, once the lazy states have been computed."""
     values, options = request.values, request.options
@@ -76,7 +100,20 @@ def start_watch(
     calendar = Calendar.of(request.panel, periods, model.date_variance)
     frame = _frame(request, choice, calendar, max(model.outliers, LEAST_OUTLIERS))
     frame["sample_index"] = "sample", indices_of(survey.priority, options.seed)
-    dates = calendar.dates(request.panel, 0)._replace(variance=model.date_variance)
+    labels, panel = request.panel.labels, request.as_given
+    table = pd.DataFrame(index=range(len(labels)))
+    if options.confounds is not None:
+        table = confound_table(options.confounds, panel.array, labels)
+    coding = Coding.of_history(table)
+    receipts = Receipts.blank(len(labels)).after(tally, steps_among(labels, labels))
+    frame = frame.assign(receipts.variables(frame.attrs["dim"]))
+    frame.attrs |= coding.attributes
+    frame.attrs["history_end"] = int(np.flatnonzero(tally.given).max(initial=len(labels) // 2))
+    frame.attrs["series_used"] = survey.used
+    if sizes := magnitudes(survey.sample.values):
+        frame.attrs["magnitudes"] = sizes
+    dates = calendar.dates(request.panel, np.arange(len(labels)), coding.columns(table))
+    dates = dates._replace(variance=model.date_variance)
     history = history_of(survey.sample, model, dates, rule_of(frame))
     curve = Calendar.of(request.panel, periods, history.dates.variance).noise_curve
     frame.attrs["noise_curve"] = json.dumps(curve.tolist())
@@ -85,9 +122,8 @@ def start_watch(
     state = series_maps(
         source, mappers, history.blank(0)._asdict(), None if is_lazy(request) else runner
     )
-    return as_watch(
-        frame, request.panel.series_dims, state, State(**states_of(survey.sample, history))
-    )
+    frame = with_ledger(frame, Rows.blank(n_bands), Rows.blank(n_bands))
+    return as_watch(frame, state, State(**states_of(survey.sample, history)))
 
 
 def _of_block(block: Block, history: History) -> Maps:
@@ -125,7 +161,10 @@ def _frame(request: Request, choice: Choice, calendar: Calendar, outliers: float
         "usual_step": calendar.usual_step,
         "outlier_share": float(outliers),
         "input_name": None if array.name is None else str(array.name),
-        "sample_shape": json.dumps(panel.array.shape[1:]),
+        "input_units": units if isinstance(units := array.attrs.get("units"), str) else None,
+        "series_dims": json.dumps(list(map(str, panel.series_dims))),
+        "seed": request.options.seed,
+        "updates": 1,
         **grid_attributes(array),
         **grid_mapping(array),
     }

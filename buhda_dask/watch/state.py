@@ -1,15 +1,28 @@
-"""What a watch remembers of each series, and what it knows of each date."""
+"""What a watch remembers of each series, what it knows of each date, and a row of its ledger.
 
+A *step* is an index into the watch's dates, which are sorted. -1 stands for none.
+"""
+
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
-LEVEL, RED = 0, 1  # the first terms of the model. The season's follow
-RAISED, CONFIRMED, WITHDRAWN = 1, 2, 4  # the bits of `news`
+LEVEL, RED = 0, 1  # the first terms of the model. The season's and the confounds' follow
+
+
+class Kind(IntEnum):
+    """Of an alert. Tables list them in this order."""
+
+    CONFIRMED = 1
+    PROVISIONAL = 2
+    WITHDRAWN = 3
+    STOPPED = 4
+    STUCK = 5
 
 
 class State(NamedTuple):
-    """The series are the last axis, but the first inside the kernel. Steps count the dates seen."""
+    """The series are the last axis, but the first inside the kernel."""
 
     centre: np.ndarray  # (band): the first value, which is taken from all others
     terms: np.ndarray  # (band, term): the Kalman filter's estimate
@@ -18,22 +31,28 @@ class State(NamedTuple):
     squares: np.ndarray  # (band, other band): sums of the scaled innovations' products
     freedom: np.ndarray  # and their number
     last_surprise: np.ndarray  # (band): the last innovation
+    # The series' own clock.
+    last: np.ndarray  # the step of its last value
+    last_value: np.ndarray  # less the centre, and summed over the bands
+    last_move: np.ndarray  # the step of the last value that differed from the one before
+    longest_pause: np.ndarray  # the most steps that have lain between two such values
+    idle: np.ndarray  # STOPPED or STUCK while it is reported so, and else 0
     # The candidate: a jump at one step, which may yet be confirmed.
-    onset: np.ndarray  # -1 for none
+    before: np.ndarray  # the step of the last value before it
+    onset: np.ndarray
     support: np.ndarray  # the values that fit it
     imprint: np.ndarray  # (term): how much of a jump of 1 the filter has taken in
     precision: np.ndarray  # of its size
     size: np.ndarray  # (band)
     log_odds: np.ndarray
     is_raised: np.ndarray
-    # The last confirmed alert, and what the last update did.
+    raised_in: np.ndarray  # the update that reported it as provisional; 0 if none has
+    # The confirmed alerts' count, and the latest of them.
     alerts_confirmed: np.ndarray
     confirmed_onset: np.ndarray
     confirmed_step: np.ndarray
     confirmed_size: np.ndarray  # (band)
     confirmed_odds: np.ndarray
-    withdrawn_onset: np.ndarray
-    news: np.ndarray
 
     @classmethod
     def blank(cls, n_bands: int, n_terms: int, n_series: int) -> "State":
@@ -57,9 +76,11 @@ DIMS = {
     "squares": ("band", "other_band"),
     "imprint": ("term",),
 }
+STEPS = ("last", "last_move", "before", "onset", "confirmed_onset", "confirmed_step")
 _START: dict[str, tuple[float, str]] = {
-    **dict.fromkeys(("onset", "confirmed_onset", "confirmed_step", "withdrawn_onset"), (-1, "i4")),
-    **dict.fromkeys(("is_raised", "news"), (0, "u1")),
+    **dict.fromkeys(STEPS, (-1, "i4")),
+    **dict.fromkeys(("longest_pause", "raised_in"), (0, "i4")),
+    **dict.fromkeys(("is_raised", "idle"), (0, "u1")),
     "centre": (np.nan, "f8"),
     "squares": (0, "f8"),
     "redness": (np.nan, "f4"),
@@ -67,16 +88,59 @@ _START: dict[str, tuple[float, str]] = {
 }
 
 
+class Rows(NamedTuple):
+    """Alerts, along the last axis."""
+
+    series: np.ndarray  # an index into the flattened grid
+    kind: np.ndarray
+    before: np.ndarray  # the step of the last value before it
+    onset: np.ndarray  # the step at which it began
+    step: np.ndarray  # the step at which it became of this kind
+    update: np.ndarray  # the number of the update that reported that, from 1
+    size: np.ndarray  # (band)
+    log_odds: np.ndarray
+
+    @classmethod
+    def blank(cls, n_bands: int, count: int = 0) -> "Rows":
+        return cls(
+            series=np.zeros(count, np.int64),
+            kind=np.zeros(count, np.uint8),
+            before=np.zeros(count, np.int32),
+            onset=np.zeros(count, np.int32),
+            step=np.zeros(count, np.int32),
+            update=np.zeros(count, np.int32),
+            size=np.zeros((n_bands, count), np.float32),
+            log_odds=np.zeros(count, np.float32),
+        )
+
+    @classmethod
+    def joined(cls, parts: list["Rows"]) -> "Rows":
+        return cls(*(np.concatenate(column, axis=-1) for column in zip(*parts, strict=True)))
+
+    def take(self, which: np.ndarray | slice) -> "Rows":
+        return Rows(*(column[..., which] for column in self))
+
+
 class Dates(NamedTuple):
-    """The model at some dates."""
+    """The model at some images, which are in the order of their dates. Tiles may share a date."""
 
-    first: int  # the step of the first
-    basis: np.ndarray  # (date, term)
-    elapsed: np.ndarray  # since the date before, in usual steps
-    variance: np.ndarray  # of the white noise, over a calm date's
+    steps: np.ndarray  # (image)
+    bound: np.ndarray  # (image): a series takes its value if its last step is below this
+    basis: np.ndarray  # (image, term)
+    variance: np.ndarray  # (image): of the white noise, over a calm date's
+    clock: np.ndarray  # (step): the time of each of the watch's dates, in usual steps
+    present: int  # the step up to which a series is expected to have reported
+    update: int  # the update's number; 0 for the history, which raises no alert
 
-    def only(self, date: int) -> "Dates":
-        return Dates(self.first + date, *(part[date : date + 1] for part in self[1:]))  # type: ignore[index]
+    def only(self, image: int) -> "Dates":
+        one = slice(image, image + 1)
+        return self._replace(
+            steps=self.steps[one],
+            bound=self.bound[one],
+            basis=self.basis[one],
+            variance=self.variance[one],
+            present=min(self.present, int(self.steps[image])),
+        )
 
 
 class Rule(NamedTuple):

@@ -31,7 +31,9 @@ class Calibration(NamedTuple):
 class Calibrator:
     """Of one product's scenes. Each scene's metadata is read once."""
 
-    def __init__(self, product: Product, scenes: list[Scene]) -> None:
+    def __init__(self, product: Product, scenes: list[Scene], has_offset: dict[str, bool]) -> None:
+        """`has_offset` holds what other scenes have shown, and is given what these show."""
+        self._known = has_offset
         self._product, self._scenes = product, scenes
         self._documents: dict[Scene, str] = {}
         self._evidence: dict[Scene, bool | None] = {}
@@ -89,13 +91,15 @@ class Calibrator:
         A scene that shows nothing follows the nearest that does, on its side of the change.
         """
         is_late = scene.date >= _OFFSET_SINCE
+        side = "late" if is_late else "early"
         alike = [other for other in self._scenes if (other.date >= _OFFSET_SINCE) == is_late]
         for other in sorted(alike, key=lambda s: (s is not scene, abs(s.date - scene.date))):
             if other not in self._evidence:
                 self._evidence[other] = _shows_offset(other)
             if (shown := self._evidence[other]) is not None:
+                self._known[side] = shown
                 return shown
-        return is_late
+        return self._known.get(side, is_late)
 
 
 def _shows_offset(scene: Scene) -> bool | None:

@@ -5,7 +5,7 @@ import datetime
 import re
 from dataclasses import dataclass, field, replace
 
-from ..._errors import InputError, listed
+from ..._errors import IncompleteError, listed
 from ..places import Place
 from .facts import COMMON_NAMES, PRODUCTS, SENTINEL_2, Product
 
@@ -94,14 +94,18 @@ def scenes_among(places: list[Place]) -> dict[str, list[Scene]]:
     return {title: sorted(s.values(), key=lambda s: s.date) for title, s in found.items()}
 
 
-def files_of(scenes: list[Scene], layers: list[str], metres: int | None = None) -> list[Place]:
-    """Each scene's layer, at `metres` or else at the finest size that all of them have."""
+def files_of(scenes: list[Scene], layers: list[str], metres: int | None) -> tuple[list[Place], int]:
+    """Each scene's layer, at `metres` or else at the finest size that all of them have.
+
+    Also that size, which is 0 if they have none in common or their names give none.
+    """
     for scene, layer in zip(scenes, layers, strict=True):
         if layer not in scene.files or metres not in (None, *scene.files[layer]):
-            raise InputError(
+            raise IncompleteError(
                 f"the scene {scene.name} has no file of {layer}{f' at {metres} m' * bool(metres)} "
                 f"(it has {listed(scene.files)}): add it, widen the glob, or leave that scene out"
             )
     sizes = [scene.files[layer] for scene, layer in zip(scenes, layers, strict=True)]
     common = set.intersection(*map(set, sizes))
-    return [of_scene[metres or min(common or of_scene)] for of_scene in sizes]
+    files = [of_scene[metres or min(common or of_scene)] for of_scene in sizes]
+    return files, metres or min(common, default=0)

@@ -9,6 +9,7 @@ import xarray as xr
 from ..._errors import InputError, counted, listed, note, warn
 from ..layers import QualityRule
 from ..places import Place
+from ..precedent import Precedent
 from ..rasters import Band, bands_of, stacked
 from .calibration import GUESSED, Calibration, Calibrator
 from .facts import COMMON_NAMES, INDICES, Product
@@ -21,21 +22,30 @@ class Scenes:
     """Those that have every band asked for. `calibrated` makes reflectances of the counts."""
 
     def __init__(
-        self, product: Product, scenes: list[Scene], names: list[str], calibrated: bool
+        self,
+        product: Product,
+        scenes: list[Scene],
+        names: list[str],
+        calibrated: bool,
+        precedent: Precedent,
     ) -> None:
         self.product, self._calibrated = product, calibrated
+        self._precedent = precedent
         self._scenes = self._of_sensors_with(scenes, names)
-        self._calibrator = Calibrator(product, self._scenes)
+        self._calibrator = Calibrator(product, self._scenes, precedent.has_offset)
         self._applied: dict[Scene, Calibration] = {}
         self._read: list[str] = []
 
     @property
     def has_quality(self) -> bool:
-        return any(self.product.quality in scene.files for scene in self._scenes)
+        self._precedent.has_quality |= any(self.product.quality in s.files for s in self._scenes)
+        return self._precedent.has_quality
 
     def _of_sensors_with(self, scenes: list[Scene], names: list[str]) -> list[Scene]:
         for layer in (split_name(name)[0] for name in names if name not in COMMON_NAMES):
             sensors = {scene.sensor for scene in scenes if layer in scene.files}
+            if not sensors and layer in self._precedent.metres:
+                continue  # it has yet to come
             if lacking := Counter(s.sensor for s in scenes if s.sensor not in sensors):
                 warn(
                     f"left out {counted(lacking.total(), 'scene')} of {listed(lacking)}, which "
@@ -57,6 +67,9 @@ class Scenes:
             choices = bands[COMMON_NAMES.index(name)].split("|")
             present = (band for band in choices if all(band in scene.files for scene in own))
             chosen[sensor] = next(present, choices[0])
+            if own:
+                known = self._precedent.layers
+                chosen[sensor] = known.setdefault(f"{sensor} {name}", chosen[sensor])
         layers = [chosen[scene.sensor] for scene in self._scenes]
         self._read.append(f"{name} is {' or '.join(dict.fromkeys(layers))}")
         return layers
@@ -70,7 +83,10 @@ class Scenes:
     def open(self, name: str, nodata: list[float] | None) -> xr.DataArray:
         """`nodata` None keeps a quality layer's values as they are stored."""
         layers = self._layers(name)
-        bands = list(map(_only_band, files_of(self._scenes, layers, split_name(name)[1])))
+        metres = split_name(name)[1] or self._precedent.metres.get(layers[0]) or None
+        files, size = files_of(self._scenes, layers, metres)
+        self._precedent.metres.setdefault(layers[0], size)
+        bands = list(map(_only_band, files))
         if nodata is not None:
             bands = list(map(self._with_facts, self._scenes, layers, bands))
         array = stacked(bands, nodata, np.dtype(np.float32) if self._calibrated else None)

@@ -30,6 +30,9 @@ def read_tables(places: list[Place], choice: Choice, spelling: TableFormat) -> x
     arrays = [_read_table(place, choice, spelling) for place in places]
     if len(arrays) == 1:
         return arrays[0]
+    if choice.precedent is not None:  # to a watch, a new column is a new series
+        every = np.array(list(dict.fromkeys(n for a in arrays for n in a["series"].values)), object)
+        arrays = [array.reindex(series=every) for array in arrays]
     first = arrays[0]["series"].values
     arrays = [a.sel(series=first) if set(a["series"].values) == set(first) else a for a in arrays]
     return joined(arrays, places, arrays[0].dims[0])
