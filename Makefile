@@ -40,7 +40,7 @@ bench: .venv/installed-bench
 bench-accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.ablation
-	$(BIN)/python -m benchmarks.kills
+	$(BIN)/python -m benchmarks.deliveries
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.real_data
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.each
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.epochs

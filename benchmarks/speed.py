@@ -169,6 +169,7 @@ CASES = (
     fmri,
     patches,
     night,
+    night_growth,
     many_groups,
     first_run,
     in_memory,

@@ -1,7 +1,10 @@
 """Speed on data as users have it: a scene, its GeoTIFFs, a scan, many groups and a small table."""
 
+import contextlib
+import io
 import os
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -11,6 +14,7 @@ import pandas as pd
 import rasterio
 import xarray as xr
 
+import _buhda_command
 import buhda_dask
 
 from .real_data import DATA
@@ -140,6 +144,7 @@ def night(folder, side=4096):
     )
     state = small.drop_vars(["y", "x"], errors="ignore").chunk().isel(grid).chunk(y=256, x=256)
     state = state.reset_coords(drop=True).assign_attrs(sample_shape=f"[{side}, {side}]")
+    state = state.assign({f"state_place_{dim}": (dim, np.arange(side)) for dim in "yx"})
     image = forest[92:93].drop_vars(["y", "x"], errors="ignore").reset_coords(drop=True)
     with cluster(2, "1GB", folder) as client:
         state.to_zarr(paths / "state.zarr", mode="w", consolidated=False)
@@ -159,6 +164,37 @@ def night(folder, side=4096):
         "× a copy",
         detail,
     )
+
+
+def _night_seconds(folder, name, history, later, new):
+    """Of the command's update by one date, without its imports, and the ledger's confirmed rows."""
+    state, source = Path(folder, f"{name}.zarr"), Path(folder, f"{name}.nc")
+    watch = history.buhda.monitor()
+    for start in range(0, len(later), 4):
+        watch = watch.buhda.update(later[start : start + 4])
+    new.to_netcdf(source)
+
+    def update():
+        watch.chunk(y=512, x=512).to_zarr(state, mode="w", consolidated=False)
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
+            start = time.perf_counter()
+            _buhda_command.main(["monitor", str(source), "--state", str(state), "-q"])
+        return time.perf_counter() - start
+
+    return np.median([update() for _ in range(5)]), int(watch.alerts_confirmed.sum())
+
+
+def night_growth(folder, side=1024):
+    """Ten times the history, and a ledger with an alert in every pixel."""
+    rng, dates = np.random.default_rng(0), pd.date_range("2000", periods=409, freq="8D")
+    values = rng.standard_normal((409, side, side), np.float32)
+    cube = xr.DataArray(values, {"time": dates}, ("time", "y", "x"), "values")
+    plain, _ = _night_seconds(folder, "plain", cube[360:400], cube[400:408], cube[408:])
+    long, _ = _night_seconds(folder, "long", cube[:400], cube[400:408], cube[408:])
+    cube[400:] -= 30
+    full, count = _night_seconds(folder, "full", cube[360:400], cube[400:408], cube[408:])
+    at_most("A night, with 400 dates of history over 40", long / plain, 1.1, "×", f"{long:.1f} s")
+    at_most(f"A night, with {count:,} alerts over none", full / plain, 1.2, "×", f"{full:.1f} s")
 
 
 def many_groups(folder):

@@ -95,7 +95,8 @@ def test_batches_chunks_and_stores_change_nothing(tmp_path):
     for name in ("alert", "time_after", "time_confirmed", "jump", "strength", "state_terms"):
         assert_array_equal(many[name], one[name])
     assert len(many.buhda.alerts().query("alert == 'confirmed'")) == one.alerts_confirmed.sum() >= 9
-    assert one.drop_dims("time").nbytes == first.drop_dims("time").nbytes
+    growing = ["time", "state_row", "state_receipt"]
+    assert one.drop_dims(growing).nbytes == first.drop_dims(growing).nbytes
 
 
 def test_bands_alert_together():
@@ -125,11 +126,13 @@ def test_arrays_and_tables():
     assert watch.buhda.alerts().iloc[0].tolist()[:3] == ["a", "confirmed", table.index[50]]
 
 
-def test_late_dates_and_other_grids_are_refused():
-    panel = panel_of()
-    watch = panel[:80].drop_isel(time=70).buhda.monitor(season="year")
+def test_other_grids_and_units_and_future_dates_are_refused():
+    panel = panel_of().assign_attrs(units="K")
+    watch = panel[:80].buhda.monitor(season="year")
     for new, reason in (
-        (panel[70], "came late"),
+        (panel[80].assign_coords(time=pd.Timestamp("2191")), "in the future"),
+        (panel[80].assign_attrs(units="degC"), "'degC', and not 'K'"),
+        (panel[80].assign_coords(x=panel.x + 30_000), "outside the watch"),
         (panel[80].assign_coords(x=panel.x + 15), "another grid"),
         (panel[80, ::2], "another grid"),
         (panel[80].rename(x="y"), "another grid"),
@@ -147,10 +150,9 @@ def test_the_filter_is_generalised_least_squares():
     basis = np.column_stack([np.ones((30, 2)), np.sin(steps)])
     state = State.blank(1, 3, 1)
     state.redness[:], state.covariance[:, 0] = 2, (VAGUE * np.eye(3))[np.tril_indices(3)]
-    dates = Dates(0, basis, np.diff(steps, prepend=0), np.ones(30))
-    after, _ = advanced(
-        state, values[:, None, None], dates, Rule(9.0, 0.01, 0, 0), np.ones((30, 1))
-    )
+    dates = Dates(np.arange(30), np.arange(30), basis, np.ones(30), steps, 29, 0)
+    rule = Rule(9.0, 0.01, 0, 0)
+    after = advanced(state, values[:, None, None], dates, rule, np.ones((30, 1))).state
     level = VAGUE + LEVEL_DRIFT * np.minimum.outer(steps, steps)
     red = 2 * RED_MEMORY ** abs(np.subtract.outer(steps, steps))
     whole = level + red + VAGUE * np.outer(basis[:, 2], basis[:, 2]) + np.eye(30)
@@ -167,7 +169,9 @@ def test_the_samples_indices_can_be_recovered():
 def test_a_state_of_format_1_goes_on():
     watch = buhda_dask.open_result(ROOT / "tests/fixtures/state-1/watch.nc")
     new = panel_of(step(60, -12, 1, 3), 3)[60:64]
-    assert watch.buhda.update(new).alerts_confirmed.values.tolist() == [1, 0, 0]
+    after = watch.buhda.update(new)
+    assert after.alerts_confirmed.values.tolist() == [1, 0, 0]
+    assert after.buhda.alerts("start")[["x", "time_after"]].values.tolist() == [[0, TIME[60]]]
 
 
 @pytest.mark.parametrize("share", [0.1, 0.4, 1.0])

@@ -48,7 +48,8 @@ def test_a_patch_across_chunks_is_one(dates, rows_at_once, monkeypatch):
     assert_allclose(found.jump, -1, atol=0.02)
     assert found.geometry[2].bounds == (500_240, 5e6 - 360, 500_270, 5e6 - 330)
     assert (found.geom_type == "Polygon").all()
-    assert result.buhda.patches(min_pixels=2).pixels.tolist() == [26]
+    assert result.buhda.patches(min_pixels=2).pixels.tolist() == [20, 6]
+    assert result.buhda.patches(min_pixels=2, within=15).pixels.tolist() == [26]
     assert result.buhda.patches("up").empty
 
 
@@ -79,9 +80,9 @@ def test_the_command_leaves_out_small_patches(dates, name, buhda):
             assert np.isfinite(file.read()).sum(axis=(1, 2)).tolist() == [26] * 3
         return
     found = geopandas.read_file(name)
-    assert found.pixels.tolist() == [26]
+    assert found.pixels.tolist() == [20, 6]
     assert found.crs.to_epsg() == (4326 if name == "r.geojson" else 32633)
-    assert found.to_crs(32633).area.item() == pytest.approx(26 * 900, rel=1e-3)
+    assert found.to_crs(32633).area.sum() == pytest.approx(26 * 900, rel=1e-3)
 
 
 def test_no_patch_is_an_empty_layer(buhda):

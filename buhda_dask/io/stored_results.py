@@ -92,7 +92,7 @@ def _as_watch(watch: xr.Dataset, place: Place, kind: str) -> xr.Dataset:
     for name, variable in watch.variables.items():
         variable.encoding = {}
         is_large = variable.size > _LOADED_VALUES or set(variable.dims) & set(watch["alert"].dims)
-        if str(name).startswith("sample_") or not is_large:
+        if str(name).startswith(("sample_", "state_place_")) or not is_large:
             variable.load()
     return with_date_encoding(watch, watch)
 

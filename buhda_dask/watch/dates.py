@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._tuning import DATE_EFFECT_SERIES, DATE_EFFECT_VARIANCE, FILL_DISTANCE, TRIM, WATCHED_FREEDOM
+from .._tuning import DATE_EFFECT_SERIES, FILL_DISTANCE, TRIM, WATCHED_FREEDOM
 from ..inputs.elapsed import elapsed_of
 from ..inputs.panel import Panel
 from ..inputs.seasons import HARMONICS, cycles_of, waves_of
@@ -90,5 +90,4 @@ def _variance(sample: State, image: np.ndarray, date: Dates) -> float:
     ratio = float(np.quantile(ratios, 0.75))  # near their mean, yet unmoved by a local change
     for _ in range(3):
         ratio = np.minimum(ratios, TRIM**2 * ratio).mean()
-    variance = 1 + (ratio - 1) * float(np.median(predicted))
-    return variance if variance > 1 + DATE_EFFECT_VARIANCE else 1.0
+    return max(1 + (ratio - 1) * float(np.median(predicted)), 1)

@@ -24,7 +24,7 @@ from ..io.places import Place
 from ..io.precedent import Precedent
 from .dataset import PREFIX
 from .scenes import Scene, scenes_of
-from .stamps import hashed, scene_stamp, step_stamps
+from .stamps import file_keys, hashed, scene_stamp, step_stamps
 
 Answer = TypeVar("Answer")
 
@@ -62,6 +62,7 @@ class Intake:
             self._seen = set(watch[_STAMPS].values.tolist())
             self._names = set(watch[_NAMES].values.tolist())
         places = opener.without_quality(places)
+        self._keys = file_keys([*places, *opener.wanted.quality_files])
         self.precedent.add_examples(places)
         self.scenes = scenes_of(places, opener, self.precedent)
 
@@ -74,7 +75,10 @@ class Intake:
 
     def took_in(self, opened: Opened) -> None:
         self._stamps.update(opened.stamps)
-        self._names.add(hashed(opened.scene.name))
+        self._names.add(self._name(opened.scene))
+
+    def _name(self, scene: Scene) -> int:
+        return hashed(self._keys[scene.files[0].url])
 
     def fresh(self, again: bool = False) -> list[Opened]:
         """Open the scenes that are new or have changed, or all of them `again`."""
@@ -82,7 +86,7 @@ class Intake:
         for scene in self.scenes:
             stamp = None
             with contextlib.suppress(FileNotFoundError):  # opening it will tell
-                stamp = scene_stamp(scene)
+                stamp = scene_stamp(scene, self._keys)
             if stamp in self._seen and not again:
                 self._stamps.add(stamp)
                 continue
@@ -143,7 +147,7 @@ class Intake:
             is_wanted &= np.isin(months_along(array, self.opener.layout.dim), [*self.opener.months])
         if not is_wanted.all():
             array = array.isel({dim: np.flatnonzero(is_wanted)})
-        return Opened(scene, array, stamps, hashed(scene.name) in self._names)
+        return Opened(scene, array, stamps, self._name(scene) in self._names)
 
     def _is_being_written(self, scene: Scene) -> bool:
         """Whether it is the table that changed last, just now, and lacks its usual line end."""

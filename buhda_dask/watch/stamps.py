@@ -2,14 +2,16 @@
 
 import hashlib
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import zarr
 
+from .._errors import redact
 from ..io.places import Place
+from ..io.precedent import short_path
 from .scenes import Scene
 
 
@@ -23,14 +25,21 @@ def _version(info: dict[str, Any]) -> str | None:
     return changed and f"{info['size']} {changed}"
 
 
-def scene_stamp(scene: Scene) -> int | None:
+def file_keys(places: list[Place]) -> dict[str, str]:
+    """Return each file's key, by its URL. An archive may move, so it is the end of the path."""
+    ends = {place.url: short_path(place) for place in places}
+    counts = Counter(ends.values())
+    return {url: end if counts[end] == 1 else redact(url) for url, end in ends.items()}
+
+
+def scene_stamp(scene: Scene, keys: dict[str, str]) -> int | None:
     """Return None if it cannot be told whether the scene has changed, as for a folder."""
     versions = []
     for place in (*scene.files, *(() if scene.is_quality_shared else scene.quality)):
         info = place.fs.info(place.url)
         if info["type"] != "file" or not (version := _version(info)):
             return None
-        versions.append((str(place), version))
+        versions.append((keys[place.url], version))
     return hashed(sorted(versions))
 
 
@@ -48,7 +57,7 @@ def step_stamps(store: Place, dim: Hashable, labels: np.ndarray) -> np.ndarray:
                 arrays[folder] = node, dims.index(dim)
     # Coordinates along time are one chunk, which is written again with every new step.
     has_maps = any(node.ndim > 1 for node, _ in arrays.values())
-    stamps = np.array([hashed(str(store), str(label)) for label in labels], np.int64)
+    stamps = np.array([hashed(store.name, str(label)) for label in labels], np.int64)
     for folder, (node, axis) in arrays.items():
         if has_maps and node.ndim == 1:
             continue
