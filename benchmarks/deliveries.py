@@ -121,9 +121,10 @@ def night(folder, fault=None):
             with storage(folder, fault, counts):
                 _buhda_command.main(list(map(str, words)))
         except SystemExit as end:
-            assert fault or not end.code, said.getvalue()
-            assert "came late" not in said.getvalue(), said.getvalue()
-            return end.code, counts
+            code = end.code
+    assert fault or not code, said.getvalue()
+    assert "came late" not in said.getvalue(), said.getvalue()
+    return code, counts
 
 
 def killed_night(folder, fault):

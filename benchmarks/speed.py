@@ -29,7 +29,7 @@ from .stores import (
     timed,
 )
 from .timing import at_most, command, imports, median, scan, written
-from .workloads import first_run, fmri, geotiffs, many_groups, night, patches, scene
+from .workloads import first_run, fmri, geotiffs, many_groups, night, night_growth, patches, scene
 
 
 def detection(data, repeats=3, truth=CHANGES, **options):
