@@ -116,6 +116,9 @@ def buhda() -> None:
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @_option("--var", "NAME,...", "The variables, bands or columns.", "Input", multiple=True)
 @_option("--index", "ndvi|ndmi|nbr|ndwi", "Of Landsat, Sentinel-2 or HLS files, without clouds.")
+@_option(
+    "--boa-offset", "all|none|since-2022", "The Sentinel-2 scenes with ESA's offset, if in doubt."
+)
 @_option("--exclude", "NAME,...", "Columns or variables to leave out.", multiple=True)
 @_option("--months", "FIRST-LAST", "Keep these months of each year: as 6-9, or 12,1,2.")
 @_option("--stack", "NAME", "The files are more series, along this new dimension.")

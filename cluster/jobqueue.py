@@ -4,10 +4,15 @@ python jobqueue.py INPUT OUTPUT --jobs 8 [options of buhda detect]
 """
 
 import argparse
+import os
 import subprocess
 import sys
+import tempfile
+from functools import partial
 
+import dask
 from dask_jobqueue import SLURMCluster
+from distributed import Security
 
 
 def main() -> int:
@@ -25,6 +30,32 @@ def main() -> int:
     parser.add_argument("--interface", help="the network to use, such as ib0")
     parser.add_argument("--wait", default="3600", help="seconds for which jobs may be queued")
     given, options = parser.parse_known_args()
+    # Dask runs the code of whoever it lets in. The folder is one that only its owner can enter.
+    with tempfile.TemporaryDirectory(
+        prefix="buhda-keys-", dir=os.environ.get("BUHDA_STATE", ".")
+    ) as folder:
+        os.environ |= tls_settings(os.path.abspath(folder))
+        dask.config.refresh()
+        return run(given, options)
+
+
+def tls_settings(folder: str) -> dict[str, str]:
+    """Make a key for this job, and return Dask's settings that admit nobody without it."""
+    security, comm = Security.temporary(), "DASK_DISTRIBUTED__COMM__"
+    key, certificate = os.path.join(folder, "key.pem"), os.path.join(folder, "certificate.pem")
+    for path, text in ((key, security.tls_client_key), (certificate, security.tls_ca_file)):
+        with open(path, "x", opener=partial(os.open, mode=0o600)) as file:
+            file.write(text)
+    settings = {f"{comm}REQUIRE_ENCRYPTION": "True", f"{comm}TLS__CA_FILE": certificate}
+    for role in ("SCHEDULER", "WORKER", "CLIENT"):
+        settings |= {f"{comm}TLS__{role}__KEY": key, f"{comm}TLS__{role}__CERT": certificate}
+    # Their HTTP ports ask for no key, so those serve nothing.
+    return settings | {
+        f"DASK_DISTRIBUTED__{r}__HTTP__ROUTES": "[]" for r in ("SCHEDULER", "WORKER")
+    }
+
+
+def run(given: argparse.Namespace, options: list[str]) -> int:
     with SLURMCluster(
         cores=given.cores,
         processes=1,
@@ -32,9 +63,12 @@ def main() -> int:
         walltime=given.walltime,
         queue=given.queue,
         interface=given.interface,
+        protocol="tls://",
+        security=Security(),
         scheduler_options={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
     ) as cluster:
+        print(f"the scheduler is at {cluster.scheduler_address}", file=sys.stderr, flush=True)
         if given.adapt:
             cluster.adapt(minimum=0, maximum=given.jobs)
         else:

@@ -31,19 +31,33 @@ command=${BUHDA_COMMAND:-detect}
 resuming=(--overwrite --checkpoint "$state/checkpoint")
 [[ $command != monitor ]] || resuming=()  # its state serves for that
 mkdir -p "$state"
+chmod 700 "$state"
+# Dask runs the code of whoever it lets in. So the job makes a key that only its owner can read,
+# and the scheduler and the workers admit nobody without it.
+key=$state/key-${SLURM_RESTART_COUNT:-0}.pem
+(umask 077 && openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes \
+    -days 365 -subj /CN=buhda -keyout "$key" -out "$key.crt" 2>>"$state/scheduler.log")
+export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True DASK_DISTRIBUTED__COMM__DEFAULT_SCHEME=tls
+export DASK_DISTRIBUTED__COMM__TLS__CA_FILE=$key.crt
+for role in SCHEDULER WORKER CLIENT; do
+    export "DASK_DISTRIBUTED__COMM__TLS__${role}__KEY=$key"
+    export "DASK_DISTRIBUTED__COMM__TLS__${role}__CERT=$key.crt"
+done
+# Their HTTP ports ask for no key, so those serve nothing.
+export DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES='[]' DASK_DISTRIBUTED__WORKER__HTTP__ROUTES='[]'
 # Once, where all nodes see it, in place of once on every worker.
 if [[ -n ${NUMBA_CACHE_DIR:-} && ! -d $NUMBA_CACHE_DIR ]]; then
     buhda compile
 fi
-trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
+trap 'kill $(jobs -p) 2>/dev/null || true; rm -f "$key"' EXIT
 
-dask scheduler --scheduler-file "$scheduler_file" --port 0 "${network[@]}" \
+dask scheduler --scheduler-file "$scheduler_file" --protocol tls --port 0 "${network[@]}" \
     --no-dashboard --dashboard-address 127.0.0.1:0 2>>"$state/scheduler.log" &
 
 # shellcheck disable=SC2016
-srun --cpus-per-task "$threads" --wait 0 --kill-on-bad-exit=0 \
+srun --export ALL --cpus-per-task "$threads" --wait 0 --kill-on-bad-exit=0 \
     bash -c '((SLURM_PROCID == 0)) || exec dask worker "$@"' worker \
-    --scheduler-file "$scheduler_file" "${network[@]}" --nthreads "$threads" \
+    --scheduler-file "$scheduler_file" "${network[@]}" --protocol tls --nthreads "$threads" \
     --memory-limit "$memory" --death-timeout 300 \
     --no-dashboard --dashboard-address 127.0.0.1:0 2>>"$state/workers.log" &
 

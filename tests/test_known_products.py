@@ -92,10 +92,7 @@ def test_a_scenes_own_metadata_comes_before_the_guide(tmp_path):
 )
 def test_the_offset_of_loose_sentinel_files(tmp_path, has_offset):
     deliveries.sentinel(tmp_path, safe=False, has_offset=has_offset)
-    with pytest.warns(UserWarning, match=f"taken off {sum(map(has_offset, DATES))},"):
-        assert_allclose(
-            open_panel(tmp_path / "*.jp2", index="ndvi"), ratio("nir", "red"), atol=1e-3
-        )
+    assert_allclose(open_panel(tmp_path / "*.jp2", index="ndvi"), ratio("nir", "red"), atol=1e-3)
 
 
 def test_the_baseline_in_a_folders_name(tmp_path):
@@ -120,19 +117,14 @@ def test_the_recipes_of_the_last_release(delivered):
     assert_allclose(panel[-1], ratio("nir", "red")[-1], atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("path", "band", "message"),
-    [
-        ("scenes", "SR_B5", "swir1 in LE07, nir in LC08"),
-        ("hls", "B05", "nir in L30, another band in S30"),
-        ("hls", "B8A", "left out 26 scenes of L30"),
-        ("*.SAFE", "B08", "offset differs"),
-    ],
-)
-def test_a_bands_own_name_gives_what_is_stored_and_warns(delivered, path, band, message):
-    with pytest.warns(UserWarning, match=f"{message}.*--index"):
-        panel = open_panel(delivered / path, var=band)
-    assert path == "hls" or float(panel.min()) > 1000
+def test_a_bands_own_name_gives_counts_that_do_not_change_with_the_product(delivered):
+    for path, band, message in (("scenes", "SR_B5", "swir1 in LE07"), ("hls", "B05", "nir in L30")):
+        with pytest.raises(InputError, match=f"{message}.*--index"):
+            open_panel(delivered / path, var=band)
+    with pytest.warns(UserWarning, match="left out 26 scenes of L30.*--index"):
+        open_panel(delivered / "hls", var="B8A")
+    counts, expected = open_panel(delivered / "*.SAFE", var="B08").values, 1e4 * truth("nir")
+    assert_allclose(counts[np.isfinite(expected)], expected[np.isfinite(expected)], atol=1)
 
 
 def test_what_cannot_be_read_is_named(delivered, buhda):
@@ -188,11 +180,11 @@ def test_options_that_an_index_cannot_take(delivered, options, message):
         open_panel(delivered / "hls", index="ndvi", **options)
 
 
-def test_an_index_of_unknown_counts_warns(tmp_path):
+def test_an_index_of_unknown_counts_is_refused(tmp_path):
     for day in DATES[:4]:
         for band, count in (("red", 8364), ("nir", 18909)):
             write(tmp_path / f"{band}_{day:%Y%m%d}.tif", np.full((3, 3), count, "u2"))
-    with pytest.warns(UserWarning, match="holds counts.*no offset"):
+    with pytest.raises(InputError, match=r"may have an offset.*--boa-offset"):
         open_panel(tmp_path, index="ndvi")
 
 

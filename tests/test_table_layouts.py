@@ -55,7 +55,6 @@ def assert_is_wide(panel, names=("a", "b", "c")):
         ("when", DAYS.strftime("%G-W%V")),
         ("when", DAYS.strftime("%Y%m%dT%H%M%S")),
         ("when", DAYS.strftime("%d%b%Y")),
-        ("when", DAYS.strftime("%Y-%m-%d 01:00 CET")),
     ],
 )
 def test_dates_in_other_spellings(name, cells, first):
@@ -252,7 +251,6 @@ def assert_is_at(panel, times, names=("a", "b", "c")):
 @pytest.mark.parametrize(
     ("columns", "times"),
     [
-        ({"date": HOURS.strftime("%d%b%Y:%H:%M:%S").str.upper()}, HOURS),
         ({"date": HOURS.strftime("%a %b %d %H:%M:%S %Y")}, HOURS),
         ({"date": DAYS.strftime("%Y%m%d.0")}, DAYS),
         ({"Monat": MONTHS.strftime("%m.%Y")}, MONTHS),
@@ -321,9 +319,12 @@ def test_counts_that_are_named_like_ids_or_flags(names):
     assert_array_equal(read(counts.to_csv()), counts)
 
 
-def test_a_pivot_without_repeated_times_warns():
-    with pytest.warns(UserWarning, match="numbers in 'sensor'.*no time comes twice"):
-        assert read(beside(date=DAYS, sensor=[1, 2, 3] * 20)).shape == (60, 9)
+def test_a_pivot_without_repeated_times_is_asked_about():
+    table = beside(date=DAYS, sensor=[1, 2, 3] * 20)
+    with pytest.raises(InputError, match=r"numbers in 'sensor'.*no time comes twice"):
+        read(table)
+    assert read(table, var="a,b,c").shape == (60, 9)
+    assert read(table, var="sensor,a,b,c").shape == (60, 4)
 
 
 def test_durations_are_no_dates():

@@ -32,7 +32,7 @@ from .arguments import are_coordinates, picture_place, storage_options
 OPENING = (
     *("var", "group", "transform", "sep", "decimal", "encoding", "date_format"),
     *("qa", "qa_keep", "qa_drop_bits", "normalized_difference"),
-    *("index", "months", "exclude", "stack"),
+    *("index", "boa_offset", "months", "exclude", "stack"),
 )
 
 

@@ -26,6 +26,7 @@ class Block(NamedTuple):
     indices: np.ndarray  # each series' place in the whole panel, flattened
     labels: np.ndarray | None = None  # each series' group; negative for none
     place: BlockIndex = ()
+    disguised: tuple[int, int] = (0, 0)  # the fill values and the filled values that became gaps
 
     def unmasked(self) -> tuple[Raw, np.ndarray]:
         if self.raw.mask is None or self.raw.mask.all():
@@ -35,6 +36,10 @@ class Block(NamedTuple):
 
 
 PerBlock = Callable[[Block], Any] | Mapping[BlockIndex, Callable[[Block], Any]]
+
+
+# From (time, series) values to the same with more gaps, and then two counts of those.
+FindGaps = Callable[[np.ndarray], tuple[Any, ...]]
 
 
 class Work(NamedTuple):
@@ -119,6 +124,7 @@ class Source:
     labels: Array | None = None
     grid: Grid | None = None  # in place of `labels`
     only: tuple[int, list[BlockIndex]] | None = None  # one group, and the blocks that have it
+    find_gaps: FindGaps | None = None
 
     @property
     def n_series(self) -> int:
@@ -138,7 +144,9 @@ class Source:
             chosen = function.get(at) if isinstance(function, Mapping) else function
             if chosen is not None:
                 grid = self.grid and within_part(self.grid, part)
-                opener = _Opener(chosen, at, part, len(self.values), shape, shapes, grid, group)
+                opener = _Opener(
+                    chosen, at, part, len(self.values), shape, shapes, grid, group, self.find_gaps
+                )
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))
                 layer[(name, *at)] = Task((name, *at), opener, values, *inputs)
@@ -170,6 +178,7 @@ class _Opener:
     extra_shapes: list[tuple[int, ...]]
     grid: Grid | None
     group: int | None
+    find_gaps: FindGaps | None
 
     def __call__(self, values: np.ndarray, *extras: np.ndarray | None) -> Any:
         sides = tuple(side.stop - side.start for side in self.part)
@@ -187,5 +196,8 @@ class _Opener:
             labels, index = groups_and_index(self.grid)
         if self.group is not None:
             mask = np.asarray(labels == self.group) & (True if mask is None else mask)
-        raw = Raw(without_mask(values).reshape(len(values), -1), mask, scale)
-        return self.function(Block(raw, index, labels, self.place))
+        values, counts = without_mask(values).reshape(len(values), -1), (0, 0)
+        if self.find_gaps is not None:
+            found = self.find_gaps(values)
+            values, counts = found[0], (found[1], found[2])
+        return self.function(Block(Raw(values, mask, scale), index, labels, self.place, counts))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +45,19 @@ def is_id(name: Hashable, column: pd.Series) -> bool:
     """Whether it names or numbers things, each of them in several rows."""
     is_label = column.dtype.kind not in "fc" or (column.dropna() % 1 == 0).all()
     return bool(_ID_NAME.fullmatch(str(name)) and is_label and 2 * column.nunique() <= len(column))
+
+
+def holds_years(values: Any, fewest: int = 4) -> bool:
+    """Whether numbers are years that run one way, and may start again for each of many series."""
+    values = np.asarray(values)
+    if values.dtype.kind not in "iuf" or not values.size:
+        return False
+    if not ((values % 1 == 0) & (values >= 1600) & (values <= 2200)).all():
+        return False
+    steps, count = np.diff(values.astype(int)), len(set(values))
+    restarts = min(steps[steps < 0], steps[steps > 0], key=len)
+    is_regular = len(restarts) * count < len(values) and (abs(restarts) > 2).all()
+    return bool(count >= fewest and is_regular and np.ptp(values) <= 10 * count)
 
 
 def is_flag_name(name: Hashable) -> bool:

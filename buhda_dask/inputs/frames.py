@@ -10,7 +10,7 @@ import xarray as xr
 
 from .._errors import InputError, listed, warn
 from .clocks import unfolded
-from .columns import TIME_NAME, column_names, note_roles
+from .columns import TIME_NAME, column_names, holds_years, note_roles
 from .long_tables import widened
 from .times import PIVOT_YEAR
 
@@ -106,6 +106,9 @@ def _indexed_by_time(frame: pd.DataFrame, dim: Hashable | None) -> pd.DataFrame:
     if not dated and parts:
         dates = dates_from_parts(pd.DataFrame({key: frame[name] for key, name in parts.items()}))
         return frame.drop(columns=list(parts.values())).set_axis(pd.Index(dates, name="time"))
+    if not (dated or named) and frame.shape[1] > 1:
+        whole = np.flatnonzero([dtype.kind in "iu" for dtype in frame.dtypes])
+        named = [frame.columns[i] for i in whole if holds_years(frame.iloc[:, i])]
     if len(found := dated or named) > 1:
         raise InputError(f"the time could be any of the columns {listed(found)}: name it with dim")
     if not found:

@@ -1,15 +1,19 @@
 """nibabel's images: a scan as a panel, and a mask or an atlas on a scan's grid."""
 
+import json
 import math
+import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError
+from .._errors import InputError, describe
 
 DIMS = ("x", "y", "z")
-_SECONDS = {"msec": 1e-3, "usec": 1e-6}
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_LONGEST_TR = 100  # seconds. A larger number without a unit is of milliseconds
 
 
 def is_image(value: Any) -> bool:
@@ -20,14 +24,32 @@ def is_cifti(image: Any) -> bool:
     return hasattr(image.header, "get_axis")
 
 
+def _sidecar_time(image: Any) -> float | None:
+    """Return the `RepetitionTime` of the JSON file that BIDS puts beside a scan, in seconds."""
+    path = getattr(image, "get_filename", lambda: None)()
+    sidecar = Path(re.sub(r"\.nii(?:\.gz)?$", "", path or "") + ".json")
+    if not (path and sidecar.is_file()):
+        return None
+    try:
+        stated = json.loads(sidecar.read_bytes()).get("RepetitionTime")
+        return None if stated is None else float(stated)
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"cannot read RepetitionTime from {sidecar}: {describe(error)}") from error
+
+
 def repetition_time(image: Any) -> float:
+    """In seconds; 0 if it is unknown."""
     if is_cifti(image):
         return float(image.header.get_axis(0).step)
     if image.ndim == 3:
         return 0.0
     step = float(str(image.header.get_zooms()[3]))  # 0.72, not float32's 0.72000003
     unit = image.header.get_xyzt_units()[1] if hasattr(image.header, "get_xyzt_units") else "msec"
-    return step * _SECONDS.get(unit, 1) if step > 0 else 0.0
+    if unit not in _SECONDS or not step > 0:
+        if (stated := _sidecar_time(image)) is not None:
+            return stated
+        unit = "msec" if step >= _LONGEST_TR else "sec"
+    return round(step * _SECONDS[unit], 9) if step > 0 else 0.0
 
 
 def check_is_series(image: Any, name: object) -> None:

@@ -1,14 +1,9 @@
 """What the sample shows of how the input was read."""
 
-import numpy as np
-
-from .._errors import warn
+from .._errors import counted, note
 from ..kernels.sample import Survey
 from .panel import Panel
 from .times import spelled
-
-_INSPECTED_VALUES = 2**17
-_FEWEST_DISTINCT = 10  # with fewer, every value is far from the next
 
 
 def description(panel: Panel, survey: Survey | None) -> str:
@@ -23,18 +18,11 @@ def description(panel: Panel, survey: Survey | None) -> str:
     return f"{text}; {missing:.1%} missing"
 
 
-def warn_if_sentinel(survey: Survey) -> None:
-    """A sentinel is an extreme value that recurs exactly, and stands apart from all others."""
-    values = survey.sample.values
-    values = values[:, : _INSPECTED_VALUES // len(values) + 1]
-    lowest, highest = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
-    suspects = [mark for mark in (lowest, highest) if np.count_nonzero(values == mark) > 2]
-    if not suspects:
-        return
-    others = np.unique(values[np.isfinite(values) & ~np.isin(values, suspects)]).astype(float)
-    for mark in suspects if len(others) >= _FEWEST_DISTINCT else ():
-        if np.isfinite(mark) and np.abs(others - float(mark)).min() > np.ptp(others) / 2:
-            warn(
-                f"the value {mark:.7g} recurs far from all others. If it marks gaps, the result is "
-                f"wrong: pass --nodata {mark:.9g} (nodata= of open_panel), or mask it with where"
-            )
+def note_gaps(fill_values: int, filled: int, about: str = "") -> None:
+    """Log the counts of the values that were found to be gaps in disguise."""
+    if fill_values:
+        note(
+            f"gaps: {about}{counted(fill_values, 'fill value')}, such as -9999, far from all others"
+        )
+    if filled:
+        note(f"gaps: {about}{counted(filled, 'value')} that had been repeated or interpolated")

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, listed, warn
+from .._errors import InputError, listed, note, warn
 from .clocks import unfolded
 from .columns import column_names, is_flag_name, is_id, is_key_name, without_quality
 
@@ -34,15 +34,17 @@ def widened(
             frame = frame.drop(columns=ids)
         return frame[list(wanted)] if wanted else without_quality(frame), ""
     if frame.index.is_unique and not wanted and not _is_text(frame[keys[0]]):
-        warn(
-            f"the numbers in {keys[0]!r} of {origin} were taken to name series, though no time "
-            "comes twice: if they are values, list all the series with var (--var)"
+        raise InputError(
+            f"the numbers in {keys[0]!r} of {origin} could name series or be one, since no time "
+            f"comes twice: list the columns of values with var (--var), and this one if it is"
         )
     labels = frame[keys[0]].map(_spelled)
     for key in keys[1:]:
         labels = labels + " " + frame[key].map(_spelled)
     _warn_of_spellings(labels.unique(), origin)
     values = frame[list(wanted)] if wanted else _measurements(frame.drop(columns=keys), labels)
+    if not wanted and (left_out := frame.columns.difference([*keys, *values], sort=False)).size:
+        note(f"{origin}: left out as no values: {listed(left_out)}")
     wide = values.set_axis(pd.MultiIndex.from_arrays([time, labels])).unstack()
     wide = wide.reindex(columns=labels.unique(), level=1)
     if wide.index.dtype.kind in "OT" and isinstance(wide.index[0], str):

@@ -18,6 +18,8 @@ from .decoding import chunked, decoded
 from .frames import from_frame
 from .images import from_image, is_image
 
+MOST_STEPS = 10**8
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -52,6 +54,7 @@ class Panel:
 def as_panel(data: Any, dim: Hashable | None, fewest: int = FEWEST_STEPS) -> Panel:
     array, asked = _labelled(data, dim)
     dim = times.choose_dim(array, asked)
+    check_length(array.sizes[dim], dim, "the data")
     for name, index in array.indexes.items():
         if isinstance(index, pd.MultiIndex) and name in array.dims:  # which no file can store
             array = array.reset_index(name)
@@ -184,6 +187,14 @@ def _numeric(array: xr.DataArray) -> xr.DataArray:
     if not isinstance(array.data, np.ndarray | da.Array):
         return array.as_numpy()
     return array
+
+
+def check_length(n_steps: int, dim: Hashable, origin: object) -> None:
+    if n_steps > MOST_STEPS:
+        raise InputError(
+            f"{origin} declares {n_steps:,} steps along {dim!r}, and a series must fit in memory: "
+            f"check that it is the time, and coarsen or cut it to at most {MOST_STEPS:,}"
+        )
 
 
 def _check_size(array: xr.DataArray, dim: Hashable, fewest: int) -> None:

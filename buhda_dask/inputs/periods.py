@@ -34,7 +34,8 @@ class _Sample:
     def __init__(self, values: np.ndarray) -> None:
         values = values[:, : min(_INSPECTED_SERIES, _INSPECTED_VALUES // len(values) + 1)]
         self.seen = np.isfinite(values)
-        self._values = np.where(self.seen, values, 0).astype(np.float64)
+        first = values[self.seen.argmax(axis=0), np.arange(values.shape[1])]
+        self._values = np.where(self.seen, values.astype(np.float64) - first, 0)
         self._line = np.vander(np.linspace(-1, 1, len(values)), 2)
 
     def less(self, columns: list[np.ndarray], values: np.ndarray | None = None) -> np.ndarray:

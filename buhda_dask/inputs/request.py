@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,11 +12,12 @@ import xarray as xr
 from .._errors import InputError
 from ..each.changes import NAMES as FORM_NAMES
 from ..engine.source import Array
+from ..model.gaps import Gaps, without_disguised_gaps
 from ..stats.settings import LARGEST_GRAM, Settings
 from ..stats.tree import Shape
 from .bands import folded, split_bands
 from .confounds import confounds_of
-from .elapsed import clock_of
+from .elapsed import clock_of, elapsed_of
 from .options import Options
 from .panel import Panel, as_panel
 from .per_series import Groups, groups_of, mask_of, scale_of
@@ -45,6 +46,15 @@ class Request:
     def values(self) -> Array:
         """What the blocks are cut from."""
         return self.panel.values if self.bands is None else folded(self.bands)
+
+    @property
+    def gap_finder(self) -> Callable[[np.ndarray], Gaps]:
+        """Filled values stay where the noise is given or is the paper's, and among components."""
+        options = self.options
+        finds_filled = options.robust and not options.pca and options.scale is None
+        elapsed = elapsed_of(self.panel) if finds_filled else None
+        n_bands = self.settings.n_bands
+        return functools.partial(without_disguised_gaps, elapsed=elapsed, n_bands=n_bands)
 
     @property
     def band_names(self) -> list[Any] | None:

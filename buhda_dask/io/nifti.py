@@ -29,6 +29,7 @@ from ..inputs.images import (
     repetition_time,
     time_first,
 )
+from ..inputs.panel import check_length
 from ..results.view import View
 from .places import Place
 
@@ -136,8 +137,9 @@ def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> 
     for image, place in zip(images, places, strict=True):
         if not (image.ndim == 3 and len(images) > 1):
             check_is_series(image, place)
+        check_length(image.shape[0 if is_cifti(image) else -1], "time", place)
         _check_grid(image, place, first, places[0])
-        if repetition_time(image) != repetition_time(first):
+        if not math.isclose(repetition_time(image), repetition_time(first), rel_tol=1e-4):
             raise InputError(f"{place} does not match {places[0]}: it has another TR")
     for image, place in zip(images, places, strict=True):
         try:

@@ -1,14 +1,16 @@
 """`open_panel`: from files of any supported kind to one DataArray."""
 
+import contextlib
 import os
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from zarr.abc.store import Store
 
-from .._errors import InputError, UnknownNameError, listed, warn
+from .._errors import InputError, UnknownNameError, listed, note
 from ..inputs.times import choose_dim
 from .finding import Paths, find_files, is_path
 from .joining import FILE_NUMBER
@@ -25,8 +27,9 @@ from .months import months_of, within_months
 from .names import chosen_names, is_named, split_at_commas
 from .places import Place
 from .precedent import Precedent
-from .products.facts import COMMON_NAMES, INDICES, LARGEST_REFLECTANCE, PRODUCTS
+from .products.facts import COMMON_NAMES, INDICES, PRODUCTS, STAC_NAMES
 from .products.files import Scene, scenes_among, split_name
+from .products.loose import CHOICES, without_offset
 from .sources import Files, Layout
 from .stacking import stacked_files
 from .stores import GivenStore
@@ -42,6 +45,7 @@ class _Wanted(NamedTuple):
     quality: str | None  # a layer inside the files
     quality_files: list[Place]
     rule: QualityRule | None
+    boa_offset: str | None
 
 
 def open_panel(
@@ -55,12 +59,13 @@ def open_panel(
     decimal: str | None = None,
     encoding: str | None = None,
     date_format: str | None = None,
-    nodata: float | Sequence[float] | None = None,
+    nodata: float | str | Sequence[float | str] | None = None,
     qa: str | int | os.PathLike[str] | None = None,
     qa_keep: int | Sequence[int] | None = None,
     qa_drop_bits: int | Sequence[int] | None = None,
     normalized_difference: Sequence[str] | None = None,
     index: str | None = None,
+    boa_offset: str | None = None,
     months: str | int | Sequence[int] | None = None,
     exclude: str | Sequence[str] | None = None,
     stack: str | None = None,
@@ -86,7 +91,7 @@ def open_panel(
         For a table in which they are ambiguous: as ``";"``, ``","``, ``"cp1250"``, ``"%d/%m/%Y"``.
         ``date_format`` also finds the date in the name of a file or a band.
     nodata : number or numbers, optional
-        Further values that are gaps.
+        Further values that are gaps. In a table they may be words.
     qa : name or glob, optional
         A quality layer: a variable, a band, a word in the files' names, or files matched by date.
     qa_keep, qa_drop_bits : int or ints, optional
@@ -96,6 +101,8 @@ def open_panel(
     index : "ndvi", "ndmi", "nbr" or "ndwi", optional
         In place of ``var``: from the bands of Landsat Collection 2 Level 2, Sentinel-2 L2A or HLS,
         as reflectances and without cloud, shadow or snow.
+    boa_offset : "all", "none" or "since-2022", optional
+        Which Sentinel-2 scenes hold ESA's offset of 1000 counts, where their files cannot tell.
     months : str, int or ints, optional
         Keep these months of each year: as ``"6-9"``, ``"11-2"`` or ``[6, 7, 8]``.
     exclude : name or names, optional
@@ -138,22 +145,30 @@ class Opener:
             )
         if self._stack is not None and not (isinstance(self._stack, str) and self._stack):
             raise InputError(f'stack names the new dimension, as "subject", not {self._stack!r}')
+        if get("boa_offset") not in (None, *CHOICES):
+            raise InputError(
+                f"boa_offset must be one of {listed(CHOICES)}, not {get('boa_offset')!r}"
+            )
         self.months = None if get("months") is None else months_of(get("months"))
         pair = _pair(self._index, get("normalized_difference"), get("var"))
         exclude, qa = _names(get("exclude")), get("qa")
         if any(is_named(name, p) for name in pair for p in split_at_commas(exclude, ())):
             raise InputError(f"the index needs both {' and '.join(pair)}: exclude neither")
+        marks, words = _numbers_and_words(get("nodata"))
         quality_files = find_files(options["qa"], get("storage_options")) if is_path(qa) else []
         self.wanted = _Wanted(
             names=pair or _names(get("var")),
             is_ratio=bool(pair),
             is_index=self._index is not None,
-            nodata=numbers_of("nodata", get("nodata")),
+            nodata=numbers_of("nodata", marks),
             quality=None if quality_files or qa is None else str(qa),
             quality_files=quality_files,
             rule=quality_rule(get("qa_keep"), get("qa_drop_bits")),
+            boa_offset=get("boa_offset"),
         )
-        spelling = TableFormat(get("sep"), get("decimal"), get("encoding"), get("date_format"))
+        spelling = TableFormat(
+            get("sep"), get("decimal"), get("encoding"), get("date_format"), words
+        )
         self.layout = Layout(get("dim"), get("group"), spelling, get("scratch"), exclude, None)
 
     def without_quality(self, places: list[Place]) -> list[Place]:
@@ -206,6 +221,18 @@ def _unknown_index(places: list[Place], wanted: _Wanted, error: InputError) -> I
 def _names(given: Any) -> list[str]:
     several = [] if given is None else [given] if isinstance(given, str | int) else given
     return list(dict.fromkeys(map(str, several)))
+
+
+def _numbers_and_words(nodata: Any) -> tuple[list[Any], tuple[str, ...]]:
+    """A table may mark its gaps with words."""
+    given = nodata.split(",") if isinstance(nodata, str) else [] if nodata is None else nodata
+    marks = list(given) if np.iterable(given) else [given]
+    words = tuple(
+        mark.strip()
+        for mark in marks
+        if isinstance(mark, str) and pd.isna(pd.to_numeric(mark, errors="coerce")) and mark != "nan"
+    )
+    return [mark for mark in marks if str(mark).strip() not in words], words
 
 
 def _pair(index: str | None, given: Sequence[str] | None, var: Any) -> list[str]:
@@ -287,7 +314,9 @@ def _from_product(
     product = next(product for product in PRODUCTS if product.title == title)
     is_common = bool(set(names) & set(COMMON_NAMES))
     precedent = layout.precedent or Precedent()
-    source = Scenes(product, scenes, names, is_common or wanted.is_ratio, precedent)
+    source = Scenes(
+        product, scenes, names, is_common or wanted.is_ratio, precedent, wanted.boa_offset
+    )
     layers = {name: source.open(name, wanted.nodata) for name in names}
     if wanted.is_ratio:
         array = difference_over_sum(*on_finest_grid(layers, "time"), of_reflectances=True)
@@ -315,13 +344,15 @@ def _from_files(places: list[Place], wanted: _Wanted, layout: Layout) -> xr.Data
         )
     files = Files(places, layout)
     if wanted.is_ratio:
-        layers = {n: files.open([n], wanted.nodata, wanted.quality) for n in wanted.names}
+        layers = {name: _layer(files, name, wanted) for name in wanted.names}
         if files.kind == "table":
             layers = {name: _without_own_name(layer, name) for name, layer in layers.items()}
         dim = choose_dim(layers[wanted.names[0]], layout.dim)
-        if wanted.is_index:
-            _warn_of_counts(layers[wanted.names[0]], places[0])
-        array = difference_over_sum(*on_finest_grid(layers, dim))
+        if wanted.is_index or wanted.boa_offset:
+            layers = without_offset(layers, dim, wanted.boa_offset, layout.precedent or Precedent())
+        array = difference_over_sum(*on_finest_grid(layers, dim), of_reflectances=wanted.is_index)
+        if wanted.is_index and wanted.rule is None and files.kind != "table":
+            wanted = _with_known_quality(files, wanted)
     else:
         array = files.open(wanted.names, wanted.nodata, wanted.quality)
     if wanted.rule is None:
@@ -332,17 +363,26 @@ def _from_files(places: list[Place], wanted: _Wanted, layout: Layout) -> xr.Data
     return screened(array, quality, choose_dim(array, layout.dim), name, wanted.rule)
 
 
-def _warn_of_counts(layer: xr.DataArray, origin: Place) -> None:
-    """Nothing but a product's names says what its counts mean. One chunk shows what they are."""
-    values = layer.data
-    if layer.chunks:
-        values = values.blocks[tuple(count // 2 for count in values.numblocks)]
-    if (np.asarray(values) > LARGEST_REFLECTANCE).any():
-        warn(
-            f"{origin} holds counts, not reflectances, and is no known product: the index is right "
-            "only if they have no offset. Landsat Collection 2 has one, and Sentinel-2 since 2022: "
-            "give the files as delivered, or set their scale and offset"
-        )
+def _layer(files: Files, name: str, wanted: _Wanted) -> xr.DataArray:
+    """An index also finds a band under STAC's name for it."""
+    try:
+        return files.open([name], wanted.nodata, wanted.quality)
+    except UnknownNameError:
+        others = [stac for stac, common in STAC_NAMES.items() if common == name and wanted.is_index]
+        if not others:
+            raise
+        return files.open(others, wanted.nodata, wanted.quality)
+
+
+def _with_known_quality(files: Files, wanted: _Wanted) -> _Wanted:
+    """A layer that has the name of a product's quality layer screens by that product's rule."""
+    for product in PRODUCTS:
+        for name in (product.quality, product.quality.lower()):
+            with contextlib.suppress(UnknownNameError):
+                files.open_quality(name)
+                note(f"{name} drops {product.rejected}")
+                return wanted._replace(quality=name, rule=product.rule)
+    return wanted
 
 
 def _without_own_name(layer: xr.DataArray, name: str) -> xr.DataArray:

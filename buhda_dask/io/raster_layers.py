@@ -28,9 +28,14 @@ class Rasters:
         if not self._files:
             raise InputError(f"{places[0]} is a result or has no bands, and is not a panel")
         self._bands_are_dates = len(self._files) + len(self._others) == 1 or all(
-            len(bands) > 1 and len(set(dates_in([b.name for b in bands], date_format)) - {None}) > 1
+            len(bands) > 1 and len(set(self._dates_of_bands(bands)) - {None}) > 1
             for bands in self._files
         )
+
+    def _dates_of_bands(self, bands: list[Band]) -> list[datetime | None]:
+        if self._format is None and all(band.date for band in bands):
+            return [band.date for band in bands]
+        return dates_in([band.name for band in bands], self._format)
 
     def _name(self, band: Band) -> str:
         return band.name if self._bands_are_dates else band.place.name.rpartition(".")[0]
@@ -125,10 +130,12 @@ class Rasters:
 
     def _dates(self, bands: list[Band]) -> np.ndarray | None:
         if self._bands_are_dates:
-            dates = dates_in([band.name for band in bands], self._format)
+            dates = self._dates_of_bands(bands)
         else:
             paths = [short_path(band.place) for band in bands]
             dates = dates_of_files(paths + self._others, self._format)[: len(bands)]
+            if None in dates and all(band.date for band in bands):
+                dates = [band.date for band in bands]
         if len(dates) == 1 and (date := dates[0] or self._own_date()):
             return np.array([date], "datetime64[s]")
         if self._bands_are_dates and len(set(dates)) == 1 and self._format is None:

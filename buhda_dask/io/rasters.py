@@ -4,6 +4,8 @@ A file is open only while it is read, so any number of them will do.
 """
 
 import contextlib
+import datetime
+import json
 import re
 import warnings
 from collections import defaultdict
@@ -12,9 +14,10 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from .._errors import InputError, describe, require
+from .._errors import InputError, describe, redact, require
 from ..engine.source import task_name
 from .joining import check_units
 from .layers import is_same_crs
@@ -45,6 +48,7 @@ class Band(NamedTuple):
     block: tuple[int, ...]  # bands, rows and columns that are stored together
     nodata: float | None
     valid: tuple[float, float]  # as stored
+    date: datetime.datetime | None  # that the file gives it, apart from any name
 
     @property
     def label(self) -> str:
@@ -58,6 +62,18 @@ def _opened(source: str) -> Iterator[Any]:
         file = rasterio.open(source)
     with file:
         yield file
+
+
+@contextlib.contextmanager
+def _reading(source: str) -> Iterator[Any]:
+    """GDAL's error at a block that it cannot read names no file."""
+    try:
+        with _opened(source) as file:
+            yield file
+    except rasterio.errors.RasterioError as error:
+        raise OSError(
+            f"{redact(source)} is cut short or damaged, or cannot be reached: fetch it again"
+        ) from error
 
 
 def is_raster(place: Place) -> bool:
@@ -84,7 +100,9 @@ def bands_of(place: Place, source: str | None = None) -> list[Band] | None:
         raise InputError(
             f"cannot open {place} as a raster, such as GeoTIFF: {describe(error)}"
         ) from error
-    return bands + [band for part in parts for band in bands_of(place, part) or ()]
+    return _with_sidecar_dates(bands) + [
+        band for part in parts for band in bands_of(place, part) or ()
+    ]
 
 
 def _band(file: Any, number: int, place: Place, source: str | None, tags: dict[str, str]) -> Band:
@@ -93,7 +111,9 @@ def _band(file: Any, number: int, place: Place, source: str | None, tags: dict[s
         place=place,
         source=source or place.url,
         number=number,
-        name=file.descriptions[at] or (source or "").rpartition(":")[2],
+        name=file.tags(number).get("GRIB_ELEMENT")
+        or file.descriptions[at]
+        or (source or "").rpartition(":")[2],
         dtype=np.dtype(file.dtypes[at]),
         scale=file.scales[at],
         offset=file.offsets[at],
@@ -104,8 +124,36 @@ def _band(file: Any, number: int, place: Place, source: str | None, tags: dict[s
         block=(file.count if by_pixel else 1, *file.block_shapes[at]),
         nodata=file.nodatavals[at],
         valid=_ANY_VALUE,
+        date=_date(own := file.tags(number)),
     )
-    return band._replace(valid=_valid_range(band, tags | file.tags(number)))
+    return band._replace(valid=_valid_range(band, tags | own))
+
+
+def _date(tags: dict[str, str]) -> datetime.datetime | None:
+    if seconds := re.match(r"\s*(-?\d+)", tags.get("GRIB_VALID_TIME", "")):
+        return datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=int(seconds[1]))
+    names = ("time", "datetime", "date", "acquisition_date")
+    text = next((text for name, text in tags.items() if name.lower() in names), "")
+    return _iso_date(text)
+
+
+def _iso_date(text: str) -> datetime.datetime | None:
+    date = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True) if text else pd.NaT
+    return None if pd.isna(date) else date.tz_convert(None).to_pydatetime()
+
+
+def _with_sidecar_dates(bands: list[Band]) -> list[Band]:
+    """R's terra keeps the dates of a stack beside it."""
+    if len(bands) < 2 or not (sidecar := bands[0].place.beside(".aux.json")).exists():
+        return bands
+    try:
+        document = json.loads(sidecar.read())
+        times = list(map(str, document.get("time", ())))
+    except (ValueError, AttributeError, TypeError) as error:
+        raise InputError(f"cannot read {sidecar}: {describe(error)}") from error
+    if document.get("timestep") == "raw" or len(times) != len(bands):
+        return bands
+    return [band._replace(date=_iso_date(time)) for band, time in zip(bands, times, strict=True)]
 
 
 def _valid_range(band: Band, tags: dict[str, str]) -> tuple[float, float]:
@@ -131,7 +179,7 @@ def _valid_range(band: Band, tags: dict[str, str]) -> tuple[float, float]:
 def thumbnail(band: Band, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """A regular sample of the stored values, with NaN for nodata."""
     shape = shape or tuple(min(size, _THUMBNAIL) for size in band.shape)
-    with _opened(band.source) as file:
+    with _reading(band.source) as file:
         values = file.read(band.number, out_shape=shape).astype(np.float64)
     return np.where(values == band.nodata, np.nan, values)
 
@@ -166,7 +214,7 @@ class _Stack:
             by_file[self.layers[step].source].append(i)
         for source, places in by_file.items():
             layers = [self.layers[steps[i]] for i in places]
-            with _opened(source) as file:
+            with _reading(source) as file:
                 for i, image in zip(places, self._read(file, layers, rows, columns), strict=True):
                     out[i] = image
         return out

@@ -39,6 +39,8 @@ class Files:
         self.kind, self._places, self._layout = next(iter(kinds)), places, layout
         if self.kind != "table" and any(layout.spelling[:3]):
             raise InputError(f"sep, decimal and encoding are for tables, not {places[0]}")
+        if self.kind != "table" and (words := layout.spelling.gap_words):
+            raise InputError(f"nodata takes numbers, and words only for a table, not {words[0]!r}")
         if self.kind == "geotiff":
             from .raster_layers import Rasters
 

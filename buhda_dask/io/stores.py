@@ -15,14 +15,16 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from .._errors import InputError, UnknownNameError, describe, listed, warn
+from .._errors import InputError, UnknownNameError, describe, listed, note, warn
 from ..inputs import times
+from ..inputs.columns import TIME_NAME
 from ..inputs.decoding import chunked, decoded
-from ..inputs.panel import is_quality_layer, pooled, series_variables, with_crs
+from ..inputs.panel import check_length, is_quality_layer, pooled, series_variables, with_crs
 from .joining import joined
 from .names import chosen_names, dates_in, split_at_commas
 from .places import Place
 from .precedent import Precedent
+from .tables.numeric_dates import dates_in_digits
 
 ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -268,7 +270,7 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
         raise InputError(
             f"{place} is a result, not a panel: open it with open_result or buhda show"
         )
-    data = with_crs(data)
+    data = _with_dates_of_numbers(with_crs(data), dim, choice.date_format)
     known = list(map(str, data.data_vars))
     names = split_at_commas(names, known)
     for name in names:
@@ -286,6 +288,7 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
     ):
         data = _dated(data, place, date, dim)
     dim = times.choose_dim(data[names] if names else data, dim)
+    check_length(data.sizes[dim], dim, place)
     usable = series_variables(data, dim)
     if not names:
         usable = [name for name in usable if name != choice.quality]
@@ -314,6 +317,29 @@ def _open_store(place: Place, kind: str, choice: Choice, several: bool, date: An
     if array.chunks is None:
         array = array.chunk()
     return array.assign_attrs({"crs": data.attrs["crs"]} if "crs" in data.attrs else {})
+
+
+def _with_dates_of_numbers(
+    data: xr.Dataset, dim: Hashable | None, layout: str | None
+) -> xr.Dataset:
+    """A coordinate of time may hold numbers such as 20100101, and no CF units."""
+    for name, coordinate in data.coords.items():
+        is_time = name == dim or (dim is None and TIME_NAME.fullmatch(str(name)))
+        if not (
+            is_time and coordinate.ndim == 1 and coordinate.size and coordinate.dtype.kind in "iuf"
+        ):
+            continue
+        if (coordinate.values % 1).any() or "since" in str(coordinate.attrs.get("units")):
+            continue
+        cells = coordinate.values.astype(np.int64).astype(str).astype(object)
+        if layout is None:
+            dates = found[0] if (found := dates_in_digits(cells)) else None
+        else:
+            dates = pd.to_datetime(cells, format=layout, errors="coerce").to_numpy()
+        if dates is not None and not pd.isna(dates).any():
+            note(f"{name!r} holds dates written as numbers, such as {cells[0]}")
+            data = data.assign_coords({name: (coordinate.dims, dates)})
+    return data
 
 
 def _is_timeless(data: xr.Dataset, dim: Hashable | None) -> bool:
@@ -348,4 +374,6 @@ def _bare_array(place: Place, names: list[str]) -> xr.DataArray | None:
     attrs["has_dimensions"] = bool(dims and all(dims))  # type: ignore[arg-type]
     if not attrs["has_dimensions"]:
         dims = ["time", *(f"dim_{i}" for i in range(1, node.ndim))]
+    for size, name in zip(node.shape[:1], dims, strict=False):  # type: ignore[arg-type]
+        check_length(size, name, place)
     return xr.DataArray(da.from_array(node, node.chunks), None, dims, "values", attrs)  # type: ignore[arg-type]

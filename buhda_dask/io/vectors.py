@@ -1,6 +1,7 @@
 """Patches as GeoPackage and GeoJSON."""
 
 import warnings
+from collections import Counter
 from typing import Any
 
 import xarray as xr
@@ -21,9 +22,22 @@ def check_writable(kind: str, image: xr.DataArray, attrs: dict[Any, Any]) -> Non
         )
 
 
+def _with_unlike_names(frame: Any) -> Any:
+    """GDAL does not tell B4 from b4, so the second becomes b4_2."""
+    seen: Counter[str] = Counter()
+    names = []
+    for name in frame.columns:
+        seen[name.casefold()] += 1
+        names.append(name if seen[name.casefold()] == 1 else f"{name}_{seen[name.casefold()]}")
+    return frame.rename(columns=dict(zip(frame.columns, names, strict=True)))
+
+
 def write_patches(frame: Any, kind: str, path: str) -> None:
     """And read them back."""
     options: dict[str, Any] = {"driver": "GPKG", "geometry_type": "Polygon"}
+    frame = _with_unlike_names(frame)
+    if kind == "geopackage" and frame["date"].dtype.kind == "M":  # its times are in UTC, and say so
+        frame = frame.assign(date=frame["date"].dt.tz_localize("UTC"))
     if kind == "geojson":
         frame, options = frame.to_crs(4326), {"driver": "GeoJSON", "RFC7946": "YES"}
     with warnings.catch_warnings():

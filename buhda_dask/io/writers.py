@@ -134,8 +134,15 @@ def as_csv(table: pd.DataFrame) -> str:
         # The apostrophe keeps a spreadsheet from running a name as a formula.
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
-    text = {name: column.map(as_text) for name, column in table.items() if column.dtype.kind == "O"}
-    return str(table.assign(**text).to_csv(index=False, lineterminator="\n"))
+    text = {
+        name: column.map({cell: as_text(cell) for cell in column.unique()})
+        for name, column in table.items()
+        if column.dtype.kind == "O"
+    }
+    table = table.assign(**text).rename(columns=as_text)
+    # Python's writer quotes a carriage return only if lines end in one.
+    has_returns = any("\r" in str(cell) for cells in (table, *text.values()) for cell in set(cells))
+    return str(table.to_csv(index=False, lineterminator="\r\n" if has_returns else "\n"))
 
 
 def as_json(table: pd.DataFrame, attrs: dict[Any, Any], rows: str = "changes") -> str:

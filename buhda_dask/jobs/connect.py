@@ -95,7 +95,9 @@ class Connection:
 
 @contextlib.contextmanager
 def local_cluster(workers: int, memory_limit: str | None, scratch: str | None) -> Iterator[Client]:
+    """Other users of the machine can reach loopback, so it has credentials of its own."""
     cluster = LocalCluster(
+        security=True,
         n_workers=workers,
         threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
         memory_limit=memory_limit or "auto",

@@ -42,6 +42,7 @@ class Survey(NamedTuple):
     digest: int  # of the content; 0 unless asked for
     priority: np.ndarray  # of the sampled series, ascending
     sample: Raw
+    disguised: tuple[int, int] = (0, 0)  # fill values, and filled values
 
 
 def census(raw: Raw, recipe: Recipe) -> tuple[np.ndarray, np.ndarray, int]:
@@ -95,6 +96,7 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         sum(part.digest for part in parts) % 2**64,
         priority[lowest],
         pooled.take(np.argsort(priority[priority <= cutoff])),
+        (sum(part.disguised[0] for part in parts), sum(part.disguised[1] for part in parts)),
     )
 
 

@@ -86,6 +86,7 @@ class Held(Kept):
                 rivals[0] = np.union1d(rivals[0], priority)[: sample.sample_size(len(observed))]
             arrays |= {"priority": priority, "sample": drawn.values, "scale": drawn.scale}
             arrays |= {"dates": observed}
+        self.disguised = block.disguised
         self.used, self.infinities = int(np.count_nonzero(status == Status.USED)), infinities
         self.index, self._reading = block.place, reading
         room = 0 if reading.keep == "nothing" else largest_size(raw.values.shape, reading.recipe)
@@ -103,7 +104,13 @@ class Held(Kept):
         }
         drawn = Raw(arrays["sample"], None, arrays.get("scale"))
         return sample.Survey(
-            self.used, arrays["dates"], self.infinities, self.digest, arrays["priority"], drawn
+            self.used,
+            arrays["dates"],
+            self.infinities,
+            self.digest,
+            arrays["priority"],
+            drawn,
+            self.disguised,
         )
 
     def weighed(self, recipe: Recipe, weighting: Weighting | None) -> Weighed:

@@ -25,8 +25,7 @@ from ..engine.reading import Reader
 from ..engine.source import Source
 from ..engine.threads import Threads
 from ..engine.transposing import SlabLostError
-from ..inputs.filled import repeats_are_gaps, without_repeats
-from ..inputs.inspection import description, warn_if_sentinel
+from ..inputs.inspection import description, note_gaps
 from ..inputs.periods import warn_if_seasonal
 from ..inputs.request import Request
 from ..kernels.prepare import bytes_a_value
@@ -44,10 +43,6 @@ from .maps import Layers, group_mappers, series_maps, whole_mappers
 from .whole import analyse
 
 _ATTEMPTS = 3
-
-
-class _FilledError(Exception):
-    """The sample shows gaps that were filled forward, so the panel must be read without them."""
 
 
 class _ChosenError(Exception):
@@ -150,25 +145,23 @@ def _run(
     journal: Journal,
     caller: contextlib.ExitStack | None,
 ) -> xr.Dataset:
-    reader, drops_repeats = _reader(request, plan), False
+    reader = _reader(request, plan)
     if caller is not None:
         caller.callback(reader.close)
     with contextlib.ExitStack() as stack:
         stack.callback(reader.close)
         session, attempts = Session(runner, plan.storage, journal), 1
         while True:
-            source = _source(request, reader, drops_repeats)
+            source = _source(request, reader)
             try:
-                findings, mappers = _analyse(request, source, session, plan, stack, drops_repeats)
+                findings, mappers = _analyse(request, source, session, plan, stack)
                 break
-            except _FilledError:
-                drops_repeats = True
             except SlabLostError:
                 if (attempts := attempts + 1) > _ATTEMPTS:
                     raise
                 logger.info("a worker has left with scratch data: reading again")
     # Tasks of their own: the scheduler may not yet have let go of those whose files are gone.
-    source = _source(request, reader, drops_repeats)
+    source = _source(request, reader)
     maps = series_maps(source, *mappers, None if is_lazy(request) else runner)
     return assemble(request, findings, maps)
 
@@ -178,11 +171,9 @@ def _reader(request: Request, plan: Plan) -> Reader:
     return Reader(request.values, plan, panel.origin, tuple(map(str, panel.array.dims)))
 
 
-def _source(request: Request, reader: Reader, drops_repeats: bool = False) -> Source:
+def _source(request: Request, reader: Reader) -> Source:
     values, groups = reader.blocks(), request.groups
-    if drops_repeats:
-        values = values.map_blocks(without_repeats, dtype=np.result_type(values.dtype, np.float32))
-    source = Source(values, request.mask, request.scale)
+    source = Source(values, request.mask, request.scale, find_gaps=request.gap_finder)
     return source if groups is None else replace(source, labels=groups.codes, grid=groups.grid)
 
 
@@ -190,7 +181,7 @@ def _survey(request: Request, runner: Runner, plan: Plan) -> Survey:
     """From a read of its own, since the season decides how the next prepares each series."""
     settings, session = request.settings, Session(runner, plan.storage, Journal())
     with contextlib.closing(_reader(request, plan)) as reader:
-        source = Source(reader.blocks(), request.mask, request.scale)
+        source = Source(reader.blocks(), request.mask, request.scale, find_gaps=request.gap_finder)
         with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
             return blocks.survey(
                 settings.recipe(len(request.panel.labels)), settings.seed, keeps=False
@@ -212,16 +203,11 @@ def _analyse(
     session: Session,
     plan: Plan,
     stack: contextlib.ExitStack,
-    drops_repeats: bool,
 ) -> tuple[Findings | dict[int, Findings] | EachFindings, tuple[Any, Layers]]:
     options = request.options
 
     def inspect(survey: Survey) -> None:
-        may_drop = options.robust and not options.pca and options.scale is None
-        may_drop &= request.bands is None
         whole = survey if request.groups is None else None  # else it is of one group
-        if not drops_repeats and repeats_are_gaps(survey.sample.values, may_drop and bool(whole)):
-            raise _FilledError
         if options.has_auto:
             chosen = _chosen(request, survey, session.runner)
             if (
@@ -230,7 +216,7 @@ def _analyse(
             ):
                 raise _ChosenError(chosen)
         session.runner.progress.say(description(request.panel, whole))
-        warn_if_sentinel(survey)
+        note_gaps(*survey.disguised)
         if options.season is None and options.task == "detect" and options.confounds is None:
             warn_if_seasonal(request.panel, survey.sample.values)
 
@@ -239,8 +225,7 @@ def _analyse(
         _warn_about(list(grouped.findings.values()), request)
         recipe = request.settings.recipe(len(source.values))
         return grouped.findings, group_mappers(grouped, recipe, plan.chunks)
-    # A checkpoint is bound to the values as they came, which only the unnamed pool reads.
-    pool = Pool(source, session, "without repeats" if drops_repeats else "")
+    pool = Pool(source, session)
     with contextlib.closing(ManyBlocks(pool)) as blocks:
         if options.each:
             each = analyse_each(blocks, request.settings, inspect)

@@ -52,7 +52,7 @@ class TimeAxis:
         name = view.result.attrs["time_coordinate"]
         attrs = view.result[name].attrs
         name, units = literal(attrs.get("long_name", name)), attrs.get("units")
-        self.title = f"{name} ({units})" if units else name
+        self.title = f"{name} ({literal(units)})" if units else name
         self._dated, self._named = values is not None and values.dtype.kind == "M", values is None
         if values is None:
             steps: Any = np.arange(len(view.labels))

@@ -76,7 +76,7 @@ def _draw_jump(
     limit = float(np.quantile(sizes, 0.999 if jump.ndim > 1 else 1)) if sizes.size else 0.0
     diverging = colormaps["RdBu_r"].with_extremes(bad="0.75")
     colours = ScalarMappable(Normalize(-limit or -1, limit or 1), diverging)
-    label = f"jump ({units})" if units else "jump"
+    label = literal(f"jump ({units})") if units else "jump"
     ax = axes_or_new(ax, (7, 5.5))
     _draw(ax, jump, colours, label, _voxel_aspect(view))
     if jump.ndim > 1:
@@ -190,7 +190,7 @@ def _draw(
     if field.dims in _NORTH_UP:
         ax.set_aspect(aspect)
     for axis, coordinate, at in zip((ax.xaxis, ax.yaxis), (columns, rows), places, strict=True):
-        axis.set_label_text(str(coordinate.name))
+        axis.set_label_text(literal(coordinate.name))
         if coordinate.dtype.kind in "OUT" and len(at) <= _MOST_NAMES:
             axis.set_ticks(at, [literal(name) for name in coordinate.values])
         else:
@@ -220,7 +220,7 @@ def _along_series(
         size = 6.5 if field.size > 20 else "small"
         ax.set_xticks(at, [literal(n)[:24] for n in names.values], rotation=90, fontsize=size)
     else:
-        ax.set_xlabel(str(names.name))
+        ax.set_xlabel(literal(names.name))
     ax.set_ylabel(label)
 
 

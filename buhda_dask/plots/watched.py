@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from ..inputs.panel import as_panel
-from ..kernels.fill_codes import are_fill_codes
+from ..model.fill_codes import are_fill_codes
 from ..results.largest import Choice
 from ..results.view import View
 from ..watch.dataset import calendar_of, labels_of, times_of

@@ -24,6 +24,7 @@ from .view import TIMES, uncut_attributes
 
 FORMAT = 3  # the newest, with ramps. A result has the oldest that reads the same: 2 with slopes
 STATE_FORMAT = 2  # of a watch
+CONVENTIONS = "CF-1.11"
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
 FORM_FLAGS = {
     "flag_values": np.arange(len(FORM_NAMES), dtype=np.uint8),
@@ -167,6 +168,7 @@ def assemble(
         "renamed": json.dumps(list(map(str, renamed))) if renamed else None,
     }
     attrs = {
+        "Conventions": CONVENTIONS,
         "buhda_format": FORMAT if has_ramps else 1 + request.options.has_slopes,
         "buhda_version": __version__,
         **{key: str(value) for key, value in layout.items() if value is not None},

@@ -193,18 +193,27 @@ def placed(result: xr.Dataset) -> xr.Dataset:
             del attrs["GeoTransform"]
     wkt = str(attrs.get("crs_wkt", attrs.get("spatial_ref", "")))
     kind = attrs.get("grid_mapping_name")
-    _mark_axes(result, plane, kind == "latitude_longitude" or (not kind and wkt[:4] == "GEOG"))
+    in_degrees = kind == "latitude_longitude" or (not kind and wkt[:4] == "GEOG")
+    _mark_axes(result, plane, in_degrees, _unit_of(wkt))
     return result
 
 
-def _mark_axes(result: xr.Dataset, plane: Plane, in_degrees: bool) -> None:
+def _unit_of(wkt: str) -> str | None:
+    """Return the unit of a projected CRS as CF spells it. It is the last that its WKT names."""
+    sizes = re.findall(r'UNIT\["[^"]*",\s*([\d.]+)', wkt)
+    return None if not sizes else "m" if float(sizes[-1]) == 1 else f"{sizes[-1]} m"
+
+
+def _mark_axes(result: xr.Dataset, plane: Plane, in_degrees: bool, unit: str | None = None) -> None:
     for axis, dim in zip("yx", plane, strict=True):
         if dim in result.coords:
             marks = {"standard_name": f"projection_{axis}_coordinate"}
             if in_degrees:
                 marks["standard_name"], marks["units"] = _DEGREES[axis]
+            elif unit is not None:
+                marks["units"] = unit
             # GDAL takes an axis X for a longitude unless it is in metres, and shifts it by 360.
-            if in_degrees or result[dim].attrs.get("units") == "m":
+            if in_degrees or (marks | result[dim].attrs).get("units") == "m":
                 marks["axis"] = axis.upper()
             result.variables[dim].attrs = marks | result.variables[dim].attrs
 

@@ -16,7 +16,7 @@ from ..inputs.confounds import confound_table
 from ..inputs.panel import as_panel
 from ..inputs.times import spelled
 from ..io.joining import are_same_units
-from ..kernels.fill_codes import are_fill_codes
+from ..model.fill_codes import are_fill_codes
 from .confounds import Coding
 from .dataset import labels_of, state_of
 from .grid import on_grid, value_dims

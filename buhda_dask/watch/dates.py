@@ -8,7 +8,7 @@ from .._tuning import DATE_EFFECT_SERIES, FILL_DISTANCE, TRIM, WATCHED_FREEDOM
 from ..inputs.elapsed import elapsed_of
 from ..inputs.panel import Panel
 from ..inputs.seasons import HARMONICS, cycles_of, waves_of
-from ..kernels.fill_codes import are_fill_codes
+from ..model.fill_codes import are_fill_codes
 from .filtering import advanced
 from .state import Dates, Rule, State
 
@@ -67,17 +67,18 @@ def with_their_noise(
         return dates, advanced(sample, values, dates, rule).state
     dates = dates._replace(variance=dates.variance.copy())
     for k, image in enumerate(values):
-        dates.variance[k] = _variance(sample, image, dates.only(k))
+        dates.variance[k] = _variance(sample, image, dates.only(k), rule)
         sample = advanced(sample, image[None], dates.only(k), rule).state
     return dates, sample
 
 
-def _variance(sample: State, image: np.ndarray, date: Dates) -> float:
+def _variance(sample: State, image: np.ndarray, date: Dates, rule: Rule) -> float:
     """A surprise that repeats the last is no haze, so a change in most series still shows."""
     basis = date.basis[0]
     surprise = image - sample.centre - np.einsum("bts,t->bs", sample.terms, basis)
     noise = np.einsum("bbs->bs", sample.squares) / np.maximum(sample.freedom, 1)
-    is_fill = are_fill_codes(image) & (abs(surprise) > FILL_DISTANCE * np.sqrt(noise))
+    is_code = are_fill_codes(image) | (image == rule.fill_value)
+    is_fill = is_code & (abs(surprise) > FILL_DISTANCE * np.sqrt(noise))
     seen = (np.isfinite(image) & ~is_fill & (noise > 0)).all(axis=0)
     seen &= (sample.freedom >= WATCHED_FREEDOM) & (sample.last < date.bound[0])
     if seen.sum() < _FEWEST_SERIES:

@@ -22,7 +22,7 @@ from .._tuning import (
     TRIM,
     WATCHED_FREEDOM,
 )
-from ..kernels.fill_codes import is_fill_code
+from ..model.fill_codes import is_fill_code
 from .state import LEVEL, RED, Dates, Kind, Rows, Rule, State
 
 VAGUE = 1000.0  # the prior variance of a term, in noise variances. Single floats can bear no more
@@ -38,7 +38,7 @@ class Advanced(NamedTuple):
     state: State
     rows: Rows  # for the ledger. Their `series` count the columns of the values
     likelihood: np.ndarray  # (series): the logarithm, but for the term of the noise's scale
-    fill_values: int  # that were taken for gaps
+    gaps: np.ndarray  # (2): the counts of fill values and of filled values
 
 
 class _Work(NamedTuple):
@@ -52,11 +52,11 @@ class _Work(NamedTuple):
 
 
 class _Report(NamedTuple):
-    """What the kernel gives beside the state. Each count is an array of one element."""
+    """What the kernel gives beside the state."""
 
     rows: Rows
-    n_rows: np.ndarray
-    fill_values: np.ndarray
+    n_rows: np.ndarray  # of one element
+    gaps: np.ndarray
     likelihood: np.ndarray
 
 
@@ -85,14 +85,14 @@ def advanced(
     values = np.ascontiguousarray(values, np.float64)
     room = 2 * len(values) + 2  # for the rows of any one series
     buffer = Rows.blank(n_bands, room + n_series // 8)
-    report = _Report(buffer, np.zeros(1, int), np.zeros(1, int), np.zeros(n_series))
+    report = _Report(buffer, np.zeros(1, int), np.zeros(2, int), np.zeros(n_series))
     parts, done = [Rows.blank(n_bands)], 0
     while done < n_series:
         report.n_rows[0] = 0
         done = _advance(by_series, done, values, dates, rule, history, work, report, room)
         parts.append(buffer.take(np.arange(report.n_rows[0])))
     after = State(*(np.ascontiguousarray(np.moveaxis(part, 0, -1)) for part in by_series))
-    return Advanced(after, Rows.joined(parts), report.likelihood, int(report.fill_values[0]))
+    return Advanced(after, Rows.joined(parts), report.likelihood, report.gaps)
 
 
 @kernel
@@ -124,8 +124,10 @@ def _advance(
                 if has_changed:
                     _disturb(work.covariance, VAGUE)
                     has_changed = False
+                is_disguised = dates.update > 0 and _is_disguised(state, j, values[t], rule)
+                report.gaps[1] += is_disguised
                 _note_movement(state, j, values[t], dates.steps[t], dates, report)
-                if not state.idle[j]:
+                if not (state.idle[j] or is_disguised):
                     known = abs(history[t, j]) if len(history) else 0.0
                     _observe(state, j, values[t], t, dates, rule, known, work, report)
                 _keep_covariance(state, j, work)
@@ -142,12 +144,39 @@ def _is_value(state: State, j: int, values: np.ndarray, report: _Report) -> bool
     for b in range(len(values)):
         if not np.isfinite(values[b, j]):
             return False
-        if is_fill_code(values[b, j]):
-            distance = values[b, j] - state.centre[j, b] - state.terms[j, b, LEVEL]
-            if not distance**2 * state.freedom[j] <= FILL_DISTANCE**2 * state.squares[j, b, b]:
-                report.fill_values[0] += 1
-                return False
+        if is_fill_code(values[b, j]) and _is_far(state, j, b, values[b, j]):
+            report.gaps[0] += 1
+            return False
     return True
+
+
+@helper
+def _is_far(state: State, j: int, band: int, value: float) -> bool:
+    distance = value - state.centre[j, band] - state.terms[j, band, LEVEL]
+    return not distance**2 * state.freedom[j] <= FILL_DISTANCE**2 * state.squares[j, band, band]
+
+
+@helper
+def _total(state: State, j: int, values: np.ndarray) -> float:
+    total = 0.0
+    for b in range(len(values)):
+        total += values[b, j] - state.centre[j, b]
+    return total
+
+
+@routine
+def _is_disguised(state: State, j: int, values: np.ndarray, rule: Rule) -> bool:
+    """Whether the value only fills a gap: it repeats the last, or goes on along their line.
+
+    Unless the history's gaps were filled, a value that has jumped and then stays is an outage.
+    """
+    if values[0, j] == rule.fill_value and _is_far(state, j, 0, values[0, j]):
+        return True
+    is_outage = state.log_odds[j] >= PROVISIONAL_ODDS and not state.is_filled[j]
+    if np.isnan(state.rounding[j]) or is_outage or values[0, j] == 0:
+        return False
+    change = np.float32(_total(state, j, values)) - state.last_value[j]
+    return change == 0 or abs(change - state.last_change[j]) <= state.rounding[j]
 
 
 @routine
@@ -172,10 +201,9 @@ def _note_movement(
     state: State, j: int, values: np.ndarray, step: int, dates: Dates, report: _Report
 ) -> None:
     """A value that differs from the last ends a pause."""
-    total = 0.0
-    for b in range(len(values)):
-        total += values[b, j] - state.centre[j, b]
-    has_moved = state.last[j] < 0 or np.float32(total) != state.last_value[j]
+    total = np.float32(_total(state, j, values))
+    state.last_change[j] = total - state.last_value[j]
+    has_moved = state.last[j] < 0 or total != state.last_value[j]
     _check_idle(state, j, step - has_moved, dates, report)
     if has_moved:
         if state.last[j] >= 0 and not state.idle[j]:

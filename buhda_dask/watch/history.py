@@ -1,6 +1,7 @@
 """Each series' state at the end of its history."""
 
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from ..each.search import changes_of
 from ..kernels.cleaning import Status
 from ..kernels.maps import Maps
 from ..kernels.raw import Raw
+from ..model.fill_codes import are_fill_codes
 from ..model.fitting import mixture_shares
+from ..model.gaps import ROUNDING, Gaps, counts_of, is_finely_rounded
 from .dates import with_their_noise
 from .filtering import VAGUE, advanced, vague_state
 from .state import RED, Dates, Rule, State
@@ -33,6 +36,7 @@ class History(NamedTuple):
     rule: Rule
     prior: State  # of one series, before any value
     log_shares: np.ndarray  # of each redness
+    find_gaps: Callable[[np.ndarray], Gaps]
 
     @property
     def usual_redness(self) -> float:
@@ -44,14 +48,20 @@ class History(NamedTuple):
         return state
 
 
-def history_of(sample: Raw, model: PanelModel, dates: Dates, rule: Rule) -> History:
+def history_of(
+    sample: Raw,
+    model: PanelModel,
+    dates: Dates,
+    rule: Rule,
+    find_gaps: Callable[[np.ndarray], Gaps],
+) -> History:
     """With what the sample teaches, for the series that have few values of their own."""
     n_terms, values = (
         dates.basis.shape[1],
         sample.values.reshape(len(dates.basis), model.n_bands, -1 if sample.values.size else 0),
     )
     prior = vague_state(model.n_bands, n_terms, 1)
-    history = History(model, dates, rule, prior, _LOG_SHARES)
+    history = History(model, dates, rule, prior, _LOG_SHARES, find_gaps)
     if values.shape[2] < DATE_EFFECT_SERIES:
         return history
     with warnings.catch_warnings(action="ignore"):
@@ -91,12 +101,53 @@ def _pooled(known: State, vague: State) -> State:
 
 def states_of(raw: Raw, history: History) -> Maps:
     """Each step of `raw` holds a row for each band."""
-    return _fitted(raw, history)[0]
+    gaps = history.find_gaps(raw.values)
+    state = _fitted(raw._replace(values=gaps.values), history)[0]
+    shape = (len(history.dates.steps), history.model.n_bands, raw.values.shape[1])
+    given, true = raw.values.reshape(shape), gaps.values.reshape(shape)
+    return state | _own_clocks(given, true, state["centre"]) | _rounding(given, gaps.is_filled)
+
+
+def _own_clocks(given: np.ndarray, true: np.ndarray, centre: np.ndarray) -> Maps:
+    """Return where each series stands. A filled value is no observation, but its date has passed.
+
+    `given` and `true` are (date, band, series), with and without the gaps in disguise.
+    """
+    has_come = np.isfinite(given).all(axis=1)
+    if (is_dropped := has_come & np.isnan(true).any(axis=1)).any():
+        has_come[is_dropped] = ~are_fill_codes(given.transpose(0, 2, 1)[is_dropped]).any(axis=1)
+    last = len(given) - 1 - has_come[::-1].argmax(axis=0)
+    series = np.arange(len(last))
+    before, value = ((given[at, :, series].T - centre).sum(axis=0) for at in (last - 1, last))
+    return {
+        "last": np.where(has_come.any(axis=0), last, -1).astype(np.int32),
+        "last_value": value.astype(np.float32),
+        "last_change": (value - before).astype(np.float32),
+    }
+
+
+def _rounding(given: np.ndarray, is_filled: np.ndarray) -> Maps:
+    """Only in a series that was filled is a rounded value on a line more than chance."""
+    counts = counts_of(given[:, 0])
+    size = np.fmax(abs(counts.lowest), abs(counts.highest))
+    rounding = given.shape[1] * np.where(is_filled, counts.unit + ROUNDING * size, 0)
+    is_telling = is_filled | (is_finely_rounded(counts) & (counts.ties + counts.on_line == 0))
+    return {
+        "rounding": np.where(is_telling, rounding, np.nan).astype(np.float32),
+        "is_filled": is_filled.astype(np.uint8),
+    }
+
+
+def usual_fill_value(given: np.ndarray, true: np.ndarray) -> float | None:
+    """Return the value, if it is no customary code, that most of a sample's disguised gaps have."""
+    dropped = given[np.isfinite(given) & np.isnan(true)]
+    marks, counts = np.unique(dropped[~are_fill_codes(dropped)], return_counts=True)
+    return float(marks[counts.argmax()]) if 2 * counts.max(initial=0) > counts.sum() else None
 
 
 def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
     """Also the (redness, series) log likelihoods, of the series that have values enough."""
-    (model, dates, rule, _, log_shares), width = history, raw.values.shape[1]
+    (model, dates, rule, _, log_shares, _), width = history, raw.values.shape[1]
     likelihoods = [np.empty((len(_REDNESS), 0))]
     out, status = history.blank(width)._asdict(), np.full(width, Status.MASKED, np.uint8)
     values = raw.values.reshape(len(dates.basis), model.n_bands, width)
@@ -119,10 +170,8 @@ def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
             for name, part in state._asdict().items():
                 out[name][..., columns[is_best]] = part[..., is_best]
     # Too few values for that search: the filter finds their outliers and changes, as it will later.
-    # Of a masked series it only notes the last date.
-    if len(others := np.flatnonzero(status != Status.USED)):
+    if len(others := np.flatnonzero(status > Status.MASKED)):
         blank = history.blank(len(others), history.usual_redness)
-        blank.redness[status[others] == Status.MASKED] = np.nan
         state = advanced(blank, values.take(others, axis=-1), dates, rule).state
         for name, part in state._asdict().items():
             out[name][..., others] = part

@@ -77,6 +77,9 @@ def _state(old: dict[str, Any], n_steps: int) -> dict[str, Any]:
     added = {
         "last": last,
         "last_value": np.full_like(old["redness"], np.nan),
+        "last_change": np.full_like(old["redness"], np.nan),
+        "rounding": np.full_like(old["redness"], np.nan),
+        "is_filled": np.zeros_like(old["is_raised"]),
         "last_move": last,
         "longest_pause": np.full_like(last, IDLE_STEPS),  # unknown, so err on the long side
         "idle": np.zeros_like(old["is_raised"]),

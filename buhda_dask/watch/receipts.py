@@ -15,7 +15,7 @@ import xarray as xr
 
 from .._jit import helper, kernel
 from ..engine.source import Array, regions, without_mask
-from ..kernels.fill_codes import is_fill_code
+from ..model.fill_codes import is_fill_code
 from .dataset import PREFIX, labels_of
 
 UNKNOWN = -1  # the count at a date that a state of format 1 took in

@@ -9,6 +9,7 @@ from ..io.names import dates_of_files, names_layer
 from ..io.opening import Opener
 from ..io.places import Place
 from ..io.precedent import Precedent, short_path
+from ..io.products.facts import PRODUCTS, STAC_NAMES
 from ..io.products.files import scenes_among
 
 _DATA, _QUALITY = "the data", "the quality layer"  # the roles of files that no word names
@@ -30,7 +31,15 @@ def scenes_of(places: list[Place], opener: Opener, precedent: Precedent) -> list
     wanted, date_format = opener.wanted, opener.layout.spelling.date_format
     products = [] if date_format else [s for some in scenes_among(places).values() for s in some]
     words = [word.strip() for name in wanted.names for word in name.split(",")]
-    roles = {} if products else _roles(places, words, wanted.quality, precedent)
+    quality_word = wanted.quality
+    if wanted.is_index and not products:
+        names = [place.name for place in places] + precedent.paths
+        words = [
+            _first_in(names, [word, *(s for s in STAC_NAMES if STAC_NAMES[s] == word)]) or word
+            for word in words
+        ]
+        quality_word = quality_word or _first_in(names, [product.quality for product in PRODUCTS])
+    roles = {} if products else _roles(places, words, quality_word, precedent)
     if products:
         scenes = [
             Scene(
@@ -56,6 +65,10 @@ def scenes_of(places: list[Place], opener: Opener, precedent: Precedent) -> list
         scene._replace(quality=found, lacks=scene.lacks + (_QUALITY,) * (not found))
         for scene, found in zip(scenes, _partners(scenes, quality, date_format), strict=True)
     ]
+
+
+def _first_in(names: list[str], words: list[str]) -> str | None:
+    return next((word for word in words if any(names_layer(name, word) for name in names)), None)
 
 
 def _roles(

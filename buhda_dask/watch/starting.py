@@ -19,7 +19,7 @@ from ..engine.pool import Pool, Runner, Session
 from ..engine.reading import Reader
 from ..engine.source import Block, Source, regions
 from ..inputs.confounds import confound_table
-from ..inputs.inspection import description, warn_if_sentinel
+from ..inputs.inspection import description, note_gaps
 from ..inputs.options import is_number
 from ..inputs.periods import warn_if_seasonal
 from ..inputs.request import Request
@@ -31,14 +31,14 @@ from ..pipeline.epochs import as_the_sample_shows
 from ..pipeline.maps import series_maps
 from ..pipeline.one_thread import one_blas_thread
 from ..pipeline.run import is_lazy
-from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
+from ..results.assemble import CONVENTIONS, FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
 from ..results.largest import Choice, check_band
 from ..stats.settings import FEWEST_STEPS
 from .arrivals import magnitudes
 from .confounds import Coding
 from .dataset import as_watch, grid_mapping, rule_of
 from .dates import Calendar
-from .history import History, history_of, states_of
+from .history import History, history_of, states_of, usual_fill_value
 from .ledger import with_ledger
 from .receipts import Receipts, Tally, tallied
 from .state import Rows, State
@@ -88,12 +88,16 @@ def start_watch(
     pool = Pool(Source(reader.blocks(), request.mask), Session(runner, plan.storage, Journal()))
     with contextlib.closing(reader), contextlib.closing(ManyBlocks(pool)) as blocks:
         survey = blocks.survey(Recipe(True, FEWEST_STEPS), options.seed, False)
+    given, gaps = survey.sample, request.gap_finder(survey.sample.values)
+    survey = survey._replace(sample=given._replace(values=gaps.values))
+    sampled = max(given.values.shape[1], 1)
+    counts = (count * survey.used // sampled for count in (gaps.fill_values, gaps.filled))
+    fill_values, filled = counts
+    note_gaps(fill_values, filled, about="about " * (survey.used > sampled))
     request, n_bands = as_the_sample_shows(request, survey), request.settings.n_bands
     runner.progress.say(description(request.panel, None))
-    if survey.used:
-        warn_if_sentinel(survey)
-        if options.season is None:
-            warn_if_seasonal(request.panel, survey.sample.values[::n_bands])
+    if survey.used and options.season is None:
+        warn_if_seasonal(request.panel, survey.sample.values[::n_bands])
     with one_blas_thread():
         model = fit_panel(survey, request.settings)
     periods = tuple(map(storable_period, request.options.periods))
@@ -110,11 +114,13 @@ def start_watch(
     frame.attrs |= coding.attributes
     frame.attrs["history_end"] = int(np.flatnonzero(tally.given).max(initial=len(labels) // 2))
     frame.attrs["series_used"] = survey.used
+    if (fill_value := usual_fill_value(given.values, gaps.values)) is not None:
+        frame.attrs["fill_value"] = fill_value
     if sizes := magnitudes(survey.sample.values):
         frame.attrs["magnitudes"] = sizes
     dates = calendar.dates(request.panel, np.arange(len(labels)), coding.columns(table))
     dates = dates._replace(variance=model.date_variance)
-    history = history_of(survey.sample, model, dates, rule_of(frame))
+    history = history_of(survey.sample, model, dates, rule_of(frame), request.gap_finder)
     curve = Calendar.of(request.panel, periods, history.dates.variance).noise_curve
     frame.attrs["noise_curve"] = json.dumps(curve.tolist())
     mappers = {at: partial(_of_block, history=history) for at, _ in regions(plan.chunks)}
@@ -123,7 +129,7 @@ def start_watch(
         source, mappers, history.blank(0)._asdict(), None if is_lazy(request) else runner
     )
     frame = with_ledger(frame, Rows.blank(n_bands), Rows.blank(n_bands))
-    return as_watch(frame, state, State(**states_of(survey.sample, history)))
+    return as_watch(frame, state, State(**states_of(given, history)))
 
 
 def _of_block(block: Block, history: History) -> Maps:
@@ -144,6 +150,7 @@ def _frame(request: Request, choice: Choice, calendar: Calendar, outliers: float
     for name in [n for n, c in coords.items() if panel.dim in c.dims and n != panel.labels_name]:
         del coords[name]
     attrs = {
+        "Conventions": CONVENTIONS,
         "buhda_format": FORMAT,
         "buhda_state_format": STATE_FORMAT,
         "buhda_version": __version__,

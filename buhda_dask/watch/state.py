@@ -34,6 +34,9 @@ class State(NamedTuple):
     # The series' own clock.
     last: np.ndarray  # the step of its last value
     last_value: np.ndarray  # less the centre, and summed over the bands
+    last_change: np.ndarray  # from the value before that one
+    rounding: np.ndarray  # within which a value is on a line; NaN if chance often puts it there
+    is_filled: np.ndarray  # whether the history's gaps had been filled
     last_move: np.ndarray  # the step of the last value that differed from the one before
     longest_pause: np.ndarray  # the most steps that have lain between two such values
     idle: np.ndarray  # STOPPED or STUCK while it is reported so, and else 0
@@ -80,10 +83,10 @@ STEPS = ("last", "last_move", "before", "onset", "confirmed_onset", "confirmed_s
 _START: dict[str, tuple[float, str]] = {
     **dict.fromkeys(STEPS, (-1, "i4")),
     **dict.fromkeys(("longest_pause", "raised_in"), (0, "i4")),
-    **dict.fromkeys(("is_raised", "idle"), (0, "u1")),
+    **dict.fromkeys(("is_raised", "idle", "is_filled"), (0, "u1")),
     "centre": (np.nan, "f8"),
     "squares": (0, "f8"),
-    "redness": (np.nan, "f4"),
+    **dict.fromkeys(("redness", "rounding", "last_change"), (np.nan, "f4")),
     "alerts_confirmed": (0, "i2"),
 }
 
@@ -150,3 +153,4 @@ class Rule(NamedTuple):
     outliers: float  # their share of the values
     direction: int  # the sign of the changes that matter; 0 for both
     band: int  # that it refers to
+    fill_value: float = np.nan  # one of the history's that is no customary code, such as 0

@@ -12,7 +12,6 @@ from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 
-from .._errors import counted, note
 from ..engine.source import (
     Array,
     Work,
@@ -22,6 +21,7 @@ from ..engine.source import (
     task_name,
     without_mask,
 )
+from ..inputs.inspection import note_gaps
 from ..pipeline.maps import lazy_layer
 from .arrivals import Arrival, Compute
 from .confounds import Coding
@@ -99,9 +99,8 @@ def updated(
     dates, sample = with_their_noise(
         _brought_up(sample_of(watch), step), sample_values, dates, step.rule
     )
-    state, rows, n_fills = _advanced(state_of(watch), values, step._replace(dates=dates), compute)
-    if n_fills:
-        note(f"{counted(n_fills, 'fill value')}, such as -9999, counted as gaps")
+    state, rows, gaps = _advanced(state_of(watch), values, step._replace(dates=dates), compute)
+    note_gaps(*map(int, gaps))
     ledger = ledger_of(watch)
     if new_steps[-1] >= len(new_steps):
         move = partial(_moved, new_steps=new_steps)
@@ -180,23 +179,23 @@ def _of_block(
     shape: tuple[int, ...],
     step: _Step,
 ) -> dict[str, Any]:
-    """Return the state's fields, with flattened series, and the "report": rows and fill values."""
+    """Return the state's fields, with flattened series, and a "report" of its rows and gaps."""
     width = math.prod(values.shape[2:])
     state = State(*(field.reshape(*field.shape[: -len(shape)], width) for field in parts))
     images = without_mask(values).reshape(*values.shape[:2], width)
     after = advanced(_brought_up(state, step), images, step.dates, step.rule)
     rows = after.rows._replace(series=flat_indices(part, shape)[after.rows.series])
-    return after.state._asdict() | {"report": (rows, after.fill_values)}
+    return after.state._asdict() | {"report": (rows, after.gaps)}
 
 
-def _report_of(block: dict[str, Any]) -> tuple[Rows, int]:
+def _report_of(block: dict[str, Any]) -> tuple[Rows, Any]:
     return block["report"]  # type: ignore[no-any-return]
 
 
 def _advanced(
     state: dict[str, Array], values: Array, step: _Step, compute: Compute
-) -> tuple[dict[str, Array], Rows, int]:
-    """Return the next state, lazy if this one or the values are; its rows; and its fill values."""
+) -> tuple[dict[str, Array], Rows, Any]:
+    """Return the next state, lazy if this one or the values are; its rows; and its gaps."""
     shape = values.shape[2:]
     of_block = partial(_of_block, shape=shape, step=step)
     blank = State.blank(values.shape[1], step.dates.basis.shape[1], 0)._asdict()
@@ -205,8 +204,8 @@ def _advanced(
     if not lazy:
         whole = tuple(slice(0, size) for size in shape)
         after = of_block(np.asarray(values), list(map(np.asarray, state.values())), whole)
-        rows, n_fills = after["report"]
-        return {name: after[name].reshape(shapes[name]) for name in blank}, rows, n_fills
+        rows, gaps = after["report"]
+        return {name: after[name].reshape(shapes[name]) for name in blank}, rows, gaps
 
     chunks = lazy[0].chunks[-len(shape) :]
     inputs = [

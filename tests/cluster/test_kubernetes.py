@@ -55,3 +55,13 @@ def test_the_schedule_waits_for_a_running_job_before_it_deletes_it():
     assert delete[0] == "delete"
     (rule,) = [rule for rule in role["rules"] if rule["resources"] == ["daskclusters"]]
     assert {"get", "list", "watch"} <= set(rule["verbs"])
+
+
+def test_only_the_jobs_own_pods_and_the_operator_reach_it():
+    policy = yaml.safe_load((FOLDER / "network.yaml").read_text())
+    kubernetes_validate.validate(policy, "1.31", strict=True)
+    job = yaml.safe_load((FOLDER / "daskjob.yaml").read_text())
+    own = {"matchLabels": {"dask.org/cluster-name": job["metadata"]["name"]}}
+    (rule,) = policy["spec"]["ingress"]
+    assert policy["spec"]["podSelector"] == rule["from"][0]["podSelector"] == own
+    assert all(source["podSelector"]["matchLabels"] for source in rule["from"])

@@ -6,6 +6,9 @@ from typing import NamedTuple
 from ..layers import QualityRule
 
 COMMON_NAMES = ("blue", "green", "red", "nir", "swir1", "swir2")
+# STAC's names of assets that are not among those.
+STAC_NAMES = {"nir08": "nir", "swir16": "swir1", "swir22": "swir2"}
+_ASSET = "|".join([*STAC_NAMES, *COMMON_NAMES])
 LARGEST_REFLECTANCE = 10  # larger values are counts
 INDICES = {  # (a − b) / (a + b)
     "ndvi": ("nir", "red"),
@@ -35,7 +38,8 @@ LANDSAT = Product(
     title="Landsat Collection 2 Level 2",
     pattern=re.compile(
         r"(?P<scene>(?P<sensor>LT04|LT05|LE07|L[CO]0[89])_(?:L2S[PR]|CU|AK|HI)_\d{6}_"
-        r"(?P<date>\d{8})_\d{8}_02(?:_T[12]|_RT)?)_(?P<layer>S[RT]_B\d+|QA_PIXEL)(?![\dA-Z])[^/]*$"
+        r"(?P<date>\d{8})(?:_\d{8})?_02(?:_T[12]|_RT)?)"
+        rf"[_/](?P<layer>S[RT]_B\d+|QA_PIXEL|qa_pixel|{_ASSET})(?![\dA-Za-z])[^/]*$"
     ),
     bands=dict.fromkeys(("LT04", "LT05", "LE07"), _TM)
     | dict.fromkeys(("LC08", "LO08", "LC09", "LO09"), _OLI),
@@ -53,7 +57,7 @@ SENTINEL_2 = Product(
     pattern=re.compile(
         r"(?P<scene>(?:T\d\d[A-Z]{3}|S2[A-D]_MSIL2A|S2[A-D]_T?\d\d?[A-Z]{3}(?=_[^/]*_L2A))_"
         r"(?P<date>\d{8}(?:T\d{6})?)(?:_[^/]*?)??)[_/]"
-        r"(?P<layer>B\d[\dA]|SCL)(?:_(?P<metres>[126]0)m)?(?![\dA-Za-z])[^/]*$"
+        rf"(?P<layer>B\d[\dA]|SCL|scl|{_ASSET})(?:-jp2)?(?:_(?P<metres>[126]0)m)?(?![\dA-Za-z])[^/]*$"
     ),
     bands={"": ("B02", "B03", "B04", "B08|B8A", "B11", "B12")},
     reflective=r"B\d[\dA]",

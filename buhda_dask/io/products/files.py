@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from ..._errors import IncompleteError, listed
 from ..places import Place
-from .facts import COMMON_NAMES, PRODUCTS, SENTINEL_2, Product
+from .facts import COMMON_NAMES, PRODUCTS, SENTINEL_2, STAC_NAMES, Product
 
 SAFE_NAME = re.compile(r"S2[A-D]_MSIL2A_\d{8}T\d{6}_N(\d{4})_[^/]*")
 
@@ -59,6 +59,16 @@ def _recognised(place: Place) -> tuple[Product, re.Match[str]] | None:
     return next(((product, match) for product, match in matches if match), None)
 
 
+def _own_name(layer: str, product: Product, sensor: str) -> str:
+    """Return the maker's name of a layer that may have the name of a STAC asset."""
+    if layer.lower() == product.quality.lower():
+        return product.quality
+    if (common := STAC_NAMES.get(layer, layer)) not in COMMON_NAMES:
+        return layer
+    choices = product.bands[sensor][COMMON_NAMES.index(common)].split("|")
+    return choices[-1] if layer == "nir08" else choices[0]
+
+
 def is_packed_scene(place: Place) -> bool:
     """Whether it is the archive in which USGS or ESA delivers a scene."""
     return bool(_ARCHIVE.fullmatch(place.name))
@@ -84,12 +94,13 @@ def scenes_among(places: list[Place]) -> dict[str, list[Scene]]:
         key = parts["scene"], safe[0] if safe and product is SENTINEL_2 else ""
         scene = Scene(parts["scene"], parts.get("sensor", ""), date)
         scene = found.setdefault(product.title, {}).setdefault(key, scene)
-        sizes = scene.files.setdefault(parts["layer"], {})
+        layer = _own_name(parts["layer"], product, scene.sensor)
+        sizes = scene.files.setdefault(layer, {})
         metres = int(parts.get("metres") or 0)
         if metres in sizes:  # another crop or copy of the scene, which counts as a scene
             key = parts["scene"], place.url.replace(parts["layer"], "")
             scene = found[product.title].setdefault(key, replace(scene, files={}))
-            sizes = scene.files.setdefault(parts["layer"], {})
+            sizes = scene.files.setdefault(layer, {})
         sizes[metres] = place
     return {title: sorted(s.values(), key=lambda s: s.date) for title, s in found.items()}
 

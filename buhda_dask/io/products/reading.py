@@ -11,9 +11,10 @@ from ..layers import QualityRule
 from ..places import Place
 from ..precedent import Precedent
 from ..rasters import Band, bands_of, stacked
-from .calibration import GUESSED, Calibration, Calibrator
+from .calibration import Calibration, Calibrator
 from .facts import COMMON_NAMES, INDICES, Product
 from .files import Scene, files_of, split_name
+from .offsets import Offsets
 
 _ADVICE = f"use --index (index=) with {listed(INDICES)}, or --var with a common name such as nir"
 
@@ -28,11 +29,13 @@ class Scenes:
         names: list[str],
         calibrated: bool,
         precedent: Precedent,
+        boa_offset: str | None,
     ) -> None:
         self.product, self._calibrated = product, calibrated
         self._precedent = precedent
         self._scenes = self._of_sensors_with(scenes, names)
-        self._calibrator = Calibrator(product, self._scenes, precedent.has_offset)
+        offsets = Offsets(self._scenes, boa_offset, precedent.has_offset)
+        self._calibrator = Calibrator(product, offsets)
         self._applied: dict[Scene, Calibration] = {}
         self._read: list[str] = []
 
@@ -59,7 +62,7 @@ class Scenes:
     def _layers(self, name: str) -> list[str]:
         """The band that each scene has for a name."""
         if name not in COMMON_NAMES:
-            self._warn_if_unlike(layer := split_name(name)[0])
+            self._check_is_alike(layer := split_name(name)[0])
             return [layer] * len(self._scenes)
         chosen = {}
         for sensor, bands in self.product.bands.items():
@@ -74,11 +77,11 @@ class Scenes:
         self._read.append(f"{name} is {' or '.join(dict.fromkeys(layers))}")
         return layers
 
-    def _warn_if_unlike(self, layer: str) -> None:
+    def _check_is_alike(self, layer: str) -> None:
         meanings = {scene.sensor: scene.meaning(self.product, layer) for scene in self._scenes}
         if len(set(meanings.values())) > 1:
             told = listed(f"{meaning or 'another band'} in {s}" for s, meaning in meanings.items())
-            warn(f"{layer} is {told}, so a change of sensor will pass for a change: {_ADVICE}")
+            raise InputError(f"{layer} is {told}, so it would change with the sensor: {_ADVICE}")
 
     def open(self, name: str, nodata: list[float] | None) -> xr.DataArray:
         """`nodata` None keeps a quality layer's values as they are stored."""
@@ -88,19 +91,34 @@ class Scenes:
         self._precedent.metres.setdefault(layers[0], size)
         bands = list(map(_only_band, files))
         if nodata is not None:
-            bands = list(map(self._with_facts, self._scenes, layers, bands))
+            bands = self._with_facts(layers, bands)
         array = stacked(bands, nodata, np.dtype(np.float32) if self._calibrated else None)
         return array.assign_coords(time=np.array([s.date for s in self._scenes], "M8[s]"))
 
-    def _with_facts(self, scene: Scene, layer: str, band: Band) -> Band:
-        if not re.search(rf"(?:{self.product.reflective})$", f"{scene.sensor} {layer}"):
-            return band
-        found = self._applied[scene] = self._calibrator(scene, layer, band)
-        if np.isclose(found.scale, self.product.scale):
-            band = band._replace(valid=self.product.valid)
-        if self._calibrated or (band.scale, band.offset) != (1, 0):
-            return band._replace(scale=found.scale, offset=found.offset, units=None)
-        return band
+    def _with_facts(self, layers: list[str], bands: list[Band]) -> list[Band]:
+        """Return the bands with their valid range, and all in one unit and with one offset.
+
+        That is reflectance, or else the counts of the scene that has the least offset.
+        """
+        reflective = rf"(?:{self.product.reflective})$"
+        found = {
+            k: self._calibrator(scene, layer, band)
+            for k, (scene, layer, band) in enumerate(zip(self._scenes, layers, bands, strict=True))
+            if re.search(reflective, f"{scene.sensor} {layer}")
+        }
+        self._applied |= {self._scenes[k]: calibration for k, calibration in found.items()}
+        unit, zero = 1.0, 0.0
+        if found and not self._calibrated:
+            is_packed = any((bands[k].scale, bands[k].offset) != (1, 0) for k in found)
+            least = min(found.values(), key=lambda own: (-own.scale, abs(own.offset)))
+            stated = (None, 1.0, 0.0) if is_packed else (None, least.scale, least.offset)
+            _, unit, zero = self._precedent.packing.setdefault("counts", stated)
+        for k, (scale, offset, _) in found.items():
+            valid = self.product.valid if np.isclose(scale, self.product.scale) else bands[k].valid
+            bands[k] = bands[k]._replace(
+                scale=scale / unit, offset=round((offset - zero) / unit, 9), units=None, valid=valid
+            )
+        return bands
 
     def report(self, rule: QualityRule | None) -> None:
         """Log what was applied, and warn where the counts or the `rule` may mislead."""
@@ -110,14 +128,14 @@ class Scenes:
         parts[0] += f" ({listed(f'{n} {sensor}' for sensor, n in sensors.items())})" * bool(sensors)
         parts += [listed(self._read)] if self._read else []
         if not self._calibrated:
-            parts.append("values as stored")
+            is_mixed = len({found[:2] for found in applied}) > 1
+            parts.append("values as stored" + ", but brought to one offset" * is_mixed)
         for (scale, offset, source), count in applied.items() if self._calibrated else ():
             share = f" in {count}" * (len(applied) > 1)
             parts.append(f"count × {scale:g} with offset {offset + 0:g}{share}, by {source}")
         if rule == product.rule:
             parts.append(f"{product.quality} drops {product.rejected}")
         note("; ".join(parts))
-        self._warn_of_offsets(applied)
         if rule is None and self._calibrated:
             warn(
                 f"clouds, shadow and snow are left in: {_ADVICE}, and give the files of "
@@ -127,17 +145,6 @@ class Scenes:
             warn(
                 f"this rule for {product.quality} keeps some of {product.rejected}, which can "
                 f"pass for changes: drop the --qa options, and {_ADVICE}"
-            )
-
-    def _warn_of_offsets(self, applied: Counter[Calibration]) -> None:
-        if not self._calibrated and len({found.offset for found in applied}) > 1:
-            warn(f"the counts' offset differs between scenes, and passes for a change: {_ADVICE}")
-        guessed = [found for found in applied.elements() if found.source == GUESSED]
-        if self._calibrated and guessed:
-            warn(
-                f"{counted(len(guessed), 'scene')} came without a processing baseline, and ESA's "
-                f"offset of 1000 counts was taken off {sum(f.offset != 0 for f in guessed)}, each "
-                f"judged by {GUESSED}: to be sure, give --index the files in their .SAFE folders"
             )
 
     def _lets_through(self, rule: QualityRule) -> bool:

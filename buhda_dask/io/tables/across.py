@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import InputError
 from ...inputs.columns import TIME_NAME, is_key_name
 from ...inputs.frames import years_in
-from .cells import Cells, Table
+from .cells import Cells, Table, several_tables
 from .dates import is_date, unflagged_time
 from .kinds import column_kinds
 from .numbers import is_numeric
@@ -134,6 +134,7 @@ def turned(cells: Cells) -> Table | None:
     top, header = next((found for found in headers if found[1]), (0, None))
     if header is None:
         return None
+    first_row = top
     row, plain = text[top], _plain_times(text[top]) is not None
     if any(map(is_date, text[top + 1 :][-2:, 0])) or (not plain and TIME_NAME.fullmatch(row[0])):
         return None
@@ -149,6 +150,9 @@ def turned(cells: Cells) -> Table | None:
     is_series = (rows[:, columns] != "").any(axis=1) | (first > 1) & (rows[:, :first] != "").all(
         axis=1
     )
+    times_again = [k for k in np.flatnonzero(is_series) if _is_header_again(rows[k], row, columns)]
+    if times_again:
+        raise several_tables(cells.at(top + 1 + times_again[0]))
     describing = np.delete(rows[is_series], columns, axis=1)
     kinds = column_kinds(describing)
     if is_yearly and "text" not in kinds[:first] and not any(map(is_key_name, row[:first])):
@@ -159,6 +163,8 @@ def turned(cells: Cells) -> Table | None:
             )
         return None
     names, lines = _row_names(describing, kinds, first), cells.lines[top + 1 :][is_series]
+    notes = top + 1 + np.flatnonzero(~is_series)
+    cells.note_left_out([*range(first_row), *notes], "titles or notes")
     several = len(header.fields) > 1
     levels = [(name, field) if several else (name,) for field in header.fields for name in names]
     levels.insert(0, ("year" if is_yearly else "date",))
@@ -167,8 +173,19 @@ def turned(cells: Cells) -> Table | None:
     )
     across = np.concatenate([[cells.lines[top]], np.tile(lines, len(header.fields))])
     return Table.of(
-        levels, cells._replace(text=body, lines=np.zeros(len(body), int), across=across)
+        levels,
+        cells._replace(text=body, lines=np.zeros(len(body), int), across=across, blocks=None),
     )
+
+
+def _is_header_again(row: np.ndarray, header: np.ndarray, columns: list[int]) -> bool:
+    first = row[columns[:_FEWEST_TIMES]]
+    return bool((first == header[columns[:_FEWEST_TIMES]]).all() or _are_next_years(first))
+
+
+def _are_next_years(cells: np.ndarray) -> bool:
+    years = years_in(cells)
+    return years is not None and bool((abs(np.diff(years)) == 1).all()) and years.max() < 2100
 
 
 def _row_names(describing: np.ndarray, kinds: list[str], n_leading: int) -> list[str]:

@@ -1,30 +1,27 @@
 """A text file or a workbook as a grid of trimmed text, without its blank rows and columns."""
 
-import codecs
 import csv
 import datetime
-import gzip
 import io
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from fsspec.compression import compr
+from fsspec.utils import infer_compression
 
-from ..._errors import InputError, describe, listed, require, warn
+from ..._errors import InputError, describe, listed, note, require, warn
 from ..places import Place
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SNIFFED_LINES = 200
+_SEPARATORS = "\t;|, "
+# A few letters among numbers cannot tell one legacy code page from another.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_SNIFFED = 2**15  # characters
 _PADDING = " \t\u00a0\u202f\u200b\ufeff\x1a"
+
+Rows = list[tuple[int, list[str]]]  # each with its line
 
 
 class Cells(NamedTuple):
@@ -33,12 +30,18 @@ class Cells(NamedTuple):
     separator: str | None  # None for a workbook
     origin: str
     across: np.ndarray | None = None  # of a table that was turned round: each column's line
+    blocks: np.ndarray | None = None  # each column's count of blank columns to its left
 
     def part(self, rows: Any, columns: Any = slice(None)) -> "Cells":
         across = None if self.across is None else self.across[columns]
+        blocks = None if self.blocks is None else self.blocks[columns]
         return self._replace(
-            text=self.text[rows][:, columns], lines=self.lines[rows], across=across
+            text=self.text[rows][:, columns], lines=self.lines[rows], across=across, blocks=blocks
         )
+
+    def note_left_out(self, rows: Any, what: str) -> None:
+        if len(lines := self.lines[rows]):
+            note(f"{self.origin}: left out as {what}: line{'s' * (len(lines) > 1)} {listed(lines)}")
 
     def at(self, row: int, column: int = 0) -> str:
         line = self.lines[row] if self.across is None else self.across[column]
@@ -75,16 +78,20 @@ class TableFormat(NamedTuple):
     decimal: str | None = None
     encoding: str | None = None
     date_format: str | None = None
+    gap_words: tuple[str, ...] = ()
+
+
+def several_tables(where: str) -> InputError:
+    return InputError(
+        f"{where}: another table seems to begin here; give each its own sheet or file, or join them"
+    )
 
 
 def read_cells(place: Place, sep: str | None, encoding: str | None, sheet: str | None) -> Cells:
-    content = place.read()
-    if content[:2] == b"\x1f\x8b":
-        content = gzip.decompress(content)
-    if content[:2] == b"PK" and zipfile.is_zipfile(io.BytesIO(content)):
+    with compr[infer_compression(place.name)](io.BytesIO(place.read()), mode="rb") as file:
+        content = file.read()
+    if place.suffix in (".xlsx", ".xlsm"):
         rows, sep = _workbook_rows(content, place, sheet), None
-    elif place.suffix in (".xlsx", ".xlsm") or content[:4] == b"\xd0\xcf\x11\xe0":
-        raise InputError(f"{place} is not an xlsx workbook: save it again as xlsx or CSV")
     elif sheet is not None:
         raise InputError(f"{place} has no sheets or groups: drop the option")
     else:
@@ -97,7 +104,8 @@ def read_cells(place: Place, sep: str | None, encoding: str | None, sheet: str |
     cells = Cells(text, np.array([line for line, _ in rows], int), sep, str(place))
     if sep is not None:
         _check_widths(cells, [len(row) for _, row in rows])
-    return cells.part(slice(None), (text != "").any(axis=0))
+    is_used = (text != "").any(axis=0)
+    return cells._replace(blocks=np.cumsum(~is_used)).part(slice(None), is_used)
 
 
 def _check_widths(cells: Cells, widths: list[int]) -> None:
@@ -116,44 +124,52 @@ def _check_widths(cells: Cells, widths: list[int]) -> None:
 
 
 def _decoded(content: bytes, place: Place, encoding: str | None) -> str:
-    if encoding is None:
-        encoding = next((e for mark, e in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if encoding is None and (start := content[:2000]).count(0) > len(start) / 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    import chardet
+
+    found = (
+        encoding
+        or chardet.detect(
+            content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS, compat_names=False
+        )["encoding"]
+    )
     try:
-        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+        text = content.decode(found or "utf-8")
     except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise InputError(
-                f"{place} is not in {encoding}: name another with --encoding"
-            ) from error
-    import charset_normalizer
-
-    # Numbers read alike in every code page, so a wrong guess can only misspell a name.
-    western = all(len(run) <= 2 for run in re.findall(rb"[\x80-\xff]+", content))
-    guess = None if western else charset_normalizer.from_bytes(content).best()
-    encoding = guess.encoding if guess else "cp1252"
-    warn(f"{place} is not UTF-8 and was read as {encoding}: if names look wrong, set --encoding")
-    return content.decode(encoding, "replace")
-
-
-Rows = list[tuple[int, list[str]]]
+        raise InputError(
+            f"{place} is not text in {found or 'UTF-8'}: name its encoding with --encoding, or if "
+            "it is a workbook, end its name in .xlsx"
+        ) from error
+    if encoding is None and found == "cp1252" and not text.isascii():
+        warn(f"{place} is not UTF-8 and was read as cp1252: if names look wrong, set --encoding")
+    return text
 
 
 def _text_rows(text: str, place: Place, sep: str | None) -> tuple[Rows, str]:
     lines = list(io.StringIO(text.rstrip("\0"), newline=None))
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.I)):
-        sep, lines[0] = sep or declared[1], "\n"
-    sep = "\t" if sep in ("\\t", "tab") else sep
-    if sep is not None and len(sep) != 1:
+    sep = "\t" if sep in ("\\t", "tab") else sep or _separator(lines)
+    if len(sep) != 1:
         raise InputError(f"sep must be one character, not {sep!r}")
+    lines = [line.strip() + "\n" for line in lines] if sep == " " else lines
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
     try:
-        sep = sep or _separator([line for line in lines if line.strip() and line[0] != "#"])
-        reader = _reader([line.strip() + "\n" for line in lines] if sep == " " else lines, sep)
         rows = [(reader.line_num, row) for row in reader]
     except csv.Error as error:
         raise InputError(f"cannot read {place} as a table: {describe(error)}") from error
-    return _without_comments(rows, sep), sep
+    kept = _without_comments(rows, sep)
+    if comments := sorted({line for line, _ in rows} - {line for line, _ in kept}):
+        note(f"{place}: left out as comments: lines {listed(comments)}")
+    return kept, sep
+
+
+def _separator(lines: list[str]) -> str:
+    import clevercsv
+
+    sample = "".join(line for line in lines[:200] if line.strip() and line[0] != "#")[:_SNIFFED]
+    # One name above one number a line is one series, even if the numbers have decimal commas.
+    if re.fullmatch(r"[^,;|\t\n]*\n(?:-?[\d.]+(?:,\d+)?(?:\n|$))+", sample):
+        return ";"
+    dialect = clevercsv.Sniffer().sniff(sample or ",", delimiters=_SEPARATORS)
+    return (dialect and dialect.delimiter) or ","
 
 
 def _without_comments(rows: Rows, sep: str) -> Rows:
@@ -176,34 +192,6 @@ def _is_comment(row: list[str], sep: str) -> bool:
     return not (row[0] == "#" and sep in ",;" and len(row) > 2 and all(row))
 
 
-def _reader(lines: list[str], sep: str) -> Any:
-    return csv.reader(lines, delimiter=sep, skipinitialspace=True)
-
-
-def _separator(lines: list[str]) -> str:
-    """The first that cuts most lines into one number of cells. Commas may be decimal marks."""
-    lines = lines[:_SNIFFED_LINES]
-    for sep in _SEPARATORS:
-        rows = list(_reader([line.strip(" \n") for line in lines], sep))
-        widths = Counter(len(row) for row in rows)
-        if not widths or widths[1] >= len(rows) / 2:
-            continue
-        lone_header = len(rows[0]) == 1 and not any(len(row) > 1 and _is_words(row) for row in rows)
-        if (
-            sep == ","
-            and lone_header
-            and all(re.fullmatch(r"-?[\d.]+(,\d+)?\s*", x) for x in lines[1:])
-        ):
-            return ";"  # one column, with decimal commas
-        if sep != " " or (widths.most_common(1)[0][1] >= len(rows) * 0.8 and not lone_header):
-            return sep
-    return ","
-
-
-def _is_words(row: list[str]) -> bool:
-    return not any(re.match(r"[-+.]?\d", cell) for cell in row)
-
-
 def _workbook_rows(content: bytes, place: Place, sheet: str | None) -> Rows:
     openpyxl = require("openpyxl", "excel")
     try:
@@ -218,7 +206,9 @@ def _workbook_rows(content: bytes, place: Place, sheet: str | None) -> Rows:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"cannot open {place} as a workbook: {describe(error)}") from error
+        raise InputError(
+            f"cannot open {place} as a workbook ({describe(error)}): save it again as xlsx or CSV"
+        ) from error
     if len(sheets) > 1:
         tables = [name for name, rows in sheets.items() if sum(map(_has_numbers, rows)) >= 4]
         if len(tables) != 1:

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ...inputs.columns import TIME_NAME
+from ...inputs.columns import TIME_NAME, holds_years
+from ...stats.settings import FEWEST_STEPS
 from .across import turned
-from .cells import Cells, Table
+from .cells import Cells, Table, several_tables
 from .kinds import cell_kind, column_kinds
 from .numbers import is_missing, is_numeric
 from .time_column import INDEX_NAME
@@ -17,6 +18,7 @@ from .time_column import INDEX_NAME
 _SUMMARY = re.compile(r"(?:grand |sub)?totals?|sum|summe|gesamt|mean|average|count", re.I)
 _PROBED_COLUMNS = 60
 _MOST_LEVELS = 3
+_MOST_TITLES = 8
 
 
 def find_table(cells: Cells, turns: bool = True) -> Table:
@@ -27,6 +29,7 @@ def find_table(cells: Cells, turns: bool = True) -> Table:
         raise InputError(f"{cells.origin} has only one row: it needs a row for each step")
     if turns and (table := turned(cells)) is not None:
         return table
+    cells = _finest_periods(cells)
     probed = cells.text[:, :_PROBED_COLUMNS]
     kinds = np.array(column_kinds(probed))
     if not np.isin(kinds, ("number", "date")).any():
@@ -37,12 +40,18 @@ def find_table(cells: Cells, turns: bool = True) -> Table:
         if (kinds == "date").any() and (found[kinds == "date"] == "date").any():
             return True
         numbers = found[kinds == "number"]
+        if kinds[0] == found[0] == "number" and (numbers == "number").sum() > 1:
+            return True
         return bool(np.sum(numbers == "number") > np.sum((numbers == "text") | (numbers == "date")))
 
     def is_record(row: int) -> bool:
         return is_data(row) and not _SUMMARY.fullmatch(probed[row, 0].rstrip(":"))
 
     start = next(row for row in range(len(probed) + 1) if row == len(probed) or is_data(row))
+    if start > 1 and (probed[start - 2] != "").all() and "date" not in kinds:
+        # Below a header, a row that is half numbers is data with a slip, and no second header.
+        numbers = [cell_kind(cell) == "number" for cell in probed[start - 1][kinds == "number"]]
+        start -= 2 * sum(numbers) >= len(numbers)
     start = _below_header(cells.text, kinds, start)
     if _is_level_of_numbers(cells.text, kinds, start):
         start = next(filter(is_data, range(start + 1, len(probed))), len(probed))
@@ -51,15 +60,71 @@ def find_table(cells: Cells, turns: bool = True) -> Table:
         stop -= 1
     if stop == start:
         raise InputError(f"{cells.origin} has no rows of numbers")
+    _check_is_no_table(cells.part(slice(stop, None)))
+    cells.note_left_out(slice(stop, None), "totals or notes")
     while start and _all_missing(probed[start - 1]):
         start -= 1
     body = cells.part(slice(start, stop))
     is_campbell = cells.text[0, 0] == "TOA5"  # that line describes the logger, in eight cells
     header = _header(cells.text[int(is_campbell) : start], body)
+    if start > len(header):
+        _check_is_no_table(cells.part(slice(start)), _MOST_TITLES)
+        cells.note_left_out(slice(start), "titles or the header")
     for row in cells.text[max(start - _MOST_LEVELS, 0) : start]:  # repeated on each page
-        body = body.part(~(body.text == row).all(axis=1))
+        is_header = (body.text == row).all(axis=1)
+        body.note_left_out(is_header, "the header again")
+        body = body.part(~is_header)
+    _check_is_one_table(body, header[0, 0])
     used = (body.text != "").any(axis=0) | (header != "").any(axis=0)
     return Table.of(header[:, used].T.tolist(), body.part(slice(None), used))
+
+
+def _finest_periods(cells: Cells) -> Cells:
+    """Offices list one series by years, by quarters and by months, one under another."""
+    first = pd.Series(cells.text[:, 0])
+    is_year = first.str.fullmatch(r"[12]\d{3}").to_numpy(bool)
+    is_quarter = first.str.fullmatch(r"[12]\d{3}\W*Q[1-4]").to_numpy(bool)
+    if (is_year | is_quarter).sum() < 2:
+        return cells
+    is_month = first.str.fullmatch(r"[12]\d{3}(?:(?:\W*M|[-/])\d\d|\W[A-Za-z]{3})").to_numpy(bool)
+    kinds = [kind for kind in (is_year, is_quarter, is_month) if kind.sum() > 1]
+    if len(kinds) < 2 or kinds[-1].sum() < sum(kind.sum() for kind in kinds[:-1]):
+        return cells
+    is_coarser = np.any(kinds[:-1], axis=0)
+    cells.note_left_out(is_coarser, "longer periods than those of the other rows")
+    return cells.part(~is_coarser)
+
+
+def _check_is_no_table(outside: Cells, most: int = FEWEST_STEPS - 1) -> None:
+    """A few rows with numbers outside the table are totals or notes. More are another table."""
+    rows = [
+        k
+        for k, row in enumerate(outside.text[:, :_PROBED_COLUMNS])
+        if sum(cell_kind(cell) in ("number", "date") for cell in row) > 1
+        and not _SUMMARY.search(" ".join(row[:2]))
+    ]
+    if len(rows) > most:
+        raise several_tables(outside.at(rows[0]))
+
+
+def _check_is_one_table(body: Cells, first_name: str) -> None:
+    """One below it begins with the same name. One beside it has other dates, after a gap."""
+    if first_name and not is_missing(first_name) and cell_kind(first_name) == "text":
+        for row in np.flatnonzero(body.text[:, 0] == first_name)[:1]:
+            if not any(map(is_numeric, body.text[row])):
+                raise several_tables(body.at(row))
+    if body.blocks is None or body.blocks[0] == body.blocks[-1]:
+        return
+    starts = np.flatnonzero(np.diff(body.blocks, prepend=-1))
+    filled = [column[column != ""] for column in body.text[:, starts].T]
+    times = [
+        start
+        for start, cells in zip(starts, filled, strict=True)
+        if column_kinds(cells[:, None]) == ["date"] or holds_years(pd.to_numeric(cells, "coerce"))
+    ]
+    for column in times[1:]:
+        if (body.text[:, column] != body.text[:, times[0]]).any():
+            raise several_tables(f"{body.origin}, column {column + body.blocks[column] + 1}")
 
 
 def _all_missing(row: np.ndarray) -> bool:

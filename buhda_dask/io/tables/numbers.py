@@ -1,6 +1,8 @@
-"""Numbers in any common spelling. One table has one decimal mark."""
+"""Which cells are gaps, and the others as numbers. One table has one decimal mark."""
 
+import functools
 import re
+import unicodedata
 
 import numpy as np
 
@@ -8,8 +10,8 @@ from ..._errors import InputError, note
 from .cells import Cells
 
 _MISSING = re.compile(
-    r"|#?n/?a|n\.a\.|nan|null|none|nil|missing|<na>|nat|\\n|[?:…]|[-–—]{1,2}|\.{1,3}"
-    r"|#(?:div/0|value|num|ref)!",
+    r"|#?n/?a|n\.a\.|nan|null|none|nil|missing|unknown|unavailable|<na>|nat|\\n|[?:…]|[-–—]+|\.{1,3}"
+    r"|\*+|#(?:div/0|value|num|ref)!",
     re.I,
 )
 # Statistical offices' letters (provisional, estimated…) and footnotes. Others may be units.
@@ -17,20 +19,12 @@ _FLAG = re.compile(
     r"(?<=\d)(?:\s+(?:[bcdefinprsuz]{1,3}|[EPR])|\s*(?:[(\[][A-Za-z]{1,3}[)\]]|\[\d\d?\]|[*†‡]+))$"
 )
 _FLAGGED_GAP = re.compile(r"(?::|\.{2,3})\s*@?[A-Za-z]{1,3}|[(\[][cwxz][)\]]|\((?:D|NA|S|X)\)")
-_DECORATION = re.compile(r"[$€£¥₹%]|^(?:USD|EUR|GBP|CHF)|(?:USD|EUR|GBP|CHF)$")
-_GROUPING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
-_EXPONENT = r"(?:[eE][-+]?\d+)?"
-_SPELLINGS = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{other}\d{{2,3}})*{other}\d{{3}}(?![\d{other}]*[eE]))"
-        rf"(?:{point}\d*)?|{point}\d+){_EXPONENT}|[-+]?(?i:inf|infinity)"
-    )
-    for mark, point, other in ((".", r"\.", ","), (",", ",", r"\."))
-}
-_PLAIN = re.compile(rf"-?[0-9]+(?:\.[0-9]+)?{_EXPONENT}", re.ASCII)  # as most cells are
-_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+# What a spreadsheet shows around a number or between its thousands, and a negative in accounts.
+_SHOWN = re.compile(r"""^(?:="|')|"$|%|USD|EUR|GBP|CHF|(?<=\d)[\s'’](?=\d{3}(?!\d))""")
+_OWED = re.compile(r"^\(\s*(\d.*?)\s*\)$|^([\d.,]+)-$|^[−–-]\s*(.*)")
 _TRUTHS = {"true": "1", "false": "0"}
 _TYPED = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # a workbook's own number, as `cells` spells it
+_LOCALES = {".": "en", ",": "de"}
 
 
 def is_missing(cell: str) -> bool:
@@ -41,83 +35,84 @@ def without_flag(cell: str) -> str:
     return _FLAG.sub("", cell)
 
 
-def is_plain_number(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(cell))
-
-
 def _bare(cell: str) -> str:
-    if is_plain_number(cell):
-        return cell
-    cell = without_flag(cell.translate(_FULL_WIDTH))
-    cell = re.sub(r"""^(?:="(.*)"|'(.*))$""", lambda m: m[1] or m[2] or "", cell)
-    cell = _GROUPING.sub("", _DECORATION.sub("", cell.replace("−", "-").replace("–", "-")).strip())
-    cell = re.sub(r"^([-+])\s+", r"\1", cell)
-    if negative := re.fullmatch(r"\(\s*(\d[^)]*?)\s*\)|([\d.,]+)-", cell):
-        return f"-{negative[1] or negative[2]}"
+    """Return the number without its flag, its currency or its percent sign."""
+    if all(sign.isdecimal() or not sign.isdigit() for sign in cell):  # a raised 1 is no digit
+        cell = unicodedata.normalize("NFKC", cell)
+    cell = "".join(sign for sign in without_flag(cell) if unicodedata.category(sign) != "Sc")
+    cell = _OWED.sub(r"-\1\2\3", _SHOWN.sub("", cell).strip())
     return _TRUTHS.get(cell.lower(), cell)
 
 
+@functools.lru_cache(2**12)
+def _number(cell: str, mark: str) -> float | None:
+    """Return None unless it is a number with this decimal mark."""
+    from babel.numbers import NumberFormatError, parse_decimal
+
+    try:
+        bare = _bare(cell)
+        return None if "_" in bare else float(parse_decimal(bare, _LOCALES[mark], strict=True))
+    except (NumberFormatError, ArithmeticError, ValueError):
+        return None
+
+
 def is_numeric(cell: str) -> bool:
-    bare = _bare(cell)
-    return any(spelling.fullmatch(bare) for spelling in _SPELLINGS.values())
+    return not is_missing(cell) and any(_number(cell, mark) is not None for mark in _LOCALES)
 
 
 def parse_numbers(cells: Cells, names: list[str], decimal: str | None) -> np.ndarray:
-    if decimal not in (None, ".", ","):
+    """Return the (row, column) values, with NaN for gaps. `names` are the columns'."""
+    if decimal not in (None, *_LOCALES):
         raise InputError(f'decimal must be "." or ",", not {decimal!r}')
-    if decimal == "." or (decimal is None and cells.separator in (",", " ")):
+    mark = decimal or _decimal_mark(cells)
+    if mark == ".":  # most tables hold nothing but plain numbers, and may hold millions
         try:
             return np.where(cells.text == "", "nan", cells.text).astype(np.float64)
         except ValueError:
             pass
-    spellings = {
-        cell: _bare(cell) for cell in dict.fromkeys(cells.text.flat) if not is_missing(cell)
+    values = {
+        cell: _number(cell, "." if cells.separator is None and _TYPED.fullmatch(cell) else mark)
+        for cell in dict.fromkeys(cells.text.flat)
+        if not is_missing(cell)
     }
-    typed = {cell for cell in spellings if cells.separator is None and _TYPED.fullmatch(cell)}
-    fits = {
-        mark: {
-            cell for cell, bare in spellings.items() if cell in typed or spelling.fullmatch(bare)
-        }
-        for mark, spelling in _SPELLINGS.items()
-    }
-    mark = decimal or _decimal_mark(cells, fits, spellings)
-    if bad := next((cell for cell in spellings if cell not in fits[mark]), None):
+    if bad := next((cell for cell, value in values.items() if value is None), None):
         row, column = np.argwhere(cells.text == bad)[0]
-        why = (
-            f"has another decimal mark than {mark!r}"
-            if is_numeric(bad)
-            else "is text, not a number"
-        )
+        why = f"has another decimal mark than {mark!r}; correct it, or give --decimal"
+        if not is_numeric(bad):
+            why = "is text, not a number; correct it, or if it marks a gap, name it with --nodata"
         raise InputError(
             f"{cells.at(row, column)}, {'column' if cells.across is None else 'row'} "
-            f"{names[column]!r}: {bad!r} {why}; correct it, or leave the cell empty for a gap"
+            f"{names[column]!r}: {bad!r} {why}"
         )
-    if flagged := next((cell for cell in spellings if _FLAG.search(cell)), None):
+    if flagged := next((cell for cell in values if _FLAG.search(cell)), None):
         note(f"{cells.origin}: flags after values, as in {flagged!r}, were dropped")
-    other = "," if mark == "." else "."
-    values = {
-        cell: float(cell if cell in typed else bare.replace(other, "").replace(mark, "."))
-        for cell, bare in spellings.items()
-    }
-    return np.array([values.get(cell, np.nan) for cell in cells.text.flat]).reshape(
-        cells.text.shape
-    )
+    numbers = np.array([values.get(cell, np.nan) for cell in cells.text.flat], float)
+    return numbers.reshape(cells.text.shape)
 
 
-def _decimal_mark(cells: Cells, fits: dict[str, set[str]], spellings: dict[str, str]) -> str:
-    if fits["."] != fits[","]:
-        return "." if len(fits["."]) >= len(fits[","]) else ","
-    doubtful = [c for c, bare in spellings.items() if re.fullmatch(r"[-+]?\d+[.,]\d{3}", bare)]
-    if not doubtful:
-        return "."
+def _decimal_mark(cells: Cells) -> str:
+    """Return the mark that more numbers need. A table in which all could have either is refused."""
+    needed, doubtful = dict.fromkeys(_LOCALES, 0), None
+    for cell in cells.text.flat:
+        if ("." in cell or "," in cell) and not (
+            cells.separator is None and _TYPED.fullmatch(cell)
+        ):
+            marks = [mark for mark in _LOCALES if _number(cell, mark) is not None]
+            doubtful = doubtful or (cell if len(marks) == 2 else None)
+            if len(marks) == 1:
+                needed[marks[0]] += 1
+            if sum(needed.values()) == 100:
+                break
+    if any(needed.values()) or doubtful is None:
+        return max(needed, key=needed.__getitem__)
     # Whoever groups thousands does so in every number, and commas part cells only where points
     # mark decimals.
-    mark = spellings[doubtful[0]][-4]
-    if any(re.fullmatch(r"[-+]?\d{4,}", cell) for cell in spellings):
+    mark = "." if "." in doubtful else ","
+    if any(re.fullmatch(r"[-+]?\d{4,}", cell) for cell in cells.text.flat):
         return mark
     if cells.separator in (",", " ") or (cells.separator in ("\t", None) and mark == "."):
         return "."
     raise InputError(
-        f"{cells.at(*np.argwhere(cells.text == doubtful[0])[0])}: {doubtful[0]!r} could have "
+        f"{cells.at(*np.argwhere(cells.text == doubtful)[0])}: {doubtful!r} could have "
         "decimals or thousands; name the decimal mark with --decimal . or --decimal ,"
     )

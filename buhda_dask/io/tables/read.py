@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._errors import InputError, describe, listed, require, warn
+from ..._errors import InputError, describe, listed, note, require, warn
 from ...inputs.clocks import unfolded
-from ...inputs.columns import column_names, is_key_name, note_roles
+from ...inputs.columns import column_names, holds_years, is_key_name, note_roles
 from ...inputs.frames import from_frame
 from ...inputs.long_tables import widened
 from ...inputs.times import UNSORTED_AT
@@ -23,7 +23,7 @@ from .dates import month_number
 from .kinds import column_kinds
 from .layout import find_table
 from .numbers import parse_numbers
-from .time_column import Time, find_time
+from .time_column import ROW, Time, find_time
 
 
 def read_tables(places: list[Place], choice: Choice, spelling: TableFormat) -> xr.DataArray:
@@ -44,6 +44,8 @@ def _read_table(place: Place, choice: Choice, spelling: TableFormat) -> xr.DataA
     if place.suffix == ".1d":
         return read_1d(place, choice.names, choice.exclude)
     cells, dim = read_cells(place, spelling.sep, spelling.encoding, choice.group), choice.dim
+    if spelling.gap_words:
+        cells.text[np.isin(cells.text, spelling.gap_words)] = "NA"
     table = find_table(cells, turns=dim in (None, "time") or dim not in cells.text[:12])
     return _as_array(_with_months_down(table), choice, spelling)
 
@@ -109,12 +111,14 @@ def _with_months_down(table: Table) -> Table:
     first, text = months.index(1), table.body.text
     if not all(re.fullmatch(r"[12]\d{3}|[12]\.\d+e\+03", cell) for cell in text[:, first - 1]):
         return table
+    if others := table.titles[first + 12 :]:
+        note(f"{table.body.origin}: left out the columns after the months: {listed(others)}")
     columns = [text[:, :first].repeat(12, axis=0), np.tile(np.arange(1, 13).astype(str), len(text))]
     body = np.column_stack([*columns, text[:, first : first + 12].ravel()]).astype(object)
     names = [*table.names[: first - 1], "year", "month", "value"]
     return Table.of(
         [(name,) for name in names],
-        table.body._replace(text=body, lines=table.body.lines.repeat(12)),
+        table.body._replace(text=body, lines=table.body.lines.repeat(12), blocks=None),
     )
 
 
@@ -127,11 +131,15 @@ def _as_array(table: Table, choice: Choice, spelling: TableFormat) -> xr.DataArr
         raise InputError(
             f"exclude leaves nothing of {origin}: keep one of {listed(every_title, 40)}"
         )
-    if dim not in (None, "time", *titles):
+    if dim not in (None, "time", ROW, *titles):
         raise InputError(f"{origin} has no column {dim!r}: it has {listed(titles, 40)}")
     asked = [titles.index(name) for name in wanted if name in titles]
     kinds = column_kinds(table.body.text)
-    time = find_time(table, kinds, titles.index(dim) if dim in titles else None, asked, spelling)
+    if dim == ROW and dim not in titles:
+        time = Time([], None, [])
+    else:
+        chosen = titles.index(dim) if dim in titles else None
+        time = find_time(table, kinds, chosen, asked, spelling)
     frame = _as_frame(table, titles, kinds, time, asked, spelling)
     frame, keys = widened(frame, [titles[i] for i in asked], origin)
     texts = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
@@ -139,6 +147,10 @@ def _as_array(table: Table, choice: Choice, spelling: TableFormat) -> xr.DataArr
     left_out = [name for name in (*(titles[i] for i in time.indexes), *texts) if name in named]
     if left_out and not (asked or keys):
         warn(f"left out the text or index columns of {origin}: {listed(left_out)}")
+    elif not asked and (unnamed := [titles[i] for i in time.indexes] + texts):
+        note(f"{origin}: left out the text or index columns {listed(unnamed)}")
+    if not (keys or time.labels is None) and holds_years(time.labels, fewest=2):
+        _check_years_come_once(time.labels, titles[time.columns[0]], origin)
     frame = frame.drop(columns=texts)
     if not frame.shape[1]:
         raise InputError(f"{origin} has no series: beside the time, its columns are text")
@@ -192,6 +204,15 @@ def _as_frame(
         pd.concat([frame, pd.DataFrame(rest)], axis=1)[[titles[i] for i in free]] if rest else frame
     )
     return frame if time.labels is None else frame.set_axis(pd.Index(time.labels))
+
+
+def _check_years_come_once(years: np.ndarray, title: str, origin: str) -> None:
+    """Rows of one year would be averaged, where they are more likely its months or its series."""
+    if 2 * len(set(years)) <= len(years):
+        raise InputError(
+            f"each year of {title!r} in {origin} has several rows, and no column tells them apart: "
+            f"name one in the header, as month or week, or give --dim {ROW} to count the rows"
+        )
 
 
 def _are_inexact_codes(cells: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError, listed, warn
-from ...inputs.columns import TIME_NAME, is_key_name
+from ...inputs.columns import TIME_NAME, holds_years, is_key_name
 from ...inputs.frames import calendar_parts, dates_from_parts
 from ...inputs.times import are_decimal_years
 from ...stats.settings import FEWEST_STEPS
@@ -37,6 +37,15 @@ _CALENDAR = {
     **{name: name for name in ("year", "month", "day", "hour", "minute", "second", "quarter")},
     **dict.fromkeys(("doy", "dayofyear", "day_of_year", "yday"), "day_of_year"),
 }
+# What may follow a year in a table without a header, and the largest value that each may have.
+_UNNAMED: tuple[dict[str, range], ...] = (
+    {"quarter": range(4, 5)},
+    {"month": range(5, 13)},
+    {"doy": range(54, 367)},
+    {"month": range(1, 13), "day": range(13, 32)},
+    {"month": range(1, 13), "day": range(1, 32), "hour": range(12, 25)},
+)
+ROW = "row"  # as `dim`, it counts the rows
 _SURELY_SORTED = 20  # so many rising values are no chance
 
 
@@ -61,6 +70,8 @@ def find_time(
     named += [i for i in free if TIME_NAME.fullmatch(names[i]) and i not in named]
     named.sort(key=lambda i: bool(TIME_NAME.fullmatch(names[i])))
     row_names = [0] * (0 in numbers and _has_row_names(table))
+    if not any(names) and not dated and chosen is None:
+        parts = _unnamed_parts(table, numbers, spelling)
     if "year" not in parts and (months := _month_codes(table, free)):
         parts = months
     if chosen is None:
@@ -81,11 +92,15 @@ def find_time(
         unique_text = kinds[0] == "text" and len(set(body.text[:, 0])) == len(body.text)
         named = [i for i in named if kinds[i] != "date"]
         is_timed = any(TIME_NAME.fullmatch(names[i]) for i in named)
+        years = [] if coded or is_timed else _years(table, numbers, spelling)
+        is_timed |= bool(years)
         steps = [] if coded or is_timed else _steps_of_each_series(table, kinds, free, spelling)
-        found = coded[:1] or steps or named or counters or [0] * (unique_text and 0 in free)
+        found = (
+            coded[:1] or years or steps or named or counters or [0] * (unique_text and 0 in free)
+        )
         chosen = found[-1] if found else None
     if chosen is None:
-        _warn_if_first_is_sorted(table, numbers, spelling)
+        _check_first_is_no_time(table, numbers, spelling)
         return Time([], None, row_names)
     column = body.part(slice(None), [chosen])
     indexes = [i for i in sorted({*counters, *coded, *row_names}) if i != chosen]
@@ -236,14 +251,46 @@ def _holds_coded_dates(table: Table, column: int, spelling: TableFormat) -> bool
     return is_named and are_decimal_years(values) and _is_sorted(values)
 
 
-def _warn_if_first_is_sorted(table: Table, numbers: list[int], spelling: TableFormat) -> None:
+def _check_first_is_no_time(table: Table, numbers: list[int], spelling: TableFormat) -> None:
     values = _numbers(table, 0, spelling) if 0 in numbers and len(table.names) > 1 else None
-    if values is not None and len(values) >= _SURELY_SORTED and (np.diff(values) > 0).all():
-        name = table.names[0] or "column 1"
-        warn(
-            f"{name!r} of {table.body.origin} always rises, and was taken for a series: if it is "
-            f'the time, give --dim "{name}"'
+    if values is None or len(values) < _SURELY_SORTED:
+        return
+    if _is_sorted(values) and 2 * len(set(values)) > len(values):
+        name = table.titles[0]
+        raise InputError(
+            f"{name!r} of {table.body.origin} is sorted, and could be the time or a series: "
+            f'give --dim "{name}" for the first, or --dim {ROW} to count the rows'
         )
+
+
+def _years(table: Table, numbers: list[int], spelling: TableFormat) -> list[int]:
+    """Return the column of years, whatever its name, if there is one."""
+    likely = [i for i in numbers if re.fullmatch(r"[12]\d{3}(?:\.0+)?", table.body.text[0, i])]
+    found = [i for i in likely if holds_years(_numbers(table, i, spelling))]
+    if len(found) > 1:
+        raise InputError(
+            f"the time of {table.body.origin} could be any of "
+            f"{listed(table.titles[i] for i in found)}: name it with --dim"
+        )
+    return found if len(table.names) > 1 else []
+
+
+def _unnamed_parts(table: Table, numbers: list[int], spelling: TableFormat) -> dict[str, int]:
+    """Of a table without a header: a year that recurs, and what follows it to tell rows apart."""
+    leading = [i for i in numbers[:5] if i + 1 < len(table.names)]
+    columns = [_numbers(table, i, spelling) for i in leading]
+    first = next((k for k, values in enumerate(columns[:2]) if holds_years(values, 1)), None)
+    if first is None or pd.Index(columns[first]).is_unique:
+        return {}
+    for titles in _UNNAMED:
+        parts = dict(zip(titles, columns[first + 1 :], strict=False))
+        fits = len(parts) == len(titles) and all(
+            values is not None and (values % 1 == 0).all() and values.max() in titles[title]
+            for title, values in parts.items()
+        )
+        if fits and not pd.DataFrame({"year": columns[first], **parts}).duplicated().any():
+            return dict(zip(["year", *titles], leading[first:], strict=False))
+    return {}
 
 
 def _repeats(table: Table, column: int, dates: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._jit import helper
 
-_NINES = (999, 9999, 99_999, 999_999, 9_999_999, 999.9, 9999.9, 999.99, 9999.99, 99_999.9, 9.99e8)
+_NINES = (999, 9999, 99_999, 999_999, 999.9, 9999.9, 999.99, 9999.99, 99_999.9, 9.99e8)
 _LIMITS = (32_767, 32_768, 65_535, 2**31, 2**32)  # of integers, as single floats round them
 _CODES = np.array([-99, -99.9, -99.99, *_NINES, *_LIMITS, *np.negative([*_NINES, *_LIMITS])], "f4")
 _HUGE = 9.9e19  # 1e20, NetCDF's 9.97e36, and the limits of floats
