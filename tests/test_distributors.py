@@ -209,3 +209,13 @@ def test_a_geopackage_follows_its_specification(buhda):
     ((date, first, second),) = rows
     assert date == "2020-11-16T00:00:00Z"
     assert_allclose([first, second], [-1, -2], atol=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", ["detect", "detect_each", "segment", "monitor"])
+def test_netcdf_follows_the_cf_conventions(call):
+    runner = pytest.importorskip("compliance_checker.runner")
+    getattr(scene_of(np.full((4, 4), 20)).buhda, call)().to_netcdf("r.nc")
+    runner.CheckSuite.load_all_available_checkers()
+    passed, failed = runner.ComplianceChecker.run_checker("r.nc", ["cf:1.11"], 0, "lenient")
+    assert (passed, failed) == (True, False)

@@ -86,11 +86,10 @@ def test_netcdfs_default_fill_and_gdals_mask():
 
 
 @pytest.mark.parametrize("mark", [-9999, 255])
-def test_an_undeclared_sentinel_is_warned_of(mark):
-    values = stepped()
-    values[::9, ::3] = mark
-    with pytest.warns(UserWarning, match=f"--nodata {mark}"):
-        buhda_dask.detect(values)
+def test_an_undeclared_sentinel_is_a_gap(mark):
+    values, gappy = stepped(), stepped()
+    values[::9, ::3], gappy[::9, ::3] = mark, np.nan
+    assert_array_equal(buhda_dask.detect(values).jump, buhda_dask.detect(gappy).jump)
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -338,6 +337,8 @@ def test_a_time_split_over_columns():
 
 def test_a_time_in_doubt_is_refused(buhda):
     LONG.rename(columns={"year": "k"}).to_csv("long.csv", index=False)
+    assert open_panel("long.csv").shape == (30, 3)
+    LONG.assign(year=LONG.year - 1900).rename(columns={"year": "k"}).to_csv("long.csv", index=False)
     buhda("detect", "long.csv").refused("--dim")
     assert open_panel("long.csv", dim="k").shape == (30, 3)
     WIDE.T.reset_index(drop=True).to_csv("across.csv")

@@ -16,6 +16,7 @@ from ..engine.pool import Runner
 from ..inputs.panel import Panel
 from ..inputs.request import Request
 from ..results.assemble import grid_attributes
+from ..results.conventions import as_cf
 from ..results.georeference import as_stored
 from ..results.largest import Choice, check_band, largest_planes
 from ..results.patches import patches, plane_for_patches
@@ -213,7 +214,7 @@ def write_file(result: xr.Dataset, kind: str, path: str, choice: Choice = _ALL) 
     if kind == "netcdf":
         from .netcdf import write_netcdf
 
-        write_netcdf(as_stored(result), path)
+        write_netcdf(as_cf(as_stored(result)), path)
     elif kind == "geotiff":
         from .geotiff import write_geotiff
 

@@ -19,12 +19,12 @@ from ..inputs.times import decimal_years, is_cftime
 from ..kernels.cleaning import Status
 from ..stats.findings import KINDS, Findings, no_changes
 from .advice import advice
+from .conventions import as_cf
 from .georeference import mapping_of, placed
 from .view import TIMES, uncut_attributes
 
 FORMAT = 3  # the newest, with ramps. A result has the oldest that reads the same: 2 with slopes
 STATE_FORMAT = 2  # of a watch
-CONVENTIONS = "CF-1.11"
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
 FORM_FLAGS = {
     "flag_values": np.arange(len(FORM_NAMES), dtype=np.uint8),
@@ -168,7 +168,6 @@ def assemble(
         "renamed": json.dumps(list(map(str, renamed))) if renamed else None,
     }
     attrs = {
-        "Conventions": CONVENTIONS,
         "buhda_format": FORMAT if has_ramps else 1 + request.options.has_slopes,
         "buhda_version": __version__,
         **{key: str(value) for key, value in layout.items() if value is not None},
@@ -177,7 +176,7 @@ def assemble(
         "series_used": used,
         **attrs,
     }
-    result = placed(xr.Dataset(variables, coords, attrs))
+    result = as_cf(placed(xr.Dataset(variables, coords, attrs)))
     return with_date_encoding(result.assign_attrs(uncut_attributes(result)), result)
 
 

@@ -215,7 +215,9 @@ def _mark_axes(result: xr.Dataset, plane: Plane, in_degrees: bool, unit: str | N
             # GDAL takes an axis X for a longitude unless it is in metres, and shifts it by 360.
             if in_degrees or (marks | result[dim].attrs).get("units") == "m":
                 marks["axis"] = axis.upper()
-            result.variables[dim].attrs = marks | result.variables[dim].attrs
+            marked = marks | result.variables[dim].attrs
+            if "units" in marked:  # CF allows these names only with a unit
+                result.variables[dim].attrs = marked
 
 
 def as_stored(result: xr.Dataset) -> xr.Dataset:

@@ -13,6 +13,7 @@ from .._tuning import WATCHED_FREEDOM
 from ..engine.source import Array
 from ..inputs.panel import Panel
 from ..results.assemble import labels_at, with_date_encoding
+from ..results.conventions import as_cf
 from ..results.georeference import mapping_of, placed
 from .dates import Calendar
 from .state import DIMS, Kind, Rule, State
@@ -153,7 +154,7 @@ def as_watch(frame: xr.Dataset, state: dict[str, Array], sample: State) -> xr.Da
             attrs["flag_values"] = np.arange(len(_FLAGS[name]), dtype="u1")
             attrs["flag_meanings"] = " ".join(_FLAGS[name])
         watch.variables[name].attrs = attrs
-    return with_date_encoding(placed(watch), watch)
+    return with_date_encoding(as_cf(placed(watch)), watch)
 
 
 def grid_mapping(array: xr.DataArray) -> dict[str, Any]:

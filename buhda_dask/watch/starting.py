@@ -31,7 +31,7 @@ from ..pipeline.epochs import as_the_sample_shows
 from ..pipeline.maps import series_maps
 from ..pipeline.one_thread import one_blas_thread
 from ..pipeline.run import is_lazy
-from ..results.assemble import CONVENTIONS, FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
+from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
 from ..results.largest import Choice, check_band
 from ..stats.settings import FEWEST_STEPS
 from .arrivals import magnitudes
@@ -150,7 +150,6 @@ def _frame(request: Request, choice: Choice, calendar: Calendar, outliers: float
     for name in [n for n, c in coords.items() if panel.dim in c.dims and n != panel.labels_name]:
         del coords[name]
     attrs = {
-        "Conventions": CONVENTIONS,
         "buhda_format": FORMAT,
         "buhda_state_format": STATE_FORMAT,
         "buhda_version": __version__,

@@ -168,7 +168,7 @@ def _separator(lines: list[str]) -> str:
     # One name above one number a line is one series, even if the numbers have decimal commas.
     if re.fullmatch(r"[^,;|\t\n]*\n(?:-?[\d.]+(?:,\d+)?(?:\n|$))+", sample):
         return ";"
-    dialect = clevercsv.Sniffer().sniff(sample or ",", delimiters=_SEPARATORS)
+    dialect = clevercsv.Sniffer().sniff(sample.replace("\0", "") or ",", delimiters=_SEPARATORS)
     return (dialect and dialect.delimiter) or ","
 
 
