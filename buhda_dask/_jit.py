@@ -70,6 +70,17 @@ def routine(function: Function) -> Function:
     return _inner(function, **NO_REFERENCE_COUNTS)
 
 
+def summation(function: Function) -> Function:
+    """A `routine` whose sums may be reordered, so that they are vectorised."""
+    return _inner(function, **NO_REFERENCE_COUNTS, fastmath={"reassoc", "contract"})
+
+
+def inlined_summation(function: Function) -> Function:
+    return _inner(
+        function, **NO_REFERENCE_COUNTS, fastmath={"reassoc", "contract"}, forceinline=True
+    )
+
+
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call, and that may make arrays."""
     return _inner(function)

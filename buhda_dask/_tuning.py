@@ -157,8 +157,42 @@ BEND_SPREAD = 20.0
 # A bend is fitted after a change where chance would give so large a one this rarely.
 BEND_CHANCE = 0.02
 
-# What a ramp must gain over a jump, in the sum of squares: twice the log of odds of 1 to 20.
-RAMP_COST = 6.0
+# What a slope that fades costs beyond one that lasts, in log likelihood, for its time constant.
+FADING_COST = 1.5
+
+# The screen passes a series in which an outline gains this share of a change's cost. An outline
+# fits a change less well than its own form does.
+LENIENCE_OF_SCREEN = 0.7
+
+# A form is tried from an outline that gains this share of its cost, and of the best outline's gain.
+PROMISE = 0.5
+
+# A change is proposed if it gains this share of its cost under the working noise, since the
+# criterion may find the series whiter than that.
+LENIENCE_OF_PROPOSALS = 0.8
+
+# Noise alone seldom has more than this many times the variance that its differences show. More
+# is taken to come from changes that are not yet fitted.
+MOST_VARIANCE = 2.0
+
+# The search is repeated under another noise if that is likelier by this, in log likelihood.
+OTHER_NOISE = 5.0
+
+# A series whose variance from step to step is still this many times its robust one, beside all the
+# changes that there is room for, has further jumps.
+CROWDED_VARIANCE = 1.5
+
+# A series' coefficients are odd, and do not shrink, where the panel's prior gives this chance.
+ODD_CHANCE = 1e-3
+
+# A date whose noise variance is over this many times a calm date's does not set a series' path.
+NOISY_DATE = 4.0
+
+# A date's common effect joins the design if its variance is this share of what it leaves.
+LEAST_DATE_EFFECT = 0.1
+
+# At least this share of values are taken to be outliers, however clean the sample is.
+LEAST_OUTLIER_RATE = 1e-3
 
 # A regressor's prior, in observations. It only keeps an unseen part of a season solvable.
 DESIGN_PRIOR = 0.03

@@ -7,12 +7,12 @@ from scipy import linalg, special
 
 from benchmarks.cases import f1, run_of
 from buhda_dask._tuning import SIZE_RANGE
-from buhda_dask.forms import forms_for
 from buhda_dask.model.kalman import grams, whiten
 from buhda_dask.model.noises import ordinary_noises
 from buhda_dask.shared.accounts import Priors, explain
 from buhda_dask.shared.changes import jumps_at
 from buhda_dask.shared.elimination import Terms, best_account, generous_account
+from buhda_dask.shared.forms import forms_for
 from buhda_dask.shared.outliers import odds_against_outliers
 from buhda_dask.shared.rhythm import Switches, rhythm_of
 from buhda_dask.shared.series import Series

@@ -93,7 +93,7 @@ def test_names_that_a_result_uses_are_set_aside():
     data = labelled(np.arange(100) * 10, "position").assign_coords(status=("series", range(20)))
     result = data.buhda.detect("position")
     assert (result.position.item(), result.time_after.item()) == (40, 400)
-    assert result.buhda.fitted().coords.identical(data.coords)
+    assert result.buhda.fitted().coords.equals(data.coords)
 
 
 @pytest.mark.parametrize("method", ["robust", "paper"])

@@ -72,7 +72,9 @@ def test_each_night_reads_only_what_is_new_and_writes_all_alerts(buhda):
     deliver([34, 33])
     assert "9 confirmed" in buhda(*LINE, "-o", "a.gpkg").out
     patches = geopandas.read_file("a.gpkg")
-    assert patches[["date", "pixels", "new"]].values.tolist() == [[DAYS[32], 9, True]]
+    assert patches[["date", "pixels", "new"]].values.tolist() == [
+        [DAYS[32].tz_localize("UTC"), 9, True]
+    ]
     assert "9 confirmed" in buhda("show", "watch.zarr").out
     deliver([35])
     assert buhda(*LINE, "-o", "a.csv").code == 0

@@ -9,7 +9,6 @@ from scipy import stats
 
 from benchmarks import noises
 from buhda_dask._jit import kernel
-from buhda_dask.each.learning import critical_strength
 from buhda_dask.inputs.options import Options
 from buhda_dask.inputs.request import make_request
 from buhda_dask.kernels import contrasts, overlap, sample, tails
@@ -19,6 +18,7 @@ from buhda_dask.kernels.summaries import summarise
 from buhda_dask.model.dependence import sum_variance
 from buhda_dask.model.fitting import NoiseFitter
 from buhda_dask.model.tilts import tilt_between
+from buhda_dask.series.learning import critical_strength
 from buhda_dask.shared.locate import posterior
 
 from .helpers import noise

@@ -1,11 +1,18 @@
-"""What a change looks like. Each form is one module here, and is found by being here."""
+"""What a change looks like. Each module here defines one `FORM`, and is found by being here."""
 
 import importlib
 import pkgutil
 
-from .form import FORMS, Form, forms_for
+from .form import NO_CHANGE, Form
 
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+_MODULES = [module.name for module in pkgutil.iter_modules(__path__) if module.name != "form"]
+_FOUND = [importlib.import_module(f"{__name__}.{name}").FORM for name in _MODULES]
 
-__all__ = ["FORMS", "Form", "forms_for"]
+FORMS: dict[int, Form] = {form.code: form for form in sorted(_FOUND, key=lambda form: form.code)}
+
+
+def codes_by_name() -> dict[str, int]:
+    return {form.name: code for code, form in FORMS.items()}
+
+
+__all__ = ["FORMS", "NO_CHANGE", "Form", "codes_by_name"]

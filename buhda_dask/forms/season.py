@@ -4,17 +4,9 @@ import numpy as np
 
 from .form import Form
 
-
-class Season(Form):
-    name = "season"
-    segments = "seasonal"  # which only `detect_each` asks for
-    parts = 2
-
-    def columns(self, time: np.ndarray, start: np.ndarray, duration: np.ndarray) -> np.ndarray:
-        """`time` counts cycles."""
-        is_after = np.arange(len(time))[:, None] >= start
-        return is_after[..., None] * first_harmonic(time)[:, None]
+FORM = Form("season", code=3, odds=0.1, is_seasonal=True)
 
 
 def first_harmonic(cycles: np.ndarray) -> np.ndarray:
+    """Return the (step, 2) cosine and sine, for times that are counted in cycles."""
     return np.column_stack([np.cos(2 * np.pi * cycles), np.sin(2 * np.pi * cycles)])

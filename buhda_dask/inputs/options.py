@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from ..each.changes import NAMES as FORM_NAMES
+from ..forms import FORMS, codes_by_name
 from ..stats.ranks import NORM_COLUMNS
 
 ROBUST_MIN_SIZE = 4
@@ -138,9 +138,9 @@ class Options:
         )
         object.__setattr__(self, "forms", tuple(given))
         for form in self.forms or [()]:
-            _check_choice("each of forms", form, FORM_NAMES[1:])
-        if "season" in self.forms and self.season is None:
-            raise InputError('the form "season" needs a season: give one, as in season="year"')
+            _check_choice("each of forms", form, tuple(codes_by_name()))
+            if FORMS[codes_by_name()[form]].is_seasonal and self.season is None:
+                raise InputError(f'the form "{form}" needs a season: give one, as in season="year"')
 
     @property
     def robust(self) -> bool:

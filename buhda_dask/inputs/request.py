@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError
-from ..each.changes import NAMES as FORM_NAMES
 from ..engine.source import Array
+from ..forms import FORMS
 from ..model.gaps import Gaps, without_disguised_gaps
 from ..stats.settings import LARGEST_GRAM, Settings
 from ..stats.tree import Shape
@@ -75,8 +75,9 @@ class Request:
 def _forms(panel: Panel, options: Options) -> dict[str, Any]:
     """The settings of that name, and the cycles that the form "season" needs."""
     cycles = cycles_of(panel, options.periods[0]) if options.each and options.periods else None
-    names = set(options.forms or FORM_NAMES[1:]) - ({"season"} if cycles is None else set())
-    return {"forms": tuple(sorted(map(FORM_NAMES.index, names))), "cycles": cycles}
+    possible = [form for form in FORMS.values() if cycles is not None or not form.is_seasonal]
+    codes = [form.code for form in possible if not options.forms or form.name in options.forms]
+    return {"forms": tuple(codes), "cycles": cycles}
 
 
 def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:

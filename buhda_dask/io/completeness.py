@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from ..kernels.cleaning import Status
+from ..kernels.cleaning import Status, is_used
 from ..results.assemble import labels_at
 from ..results.view import View
 from .places import Place
@@ -46,7 +46,7 @@ def is_consistent(result: xr.Dataset) -> bool:
 
 
 def _of_any_map(result: xr.Dataset) -> Iterator[xr.DataArray]:
-    used = result["status"] == Status.USED
+    used = is_used(result["status"])
     yield (used == (result["scale"] > 0)) & (result["status"] <= max(Status))
     for name in ("coefficient", "initial_level", "initial_slope"):
         if name in result:
@@ -62,8 +62,9 @@ def _of_each(view: View) -> Iterator[xr.DataArray]:
     yield (position != 0) & (result["jump"] != 0)
     if not view.is_cut("ordinal"):
         yield found.sum("ordinal") == result["changes_found"]
-    for name in ("jump", "strength", "slope_after"):
-        yield found == result[name].notnull()
+    for name in ("jump", "strength", "slope_after", "level_before"):
+        if name in result:
+            yield found == result[name].notnull()
     if "form" in result:
         yield (found == (result["form"] > 0)) & (found == (result["duration"] > 0))
         yield (result["duration"] != 0) & (found == (result["recovery_time"] > 0))

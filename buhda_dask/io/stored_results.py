@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError, MissingFileError, describe, listed
-from ..each.changes import JUMP
+from ..forms import jump
 from ..results.assemble import FORM_FLAGS, FORMAT, MEANINGS, STATE_FORMAT, TEXT, with_date_encoding
 from ..results.georeference import in_input_order
 from ..results.view import UNCUT_SIZES, View, uncut_attributes
@@ -105,7 +105,7 @@ def _add_durations(result: xr.Dataset) -> None:
     added = {"duration": position.clip(max=1), "time_end": result["time_after"].variable.copy()}
     if "each" in result.attrs:
         added["recovery_time"] = result["jump"].variable * 0 + np.inf
-        added["form"] = (position >= 0).astype(np.uint8) * np.uint8(JUMP)
+        added["form"] = (position >= 0).astype(np.uint8) * np.uint8(jump.FORM.code)
     else:
         added["segment_onset"] = xr.ones_like(result["segment_start"].variable)
     for name, variable in added.items():

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,11 @@ class Status(IntEnum):
     MASKED = 1
     CONSTANT = 2
     TOO_FEW_VALUES = 3
+    MORE_CHANGES = 4  # used, and with more changes than `max_changes` keeps
+
+
+def is_used(status: Any) -> Any:
+    return (status == Status.USED) | (status == Status.MORE_CHANGES)
 
 
 @dataclass(frozen=True)

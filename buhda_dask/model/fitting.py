@@ -28,12 +28,12 @@ from ..stats.settings import Settings
 from ..stats.triples import neighbours
 from .dates import date_levels, dates_of
 from .dependence import OCTAVES, fit_dependence
+from .noises import mixture_shares
 from .norms import Curves, Noise
 from .probes import Probes, SkewProbes
 from .tilts import Tilt, tilt_between
 
 _QUIETEST = 0.01  # variance of a noiseless panel, in units of its series' scales
-_ITERATIONS = 30  # of EM: enough for a share to grow from one series to most, at odds of 1.3 each
 
 
 class Fit(NamedTuple):
@@ -223,21 +223,6 @@ class NoiseFitter:
 
 
 @np.errstate(invalid="ignore")  # which BLAS can flag from beyond the end of a row
-def mixture_shares(likelihood: np.ndarray) -> np.ndarray:
-    """By EM, from a panel of one kind. The departures share one more series than they are seen in,
-    so that a kind which the sample has missed can still be recognised."""
-    n_kinds, n_series = likelihood.shape
-    floor = 1 / (n_kinds * n_series)
-    shares = np.full(n_kinds, floor, np.float32)
-    shares[0] = 1
-    for iteration in range(_ITERATIONS):
-        members = shares * (likelihood @ (1 / (shares @ likelihood)))
-        if iteration >= 2 * _ITERATIONS // 3:  # some kind always suits a series or two by chance
-            members[1:] -= np.float32(SIGNIFICANT)
-        shares = np.maximum(members / np.float32(n_series), np.float32(floor))
-    return shares.astype(float)
-
-
 @kernel
 def _moments(
     squares: np.ndarray,

@@ -61,7 +61,7 @@ def without_disguised_gaps(
     """
     if n_bands > 1:
         found = without_disguised_gaps(values.reshape(len(values) // n_bands, -1), elapsed)
-        is_filled = found.is_filled.reshape(n_bands, -1).any(axis=0)
+        is_filled = np.asarray(found.is_filled.reshape(n_bands, -1).any(axis=0))
         return found._replace(values=found.values.reshape(values.shape), is_filled=is_filled)
     n_steps, n_series = values.shape
     is_filled = np.zeros(n_series, bool)
@@ -214,6 +214,18 @@ def _fillings(counts: Counts, n_steps: int) -> _Fillings:
     )
 
 
+@helper
+def _varies(x: np.ndarray) -> bool:
+    """Whether it has three different sizes, which is more than its kinds of fill value."""
+    first = second = np.nan
+    for value in x:
+        if np.isfinite(value) and abs(value) != first and abs(value) != second:
+            if second == second:
+                return True
+            first, second = abs(value), first
+    return False
+
+
 @kernel
 def _drop_fill_values(series: np.ndarray, dropped: np.ndarray) -> None:
     """`series` is (series, time)."""
@@ -222,6 +234,9 @@ def _drop_fill_values(series: np.ndarray, dropped: np.ndarray) -> None:
         for t in range(len(x)):
             if np.isfinite(x[t]) and not is_fill_code(x[t]):
                 low, high = min(low, x[t]), max(high, x[t])
+        # Where all of a series is huge, and it varies, those are its true values.
+        if low > high and _varies(x):
+            continue
         for t in range(len(x)):
             is_far = not max(low - x[t], x[t] - high) <= (high - low) / 2 or x[t] < 0 <= low
             if np.isfinite(x[t]) and is_fill_code(x[t]) and is_far:

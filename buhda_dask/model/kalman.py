@@ -5,11 +5,11 @@ infinite `extra` is a gap.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel, routine
+from .._jit import helper, kernel, routine, subroutine, summation
 from ..kernels.lanes import LANES, count, double, get, load, put, sqrt, store
 from ..kernels.memory import empty
 from ..kernels.tiles import greater, of_strip
@@ -86,6 +86,28 @@ def _whiten(
     return out
 
 
+@helper
+def _stationary(a: Any, b: Any, innovation: Any) -> tuple[Any, Any, Any]:
+    """Return the state's covariance before any value, as its elements 00, 01 and 11."""
+    variance = innovation * (1 - b) / ((1 + b) * ((1 - b) * (1 - b) - a * a))
+    return variance, variance * a / (1 - b), variance
+
+
+@helper
+def _updated(covariance: tuple[Any, Any, Any], gains: tuple[Any, Any]) -> tuple[Any, Any, Any]:
+    p00, p01, p11 = covariance
+    return p00 - gains[0] * p00, p01 - gains[0] * p01, p11 - gains[1] * p01
+
+
+@helper
+def _predicted(
+    covariance: tuple[Any, Any, Any], a: Any, b: Any, innovation: Any
+) -> tuple[Any, Any, Any]:
+    p00, p01, p11 = covariance
+    cross = a * p00 + b * p01
+    return a * cross + b * (a * p01 + b * p11) + innovation, cross, p00
+
+
 @routine
 def set_gains(
     noises: Noises,
@@ -98,25 +120,68 @@ def set_gains(
     """The Kalman filter's recursion, for a strip of the noises. Adds to their log determinants."""
     a, b = of_strip(noises.first, strip), of_strip(noises.second, strip)
     innovation, white = of_strip(noises.innovation, strip), of_strip(noises.white, strip)
-    p00 = p11 = level[0] * innovation * (1 - b) / ((1 + b) * ((1 - b) * (1 - b) - a * a))
-    p01, product, n = p00 * a / (1 - b), double(1), len(level)
+    covariance = _stationary(a, b, innovation * level[0])
+    product, n = double(1), len(level)
     for t in range(n):
-        variance = greater(p00 + white * level[t] + extra[t], 1e-30)
-        precision = 1 / variance
-        gain0, gain1 = p00 * precision, p01 * precision
-        put(work.gains, (t, 0), gain0)
-        put(work.gains, (t, 1), gain1)
-        put(work.gains, (t, 2), sqrt(precision))
-        q00, q01, q11 = p00 - gain0 * p00, p01 - gain0 * p01, p11 - gain1 * p01
-        p00 = a * a * q00 + 2 * a * b * q01 + b * b * q11 + innovation * level[min(t + 1, n - 1)]
-        p01, p11 = a * q00 + b * q01, q00
+        gains, inverse = (double(0), double(0)), double(0)
         if extra[t] < np.inf:
+            variance = greater(covariance[0] + white * level[t] + extra[t], 1e-30)
+            precision = 1 / variance
+            gains, inverse = (covariance[0] * precision, covariance[1] * precision), sqrt(precision)
+            covariance = _updated(covariance, gains)
             product = product * variance
-        if t == n - 1 or count((product < 1e-200) | (product > 1e200)):
+        put(work.gains, (t, 0), gains[0])
+        put(work.gains, (t, 1), gains[1])
+        put(work.gains, (t, 2), inverse)
+        covariance = _predicted(covariance, a, b, innovation * level[min(t + 1, n - 1)])
+        if t == n - 1 or (t % 4 == 0 and count((product < 1e-150) | (product > 1e150))):
             put(work.product, 0, product)
             for lane in range(min(LANES, len(log_determinant) - strip * LANES)):
                 log_determinant[strip * LANES + lane] += math.log(work.product[0, lane])
             product = double(1)
+
+
+@subroutine
+def filter_of(noises: Noises, noise: int, rows: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """Return one noise's filter for values at those `rows` of the grid, on which `extra` lies.
+
+    Its shape is (7, value): the innovation's inverse scale, and then the two rows of the matrix
+    that takes the state and the value to the state at the next value.
+    """
+    out = np.empty((7, len(rows)))
+    a, b, innovation = noises.first[noise], noises.second[noise], noises.innovation[noise]
+    covariance = _stationary(a, b, innovation)
+    for i in range(len(rows)):
+        precision = 1 / max(covariance[0] + noises.white[noise] + extra[rows[i]], 1e-30)
+        gains = covariance[0] * precision, covariance[1] * precision
+        covariance = _updated(covariance, gains)
+        now = (1 - gains[0], 0.0, gains[0])
+        last = (-gains[1], 1.0, gains[1])
+        for _ in range(rows[min(i + 1, len(rows) - 1)] - rows[i]):
+            covariance = _predicted(covariance, a, b, innovation)
+            ahead = (a * now[0] + b * last[0], a * now[1] + b * last[1], a * now[2] + b * last[2])
+            now, last = ahead, now
+        out[0, i] = math.sqrt(precision)
+        out[1, i], out[2, i], out[3, i] = now
+        out[4, i], out[5, i], out[6, i] = last
+    return out
+
+
+@summation
+def whiten_from(filter: np.ndarray, values: np.ndarray, start: int) -> None:
+    """Replace `values` by their innovations. Those before `start` are taken to be 0."""
+    steps = range(np.uint64(start), np.uint64(len(values)))
+    if filter[3, 0] == 0:  # white noise, which needs no recursion
+        for i in steps:
+            values[i] *= filter[0, i]
+        return
+    now = last = 0.0
+    for i in steps:
+        x = values[i]
+        values[i] = (x - now) * filter[0, i]
+        ahead = filter[3, i] * x + filter[2, i] * last + filter[1, i] * now
+        last = filter[6, i] * x + filter[5, i] * last + filter[4, i] * now
+        now = ahead
 
 
 @routine

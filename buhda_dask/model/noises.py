@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import WALK_ODDS
+from .._tuning import SIGNIFICANT, WALK_ODDS
 
 NEAR_ONE = 0.998  # a root whose memory outlasts any window
 
+_ITERATIONS = 30  # of EM: enough for a share to grow from one series to most, at odds of 1.3 each
 _PURE = 1e4  # as a ratio to white noise
 _WALK = NEAR_ONE, 0.0
 _BEND = 2 * NEAR_ONE, -(NEAR_ONE**2)
@@ -81,3 +82,18 @@ def common_noises() -> Noises:
     a, b, innovation, white = np.array(table).T.copy()
     rough = innovation / ((1 + b) * (1 - b + a)) + white  # half the variance of a difference
     return Noises(a, b, innovation / rough, white / rough)
+
+
+def mixture_shares(likelihood: np.ndarray) -> np.ndarray:
+    """By EM, from a panel of one kind. The departures share one more series than they are seen in,
+    so that a kind which the sample has missed can still be recognised."""
+    n_kinds, n_series = likelihood.shape
+    floor = 1 / (n_kinds * n_series)
+    shares = np.full(n_kinds, floor, np.float32)
+    shares[0] = 1
+    for iteration in range(_ITERATIONS):
+        members = shares * (likelihood @ (1 / (shares @ likelihood)))
+        if iteration >= 2 * _ITERATIONS // 3:  # some kind always suits a series or two by chance
+            members[1:] -= np.float32(SIGNIFICANT)
+        shares = np.maximum(members / np.float32(n_series), np.float32(floor))
+    return shares.astype(float)

@@ -16,7 +16,6 @@ import numpy as np
 
 from .._jit import cache_folder
 from ..engine.threads import own_memory
-from ..forms import forms_for
 from ..kernels import contrasts, projection
 from ..kernels.cleaning import Series as Scales
 from ..kernels.counts import without_gaps
@@ -29,6 +28,7 @@ from ..model.noises import ordinary_noises
 from ..model.norms import log_p_values, standardised
 from ..shared.accounts import Priors, explain
 from ..shared.changes import jumps_at
+from ..shared.forms import forms_for
 from ..shared.locate import posterior
 from ..shared.series import Series
 from ..stats.tree import Shape, build_tree

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
-from ..each.learning import fit_panel
-from ..each.maps import blank_maps, segment_each
-from ..each.panel import EachFindings, PanelModel
 from ..engine.source import Block, BlockIndex, Chunks, regions
 from ..kernels.sample import Survey
+from ..series.maps import blank_maps, segment_each
+from ..series.panels import EachFindings, EachModel, fit_panel
 from ..stats.settings import Settings
 from .blocks import ManyBlocks
 from .maps import Layers, Mapper
@@ -27,10 +26,11 @@ def analyse_each(
     return EachFindings(fit_panel(survey, settings), survey.used, survey.infinities)
 
 
-def _of_block(block: Block, model: PanelModel) -> Layers:
+@one_blas_thread()
+def _of_block(block: Block, model: EachModel) -> Layers:
     return segment_each(block.raw, model)
 
 
-def each_mappers(model: PanelModel, chunks: Chunks) -> tuple[dict[BlockIndex, Mapper], Layers]:
+def each_mappers(model: EachModel, chunks: Chunks) -> tuple[dict[BlockIndex, Mapper], Layers]:
     mapper = partial(_of_block, model=model)
     return {at: mapper for at, _ in regions(chunks)}, blank_maps(model, 0)

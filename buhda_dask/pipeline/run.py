@@ -15,7 +15,6 @@ from distributed import Client
 from .._errors import warn
 from .._jit import is_first_run
 from .._tuning import MUCH_DRIFT
-from ..each.panel import EachFindings
 from ..engine.cluster import Cluster
 from ..engine.journal import Journal
 from ..engine.plan import Needs, Plan, make_plan
@@ -31,6 +30,7 @@ from ..inputs.request import Request
 from ..kernels.prepare import bytes_a_value
 from ..kernels.sample import Survey, sample_size
 from ..results.assemble import assemble
+from ..series.panels import EachFindings
 from ..stats.findings import Findings
 from ..stats.settings import FEWEST_STEPS, Settings
 from .ahead import compiling_ahead

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 
 from .._errors import InputError
 from ..inputs.times import spelled
-from ..kernels.cleaning import Status
+from ..kernels.cleaning import is_used
 from ..results.largest import Choice, band_index, largest
 from ..results.view import View
 from .common import TimeAxis, axes_or_new, literal
@@ -89,7 +89,7 @@ def _draw_jump(
 def _dates(view: View, ax: Axes | None, choice: Choice) -> Axes:
     time, n_steps = TimeAxis(view), len(view.labels)
     found = largest(view, choice.direction, choice.band)["position"]
-    position = found.where(found >= 0, n_steps).where(view.result["status"] == Status.USED, -1)
+    position = found.where(found >= 0, n_steps).where(is_used(view.result["status"]), -1)
     position = _thinned(position, found >= 0)
     unused, position = position < 0, position.where(position >= 0, n_steps)
     known = np.unique(position.values[position.values < n_steps])

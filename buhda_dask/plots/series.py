@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from .._errors import InputError, listed
-from ..each.changes import JUMP
+from ..forms import FORMS
 from ..results.fitted import fitted_signal
 from ..results.largest import Choice, largest
 from ..results.view import View
@@ -89,7 +89,8 @@ def _own_changes(one: View) -> np.ndarray:
 
 def _ramp_starts(one: View) -> np.ndarray:
     if one.is_each:
-        return np.asarray(one.result["position"].values[one.result["form"].values > JUMP])
+        smooth = [code for code, form in FORMS.items() if not form.is_sudden]
+        return np.asarray(one.result["position"].values[np.isin(one.result["form"], smooth)])
     region = int(one.series_region())
     return np.asarray(one.positions_by_region()[region][one.durations_by_region()[region] > 1])
 

@@ -110,7 +110,7 @@ def _heat_map(
     _name_rows(ax, view.series_names(found.flat))
     label = "most affected series" if view.result.sizes["change"] else "some series"
     if not (view.has_named_series or view.series_dims == ("series",)):
-        label += f" ({', '.join(map(str, view.series_dims))})"
+        label += literal(f" ({', '.join(map(str, view.series_dims))})")
     ax.set_ylabel(label)
 
 

@@ -8,27 +8,27 @@ import numpy as np
 import xarray as xr
 
 from .._version import __version__
-from ..each.changes import NAMES as FORM_NAMES
-from ..each.panel import EachFindings
 from ..engine.source import Array
+from ..forms import FORMS, NO_CHANGE
 from ..inputs.elapsed import slope_time
 from ..inputs.options import is_number
 from ..inputs.request import Request
 from ..inputs.steps import date_starts
 from ..inputs.times import decimal_years, is_cftime
 from ..kernels.cleaning import Status
+from ..series.panels import EachFindings
 from ..stats.findings import KINDS, Findings, no_changes
 from .advice import advice
 from .conventions import as_cf
 from .georeference import mapping_of, placed
 from .view import TIMES, uncut_attributes
 
-FORMAT = 3  # the newest, with ramps. A result has the oldest that reads the same: 2 with slopes
+FORMAT = 4  # of a result
 STATE_FORMAT = 2  # of a watch
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
 FORM_FLAGS = {
-    "flag_values": np.arange(len(FORM_NAMES), dtype=np.uint8),
-    "flag_meanings": " ".join(FORM_NAMES),
+    "flag_values": np.array([NO_CHANGE, *FORMS], np.uint8),
+    "flag_meanings": " ".join(["none", *(form.name for form in FORMS.values())]),
 }
 
 MEANINGS = {
@@ -54,6 +54,7 @@ MEANINGS = {
     "segment_onset": "steps that the change into the segment takes",
     "segment_slope": "slope of the segment",
     "slope_after": "slope after the change",
+    "level_before": "the fitted level, without its season, at time_before",
     "recovery_time": "time constant with which the change's own slope fades, in elapsed's unit",
     "form": "what the change looks like",
     "cycle_change": "change in the season's cosine and sine",
@@ -73,14 +74,17 @@ MEANINGS = {
 _LEADING = {"segment_slope": "segment", "coefficient": "regressor"}
 OF_A_CHANGE = (
     *("position", "time_before", "time_after", "jump", "strength", "slope_after"),
-    *("form", "duration", "time_end", "recovery_time"),
+    *("form", "duration", "time_end", "recovery_time", "level_before"),
 )
 _OF_A_BAND = (
-    *("jump", "slope_after", "cycle_change"),
+    *("jump", "slope_after", "cycle_change", "level_before"),
     *("initial_level", "initial_slope", "coefficient", "scale"),
 )
 _SLOPES = ("segment_slope", "slope_after", "initial_slope")
-_IN_DATA_UNITS = ("jump", "segment_mean", "scale", "initial_level", "coefficient", "cycle_change")
+_IN_DATA_UNITS = (
+    *("jump", "segment_mean", "scale", "initial_level", "coefficient"),
+    *("cycle_change", "level_before"),
+)
 _KEPT_ATTRIBUTES = (
     "cifti_header",
     "nifti_affine",
@@ -103,7 +107,7 @@ def assemble(
     if isinstance(findings, EachFindings):
         variables, maps, used = {}, _each_maps(request, maps), findings.used
         leading = dict.fromkeys((*OF_A_CHANGE, "cycle_change"), "ordinal") | _LEADING
-        attrs = {"each": 1, "critical_strength": findings.model.critical}
+        attrs = {"each": 1, "critical_strength": findings.model.prior.critical}
     elif isinstance(findings, dict):
         variables, attrs = _group_variables(request, findings), {}
         leading = {"jump": "ordinal", "changed": "ordinal", "segment_mean": "segment"} | _LEADING
@@ -155,9 +159,6 @@ def assemble(
     coords = coordinates_of(array, variables["status"])
     if "region" in variables:
         coords["region"] = variables.pop("region")
-    has_ramps = "duration" in variables and (
-        request.options.each or (variables["duration"] > 1).any()
-    )
     layout = {
         "dim": array.dims[0],
         "time_coordinate": renamed.get(panel.labels_name, panel.labels_name),
@@ -168,7 +169,7 @@ def assemble(
         "renamed": json.dumps(list(map(str, renamed))) if renamed else None,
     }
     attrs = {
-        "buhda_format": FORMAT if has_ramps else 1 + request.options.has_slopes,
+        "buhda_format": FORMAT,
         "buhda_version": __version__,
         **{key: str(value) for key, value in layout.items() if value is not None},
         **grid_attributes(array),
@@ -370,7 +371,7 @@ def _option_attributes(request: Request) -> dict[str, Any]:
         "thresholds": options.thresholds and list(options.thresholds),
         "task": "segment" if request.settings.finds_epochs else None,
         "by": by,
-        "forms": (options.each and " ".join(FORM_NAMES[k] for k in request.settings.forms)) or None,
+        "forms": (options.each and " ".join(FORMS[k].name for k in request.settings.forms)) or None,
         "segments": "linear"
         if options.has_slopes
         else "constant"

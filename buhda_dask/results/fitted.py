@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError
-from ..each.changes import SEASON, recovered
+from ..forms import FORMS
+from ..forms.form import recovered
 from ..forms.season import first_harmonic
 from .view import View
 
@@ -66,18 +67,25 @@ def _own_lines(view: View, steps: xr.Variable, full: bool) -> xr.Variable:
         position, after = own["position"], own["slope_after"]
         before = _look_up(times, position - 1)
         end = _look_up(times, position + own["duration"] - 1)
-        risen = ((elapsed - before) / (end - before).clip(1e-300)).clip(0, 1)
-        change = (risen * own["jump"]).where(own["form"] != SEASON, 0)
+        progress = (elapsed - before) / (end - before).clip(1e-300)
+        change = own["jump"] * _profile(own["form"], progress, is_seasonal=False)
         fading = own["recovery_time"] < np.inf
         since = (elapsed - end).clip(0)
         since = recovered(since, own["recovery_time"].where(fading, 1)).where(fading, since)
         change = change + since * (after - slope)
         if full and "cycle_change" in own:
             waves = xr.Variable((view.dim, "wave"), first_harmonic(result["cycles"].values))
-            change = change + (waves.chunk(steps.chunksizes) * own["cycle_change"]).sum("wave")
+            cycle = (waves.chunk(steps.chunksizes) * own["cycle_change"]).sum("wave")
+            change = change + cycle * _profile(own["form"], progress, is_seasonal=True)
         signal = signal + change.where((steps >= position) & (position >= 0), 0)
         slope = after.where(~fading, slope)
     return signal
+
+
+def _profile(codes: xr.Variable, progress: xr.Variable, is_seasonal: bool) -> xr.Variable:
+    """Return each change's profile if it is of the season, or of the level; and otherwise 0."""
+    forms = [form for form in FORMS.values() if form.is_seasonal == is_seasonal]
+    return sum((form.profile(progress) * (codes == form.code) for form in forms), progress * 0)
 
 
 def _look_up(table: np.ndarray, index: xr.Variable) -> xr.Variable:

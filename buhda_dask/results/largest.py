@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
+from ..forms import FORMS
 from ..inputs import times
 from .assemble import OF_A_CHANGE, labels_at, with_date_encoding
 from .view import TIMES, View
@@ -42,6 +43,8 @@ def largest(view: View, direction: str | None, band: Any = None, between: Any = 
     if between is not None:
         first, stop = _steps_between(view, between)
         size = size.where((columns["position"] >= first) & (columns["position"] < stop), 0)
+    if view.is_each:
+        size = _without_lesser_dips(size, columns, dim)
     picked = {
         name: xr.apply_ufunc(
             partial(_at_largest, none=_NONE.get(name, np.nan)),
@@ -65,6 +68,16 @@ def largest(view: View, direction: str | None, band: Any = None, between: Any = 
         out[name] = picked[name].dims, picked[name].data, known | mapping
     out.attrs = {k: v for k, v in result.attrs.items() if k != "buhda_format"}
     return with_date_encoding(out, result)
+
+
+def _without_lesser_dips(
+    size: xr.Variable, columns: dict[str, xr.Variable], dim: str
+) -> xr.Variable:
+    """A change that heals is passed over where one that lasts is stronger, however deep it is."""
+    heals = sum(columns["form"] == code for code, form in FORMS.items() if form.heals) > 0
+    strength = columns["strength"].fillna(0)
+    lasting = strength.where((size > 0) & ~heals, 0).max(dim)
+    return size.where(~heals | (strength > lasting), 0)
 
 
 def _sizes(view: View, jump: xr.Variable, direction: str | None, band: Any) -> xr.Variable:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._tuning import ALIGNED, DISTINCT, LEAST_WANDER_ODDS, PLAIN_CREDIT, TRIM, WIDE_CREDIT
-from ..forms import forms_for
 from ..model.levels import noise_levels
 from ..model.noises import ordinary_noises
 from ..model.norms import Noise
 from ..stats.settings import FEWEST_STEPS
 from .accounts import Priors, Verdict, explain
 from .changes import DURATION, START, clear_of, jumps_at, middles, stops
+from .forms import forms_for
 from .outliers import odds_against_outliers
 from .search import Search
 from .series import Series

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._tuning import SLOPE_ODDS
-from ..forms import Form
 from ..model.kalman import grams
 from ..model.noises import Noises
 from .changes import DURATION, FORM, START
 from .elimination import Terms
+from .forms import Form
 
 _OVERSAMPLING = 16  # of the periodogram
 _FEWEST_CYCLES = 2  # a slower wave is drift

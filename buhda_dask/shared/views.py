@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._tuning import CORRECTION_ERROR, LEADING_SHARE, SIGNIFICANT, VIEW_REACH
-from ..forms import Form, forms_for
 from ..model.dependence import OCTAVES
 from ..stats.contrast import PROJECTIONS
 from .changes import START, middles, stops
+from .forms import Form, forms_for
 from .search import Search
 
 _CORE = 3 * VIEW_REACH  # cells, whose changes share a grid

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
-from ..each.changes import JUMP
+from ..forms import jump
 from ..inputs.times import spelled
 from ..kernels.cleaning import Status
 from ..results.assemble import FORM_FLAGS, MEANINGS, labels_at, with_date_encoding
@@ -129,7 +129,7 @@ def as_changes(
         "step_confirmed": mapped(rows.step, -1),
         "time_confirmed": dated(watch, mapped(rows.step, -1)),
         "duration": position.where(position < 0, 1),
-        "form": (position >= 0).astype(np.uint8) * np.uint8(JUMP),
+        "form": (position >= 0).astype(np.uint8) * np.uint8(jump.FORM.code),
         "jump": by_band(watch, mapped(rows.size, np.nan)),
         "strength": mapped(rows.log_odds, np.nan) / np.float32(math.log(10)),
         "changes_found": (position >= 0).sum("ordinal").astype(np.int16),

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._tuning import DATE_EFFECT_SERIES
-from ..each.changes import FORM, START, STOP
-from ..each.cleaning import cleaned
-from ..each.maps import tiles_of
-from ..each.panel import PanelModel
-from ..each.search import changes_of
+from ..forms import NO_CHANGE
 from ..kernels.cleaning import Status
 from ..kernels.maps import Maps
 from ..kernels.raw import Raw
+from ..model.cleaning import cleaned
 from ..model.fill_codes import are_fill_codes
-from ..model.fitting import mixture_shares
 from ..model.gaps import ROUNDING, Gaps, counts_of, is_finely_rounded
+from ..model.noises import mixture_shares
+from ..series.fitter import Fitter
+from ..series.panels import EachModel, tiles_of
 from .dates import with_their_noise
 from .filtering import VAGUE, advanced, vague_state
 from .state import RED, Dates, Rule, State
@@ -31,7 +30,7 @@ _BORROWED = 4.0  # values' worth of the panel's noise
 
 
 class History(NamedTuple):
-    model: PanelModel  # which finds the changes and the outliers in it
+    model: EachModel  # which finds the changes and the outliers in it
     dates: Dates
     rule: Rule
     prior: State  # of one series, before any value
@@ -50,7 +49,7 @@ class History(NamedTuple):
 
 def history_of(
     sample: Raw,
-    model: PanelModel,
+    model: EachModel,
     dates: Dates,
     rule: Rule,
     find_gaps: Callable[[np.ndarray], Gaps],
@@ -58,9 +57,11 @@ def history_of(
     """With what the sample teaches, for the series that have few values of their own."""
     n_terms, values = (
         dates.basis.shape[1],
-        sample.values.reshape(len(dates.basis), model.n_bands, -1 if sample.values.size else 0),
+        sample.values.reshape(
+            len(dates.basis), model.panel.n_bands, -1 if sample.values.size else 0
+        ),
     )
-    prior = vague_state(model.n_bands, n_terms, 1)
+    prior = vague_state(model.panel.n_bands, n_terms, 1)
     history = History(model, dates, rule, prior, _LOG_SHARES, find_gaps)
     if values.shape[2] < DATE_EFFECT_SERIES:
         return history
@@ -103,7 +104,7 @@ def states_of(raw: Raw, history: History) -> Maps:
     """Each step of `raw` holds a row for each band."""
     gaps = history.find_gaps(raw.values)
     state = _fitted(raw._replace(values=gaps.values), history)[0]
-    shape = (len(history.dates.steps), history.model.n_bands, raw.values.shape[1])
+    shape = (len(history.dates.steps), history.model.panel.n_bands, raw.values.shape[1])
     given, true = raw.values.reshape(shape), gaps.values.reshape(shape)
     return state | _own_clocks(given, true, state["centre"]) | _rounding(given, gaps.is_filled)
 
@@ -150,13 +151,16 @@ def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
     (model, dates, rule, _, log_shares, _), width = history, raw.values.shape[1]
     likelihoods = [np.empty((len(_REDNESS), 0))]
     out, status = history.blank(width)._asdict(), np.full(width, Status.MASKED, np.uint8)
-    values = raw.values.reshape(len(dates.basis), model.n_bands, width)
-    for columns, centred, _, seen in tiles_of(raw, status, model):
-        series, _ = cleaned(centred, seen, None, model)
-        changes, _ = changes_of(series, model)
+    values = raw.values.reshape(len(dates.basis), model.panel.n_bands, width)
+    fitter = Fitter(model.panel, model.prior)
+    for columns, tile in tiles_of(raw, status, model):
+        seen = tile.seen
+        changes, weights, _, _ = fitter.changes_of(cleaned(tile, model.panel))
         steps = np.arange(len(seen))[:, None, None]
-        is_changing = (changes[START] <= steps) & (steps <= changes[STOP]) & (changes[FORM] > 0)
-        weights = np.where(is_changing.any(axis=1), -1, 1) * series.weights
+        is_changing = (
+            (changes.start <= steps) & (steps <= changes.stop) & (changes.form != NO_CHANGE)
+        )
+        weights = np.where(is_changing.any(axis=1), -1, 1) * weights.astype(float)
         own, best = values.take(columns, axis=-1), np.full(len(columns), np.nan)
         likelihoods.append(np.empty((len(_REDNESS), len(columns))))
         for k, redness in enumerate(_REDNESS):

@@ -12,7 +12,6 @@ import xarray as xr
 from .._errors import InputError
 from .._tuning import LEAST_OUTLIERS
 from .._version import __version__
-from ..each.learning import fit_panel
 from ..engine.journal import Journal
 from ..engine.plan import Needs, make_plan
 from ..engine.pool import Pool, Runner, Session
@@ -33,6 +32,7 @@ from ..pipeline.one_thread import one_blas_thread
 from ..pipeline.run import is_lazy
 from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
 from ..results.largest import Choice, check_band
+from ..series.panels import fit_panel
 from ..stats.settings import FEWEST_STEPS
 from .arrivals import magnitudes
 from .confounds import Coding
@@ -101,8 +101,13 @@ def start_watch(
     with one_blas_thread():
         model = fit_panel(survey, request.settings)
     periods = tuple(map(storable_period, request.options.periods))
-    calendar = Calendar.of(request.panel, periods, model.date_variance)
-    frame = _frame(request, choice, calendar, max(model.outliers, LEAST_OUTLIERS))
+    calendar = Calendar.of(request.panel, periods, model.panel.timeline.variance)
+    frame = _frame(
+        request,
+        choice,
+        calendar,
+        max(float(model.panel.timeline.outlier_rate.min()), LEAST_OUTLIERS),
+    )
     frame["sample_index"] = "sample", indices_of(survey.priority, options.seed)
     labels, panel = request.panel.labels, request.as_given
     table = pd.DataFrame(index=range(len(labels)))
@@ -119,7 +124,7 @@ def start_watch(
     if sizes := magnitudes(survey.sample.values):
         frame.attrs["magnitudes"] = sizes
     dates = calendar.dates(request.panel, np.arange(len(labels)), coding.columns(table))
-    dates = dates._replace(variance=model.date_variance)
+    dates = dates._replace(variance=model.panel.timeline.variance)
     history = history_of(survey.sample, model, dates, rule_of(frame), request.gap_finder)
     curve = Calendar.of(request.panel, periods, history.dates.variance).noise_curve
     frame.attrs["noise_curve"] = json.dumps(curve.tolist())

@@ -100,7 +100,7 @@ def updated(
         _brought_up(sample_of(watch), step), sample_values, dates, step.rule
     )
     state, rows, gaps = _advanced(state_of(watch), values, step._replace(dates=dates), compute)
-    note_gaps(*map(int, gaps))
+    note_gaps(int(gaps[0]), int(gaps[1]))
     ledger = ledger_of(watch)
     if new_steps[-1] >= len(new_steps):
         move = partial(_moved, new_steps=new_steps)

@@ -152,7 +152,7 @@ def turned(cells: Cells) -> Table | None:
     )
     times_again = [k for k in np.flatnonzero(is_series) if _is_header_again(rows[k], row, columns)]
     if times_again:
-        raise several_tables(cells.at(top + 1 + times_again[0]))
+        raise several_tables(cells.at(int(top + 1 + times_again[0])))
     describing = np.delete(rows[is_series], columns, axis=1)
     kinds = column_kinds(describing)
     if is_yearly and "text" not in kinds[:first] and not any(map(is_key_name, row[:first])):

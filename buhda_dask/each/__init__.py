@@ -1,1 +1,0 @@
-"""Each series' own changes: `detect_each`."""

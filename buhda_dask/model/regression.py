@@ -1,0 +1,90 @@
+"""Weighted least squares of many series on one design, by matrix products in single floats."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._jit import helper, kernel
+
+# BLAS rounds the last few columns of a product in another order. With the series in whole groups
+# of this many, each gives the same bits wherever it falls.
+GROUP = 48
+
+_ROUNDING = 1e-6  # of a single float's sums: a smaller share of a column is not told from nothing
+
+
+class NormalEquations(NamedTuple):
+    """The last axis is the series."""
+
+    moments: np.ndarray  # (pair of columns, series), in the order of `np.triu_indices`
+    products: np.ndarray  # (band, column, series): of the columns with the values
+
+    def solve(self, ridge: np.ndarray) -> np.ndarray:
+        """Return the (band, column, series) coefficients, given each column's prior precision."""
+        coefficients = self.products.astype(float)
+        _solve(self.moments, ridge, coefficients)
+        return coefficients
+
+
+def normal_equations(
+    design: np.ndarray, values: np.ndarray, weights: np.ndarray
+) -> NormalEquations:
+    """`design` is (step, column), `values` (band, step, series) and `weights` (step, series)."""
+    columns = np.ascontiguousarray(design.T, np.float32)
+    moments = np.vstack([column * columns[first:] for first, column in enumerate(columns)])
+    return NormalEquations(product(moments, weights), product(columns, values * weights))
+
+
+def residuals_of(design: np.ndarray, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Return the (band, step, series) residuals. Those in gaps mean nothing."""
+    fitted = product(design.astype(np.float32), coefficients.astype(np.float32))
+    return np.subtract(values, fitted, out=fitted)
+
+
+def product(matrix: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Return `matrix @ series`, in which a series' result does not depend on its neighbours."""
+    n_series = series.shape[-1]
+    if not n_series % GROUP:
+        return np.asarray(matrix @ series)
+    out = np.empty((*series.shape[:-2], len(matrix), n_series), np.float32)
+    whole = n_series - n_series % GROUP
+    out[..., :whole] = matrix @ series[..., :whole]
+    padded = np.zeros((*series.shape[:-1], GROUP), np.float32)
+    padded[..., : n_series - whole] = series[..., whole:]
+    out[..., whole:] = (matrix @ padded)[..., : n_series - whole]
+    return out
+
+
+@kernel
+def _solve(moments: np.ndarray, ridge: np.ndarray, right: np.ndarray) -> None:
+    """Gaussian elimination on the upper triangle. `right` is replaced by the solution."""
+    n_bands, k, n_series = right.shape
+    upper = moments.astype(np.float64)
+    inverse = np.empty((k, n_series))
+    ratio = np.empty(n_series)
+    for a in range(k):
+        diagonal = a * k - a * (a - 1) // 2
+        for j in range(n_series):
+            least = _ROUNDING * moments[diagonal, j]
+            inverse[a, j] = 1 / (max(upper[diagonal, j], least) + ridge[a])
+        for b in range(a + 1, k):
+            row = b * k - b * (b - 1) // 2
+            for j in range(n_series):
+                ratio[j] = upper[diagonal + b - a, j] * inverse[a, j]
+            for c in range(k - b):
+                _subtract(upper[row + c], ratio, upper[diagonal + b - a + c])
+            for band in range(n_bands):
+                _subtract(right[band, b], ratio, right[band, a])
+    for band in range(n_bands):
+        for a in range(k - 1, -1, -1):
+            diagonal = a * k - a * (a - 1) // 2
+            for b in range(a + 1, k):
+                _subtract(right[band, a], upper[diagonal + b - a], right[band, b])
+            for j in range(n_series):
+                right[band, a, j] *= inverse[a, j]
+
+
+@helper
+def _subtract(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    for j in range(len(target)):
+        target[j] -= first[j] * second[j]

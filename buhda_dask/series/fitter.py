@@ -1,0 +1,181 @@
+"""The fitter's front: cleaned series in, and their significant changes out."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from .._tuning import CROWDED_VARIANCE, ODD_CHANCE
+from ..forms import FORMS
+from ..forms.season import first_harmonic
+from ..model.cleaning import Cleaned, mixed
+from ..model.kalman import Filter
+from ..model.noises import common_noises
+from ..model.panel import PanelModel
+from ..model.regression import normal_equations, residuals_of
+from ..model.roughness import are_calm
+from .changes import Changes
+from .criterion import NoisePrior
+from .priors import ChangePrior, form_table, strengths_of
+from .screen import Stretches, may_change, stretches_for
+from .search import Answers, Question, search
+
+_MOST_AT_ONCE = 6  # changes. Time grows as their cube, so more are sought in halves of the series
+
+
+class Found(NamedTuple):
+    """The last axis of each array is the series."""
+
+    changes: Changes  # all that are significant, which may be more than `max_changes`
+    weights: np.ndarray  # (step): lower for runs of outliers that the search has found
+    is_odd: np.ndarray  # whether its design's coefficients are unlike the panel's
+    log_likelihoods: np.ndarray  # (component, noise): each with the changes that suit it best
+
+
+class Screened(NamedTuple):
+    passing: np.ndarray  # the indices of the series that could hold a change
+    coefficients: np.ndarray  # (band, column, series): of the design alone, unshrunk
+
+
+class Fitter:
+    """Finds changes under one panel's model and one prior on the changes."""
+
+    def __init__(self, model: PanelModel, prior: ChangePrior) -> None:
+        self.model = model
+        self.prior = prior
+        self._stretches: list[Stretches] = stretches_for(model, prior)
+        self._question = _question(model, prior)
+
+    def screen(self, series: Cleaned) -> Screened:
+        timeline = self.model.timeline
+        equations = normal_equations(timeline.design, series.values, series.weights)
+        residuals = residuals_of(timeline.design, series.values, equations.solve(self.model.ridge))
+        passes = may_change(mixed(series.whitening, residuals), series.weights, self._stretches)
+        return Screened(np.flatnonzero(passes), equations.solve(timeline.free_ridge))
+
+    def search(self, series: Cleaned, weighs_noises: bool = False) -> Found:
+        """Search every series. With `weighs_noises`, also the quiet ones get their likelihoods."""
+        question = self._question._replace(weighs_noises=weighs_noises)
+        series = series._replace(weights=series.weights.copy())
+        changes, answers = self._at_once(series, question)
+        crowded = np.flatnonzero(self._is_crowded(answers))
+        if len(crowded):
+            whole = slice(0, len(series.weights))
+            parts = [self._in_halves(series.take([j]), whole, changes.take([j])) for j in crowded]
+            changes = _with_series(changes, crowded, parts)
+        by_kind = answers.log_likelihoods + question.noise.log_prior[..., None]
+        usual, odd = np.split(by_kind, 2, axis=1)
+        logs = np.logaddexp(usual, odd) - self.model.log_shares[..., None]
+        return Found(changes, series.weights, answers.is_odd, logs)
+
+    def changes_of(self, series: Cleaned) -> Found:
+        """Screen all the series, and search those that pass. No likelihoods are given."""
+        passing = self.screen(series).passing
+        found = self.search(series.take(passing))
+        n_series = series.weights.shape[1]
+        out = Found(
+            changes=Changes.none(len(found.changes.form), n_series),
+            weights=series.weights.copy(),
+            is_odd=np.zeros(n_series, bool),
+            log_likelihoods=np.empty((0, 0, n_series)),
+        )
+        for target, source in zip(
+            [*out.changes, *out[1:3]], [*found.changes, *found[1:3]], strict=True
+        ):
+            target[..., passing] = source
+        return out
+
+    def _at_once(self, series: Cleaned, question: Question) -> tuple[Changes, Answers]:
+        n_series = series.weights.shape[1]
+        answers = Answers(
+            changes=Changes.none(question.room, n_series),
+            gains=np.zeros((question.room, n_series)),
+            log_likelihoods=np.zeros((*question.noise.log_prior.shape, n_series)),
+            is_odd=np.zeros(n_series, bool),
+            crowding=np.zeros(n_series),
+        )
+        components = mixed(series.whitening, series.values)
+        rows = question.timeline.rows
+        width = question.timeline.design.shape[1] + 2 * question.room + len(components)
+        work = Filter.of(rows[-1] - rows[0] + 1, width)
+        search(components, series.weights, series.variance_prior, question, work, answers)
+        changes = answers.changes
+        strengths = strengths_of(answers.gains, changes.form, self.prior, self.model)
+        changes = changes._replace(strength=np.minimum(strengths, changes.strength))
+        return changes.only(changes.strength >= self.prior.critical - 1e-9), answers
+
+    def _is_crowded(self, answers: Answers) -> np.ndarray:
+        """Whether further changes are likely, and are wanted or hide the others."""
+        wants_more = self.prior.max_changes >= self._question.room
+        return np.asarray(answers.crowding > (0 if wants_more else CROWDED_VARIANCE))
+
+    def _within(self, series: Cleaned, steps: slice) -> tuple[Changes, bool]:
+        """Return one series' changes among those steps alone, and whether they are crowded."""
+        question = self._question
+        part = question._replace(
+            timeline=question.timeline.during(steps),
+            waves=question.waves[steps],
+            log_rates=question.log_rates[steps],
+            start_costs=question.start_costs[steps],
+        )
+        changes, answers = self._at_once(series.during(steps), part)
+        moved = changes._replace(start=changes.start + steps.start, stop=changes.stop + steps.start)
+        return moved, bool(self._is_crowded(answers)[0])
+
+    def _in_halves(self, series: Cleaned, steps: slice, whole: Changes) -> Changes:
+        """Search each half of a crowded series, and then the seam between their changes.
+
+        `whole` has the changes that were found without halving, which stand if the halves add none.
+        """
+        middle = (steps.start + steps.stop) // 2
+        halves = []
+        for half in (slice(steps.start, middle), slice(middle, steps.stop)):
+            changes, is_crowded = self._within(series, half)
+            halves.append(self._in_halves(series, half, changes) if is_crowded else changes)
+        # The change on each side of the cut was placed without what lies beyond it.
+        left = Changes(*(part[:-1] for part in halves[0]))
+        right = Changes(*(part[1:] for part in halves[1]))
+        if not len(left.form) + len(right.form):
+            return whole
+        first = left.stop.max(initial=steps.start)
+        last = right.start.min(initial=steps.stop)
+        seam, _ = self._within(series, slice(first, last))
+        return Changes(*map(np.concatenate, zip(left, seam, right, strict=True)))
+
+
+def _with_series(changes: Changes, series: np.ndarray, parts: list[Changes]) -> Changes:
+    """Return `changes`, in which each of those series has the changes of one of the `parts`."""
+    out = Changes.none(max(len(own.form) for own in (changes, *parts)), changes.form.shape[1])
+    others = np.setdiff1d(np.arange(changes.form.shape[1]), series)
+    for columns, own in ((others, changes.take(others)), *zip(series[:, None], parts, strict=True)):
+        for target, source in zip(out, own, strict=True):
+            target[: len(source), columns] = source
+    return out
+
+
+def _question(model: PanelModel, prior: ChangePrior) -> Question:
+    timeline = model.timeline
+    forms = form_table(prior, model)
+    is_gradual = np.array(
+        [code in FORMS and FORMS[code].longest > 0 for code in range(len(forms.cost))]
+    )
+    # The prior density of the coefficients is Gaussian, but falls no lower than at this distance.
+    n_shrunk = np.count_nonzero(model.ridge > timeline.free_ridge)
+    odd_cost = chdtri(max(n_shrunk, 1), ODD_CHANCE) / 2
+    return Question(
+        timeline=timeline,
+        waves=first_harmonic(timeline.cycles),
+        log_rates=np.log(timeline.outlier_rate) * are_calm(timeline.variance),
+        start_costs=np.zeros(len(timeline.clock)) if prior.log_odds is None else -prior.log_odds,
+        noise=NoisePrior(
+            noises=common_noises(),
+            ridges=np.array([model.ridge, timeline.free_ridge]),
+            log_prior=np.hstack([model.log_shares, model.log_shares - odd_cost]),
+        ),
+        forms=forms,
+        sudden_forms=forms._replace(cost=np.where(is_gradual, np.inf, forms.cost)),
+        critical=float(prior.critical),
+        min_size=prior.min_size,
+        room=min(prior.max_changes + 2, _MOST_AT_ONCE),
+        weighs_noises=False,
+    )

@@ -1,0 +1,114 @@
+"""What the caller asks of each series, and the price that this puts on each change."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri
+
+from .._tuning import BEND_CHANCE, FADING_COST
+from ..forms import FORMS
+from ..model.panel import LINE, PanelModel
+
+
+class ChangePrior(NamedTuple):
+    critical: float  # the strength that a change must reach
+    n_places: float  # where a change could be: the usual number of a series' values
+    forms: tuple[int, ...]  # the codes of those that are looked for
+    min_size: int  # the fewest values between two changes, and between a change and an end
+    max_changes: int
+    log_odds: np.ndarray | None = None  # (step): of a change starting there, against the usual
+
+
+class FormTable(NamedTuple):
+    """The forms for the kernels. The first axis of each array is the form's code."""
+
+    knots: np.ndarray  # (form, knot, 2), padded with repeats of the last
+    shortest: np.ndarray
+    longest: np.ndarray
+    is_seasonal: np.ndarray
+    heals: np.ndarray
+    cost: np.ndarray  # in log likelihood; infinite for a form that is not looked for
+    bend_cost: np.ndarray  # the further cost of a lasting slope after the change
+    fading_cost: np.ndarray  # and of a slope that fades
+
+
+def form_table(prior: ChangePrior, model: PanelModel) -> FormTable:
+    """A change costs the log likelihood that noise alone would gain with the chance allowed."""
+    size = max(FORMS) + 1
+    n_knots = max(len(form.knots) for form in FORMS.values())
+    table = FormTable(
+        knots=np.zeros((size, n_knots, 2)),
+        shortest=np.ones(size, np.int64),
+        longest=np.zeros(size),
+        is_seasonal=np.zeros(size, bool),
+        heals=np.zeros(size, bool),
+        cost=np.full(size, np.inf),
+        bend_cost=np.full(size, np.inf),
+        fading_cost=np.full(size, np.inf),
+    )
+    bend_cost = _gain_of_chance(BEND_CHANCE, 1, model)
+    for code, form in FORMS.items():
+        table.knots[code] = form.knots + form.knots[-1:] * (n_knots - len(form.knots))
+        table.shortest[code] = form.shortest
+        table.longest[code] = form.longest
+        table.is_seasonal[code] = form.is_seasonal
+        table.heals[code] = form.heals
+        if code in prior.forms:
+            chance = 10**-prior.critical * _share(code, prior, model)
+            table.cost[code] = _gain_of_chance(chance, 1 + form.is_seasonal, model)
+        if form.may_bend:
+            table.bend_cost[code] = bend_cost
+        if form.may_fade:
+            table.fading_cost[code] = bend_cost + FADING_COST
+    return table
+
+
+def strengths_of(
+    gains: np.ndarray, forms: np.ndarray, prior: ChangePrior, model: PanelModel
+) -> np.ndarray:
+    """Return -log10 of the p-value of each gain in log likelihood, allowing for the search.
+
+    This inverts the cost, so a change is worth its cost just where its strength is critical.
+    """
+    strengths = np.full(gains.shape, np.nan)
+    for code in prior.forms:
+        is_own = forms == code
+        scale, freedom = _null_law(1 + FORMS[code].is_seasonal, model)
+        log_tail = _log_chi_square_tail(2 * gains[is_own] / scale, freedom)
+        strengths[is_own] = -log_tail / math.log(10) + math.log10(_share(code, prior, model))
+    return strengths
+
+
+def _share(code: int, prior: ChangePrior, model: PanelModel) -> float:
+    """Return the share of a series' chance of a false change that one place of this form gets.
+
+    A season that comes late or weak in one year also heals, and is the larger the larger the season
+    is. So the odds of a form that heals fall with the usual season's square, in noise variances.
+    """
+    season = (model.timeline.design[:, LINE:] @ model.centre[LINE:]) * model.timeline.cycles.any()
+    doubt = 1 + 2 * float(np.mean(season**2))
+    odds = {
+        other: FORMS[other].odds / (doubt if FORMS[other].heals else 1) for other in prior.forms
+    }
+    return odds[code] / sum(odds.values()) / prior.n_places
+
+
+def _null_law(n_columns: int, model: PanelModel) -> tuple[float, float]:
+    """Return the scale and freedom of twice the gain under noise, by Brown's approximation."""
+    n_components = len(model.mixing)
+    scale = 1 + (n_components - 1) * model.concurrence
+    return scale, n_columns * n_components / scale
+
+
+def _gain_of_chance(chance: float, n_columns: int, model: PanelModel) -> float:
+    scale, freedom = _null_law(n_columns, model)
+    return scale * float(chdtri(freedom, max(chance, 1e-300))) / 2
+
+
+def _log_chi_square_tail(squares: np.ndarray, freedom: float) -> np.ndarray:
+    """Far out, where the tail itself would round to 0, its leading term serves."""
+    half, shape = np.maximum(squares, 1e-9) / 2, freedom / 2
+    far = (shape - 1) * np.log(half) - half - math.lgamma(shape)
+    tail = chdtrc(freedom, 2 * half)
+    return np.where(tail > 1e-290, np.log(np.maximum(tail, 1e-300)), far)
