@@ -167,10 +167,6 @@ LENIENCE_OF_SCREEN = 0.7
 # A form is tried from an outline that gains this share of its cost, and of the best outline's gain.
 PROMISE = 0.5
 
-# A change is proposed if it gains this share of its cost under the working noise, since the
-# criterion may find the series whiter than that.
-LENIENCE_OF_PROPOSALS = 0.8
-
 # Noise alone seldom has more than this many times the variance that its differences show. More
 # is taken to come from changes that are not yet fitted.
 MOST_VARIANCE = 2.0

@@ -85,7 +85,7 @@ def test_the_command_writes_it(forest, each, name, buhda):
     assert buhda("status", name).code == 0
     if name != "r.tif":
         stored = buhda_dask.open_result(name)
-        assert stored.attrs["buhda_format"] == 3
+        assert stored.attrs["buhda_format"] == 4
         assert_array_equal(stored.time_after, each.time_after)
         assert_allclose(stored.buhda.fitted(full=True), each.buhda.fitted(full=True))
         return

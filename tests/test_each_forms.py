@@ -1,4 +1,4 @@
-"""`detect_each` with ramps, seasons, recoveries and bands."""
+"""`detect_each` with ramps, seasons, dips, recoveries and bands."""
 
 import numpy as np
 import pandas as pd
@@ -8,10 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import buhda_dask
 from buhda_dask import InputError
-from buhda_dask._tuning import TRIM
-from buhda_dask.each import changes, cleaning, learning, regression, scan
-from buhda_dask.inputs.options import Options
-from buhda_dask.inputs.request import make_request
+from buhda_dask.forms import FORMS, Form
 
 from .helpers import ROOT, noise, small_blocks
 
@@ -23,6 +20,7 @@ SHAPES = {
     "jump": (-6.0 * AFTER, 1, -6),
     "ramp": (-12 * np.clip((STEP - 89) / 24, 0, 1), 24, -12),
     "season": (5 * AFTER * WAVE, 1, 5),
+    "dip": (-8 * np.interp(STEP, [89, 94, 104, 109], [0, 1, 1, 0]), 20, -8),
     "jump that fades": (-12 * AFTER * np.exp((90 - STEP) / 10), 1, -12),
 }
 
@@ -46,6 +44,7 @@ def test_each_form_has_its_date_its_size_and_its_fit(name):
     assert found.position.median() == pytest.approx(90, abs=1)
     assert found.duration.median() == pytest.approx(duration, abs=1)
     assert found.jump.median() == pytest.approx(size, rel=0.06)
+    assert found.level_before.median() == pytest.approx(0, abs=0.2)
     ends = (found.position + found.duration - 1).values
     assert_array_equal(found.time_end[ends > 0], TIME[ends[ends > 0]])
     assert (result.changes_found[100:] > 0).sum() <= 6
@@ -57,7 +56,7 @@ def test_forms_chooses_what_is_looked_for():
     assert set(form_names(panel.buhda.detect_each(forms="jump")).ravel()) <= {"none", "jump"}
     with pytest.raises(InputError, match="needs a season"):
         panel.buhda.detect_each(forms=["season"])
-    with pytest.raises(InputError, match="'jump', 'ramp' or 'season'"):
+    with pytest.raises(InputError, match="'jump', 'ramp', 'season' or 'dip'"):
         panel.buhda.detect_each(forms=["step"])
 
 
@@ -164,55 +163,84 @@ def test_a_loss_that_shows_only_in_summer():
     assert (found[100:] >= 0).mean() < 0.03
 
 
-def test_very_many_changes():
-    levels = np.cumsum(np.random.default_rng(0).choice([-8, 8], 61))
-    result = buhda_dask.detect_each(levels.repeat(20) + noise(0, 1220), max_changes=100)
-    assert result.position.values[:61].tolist() == [*range(20, 1220, 20), -1]
-    assert_allclose(result.jump[:60], np.diff(levels), atol=2)
+@pytest.mark.parametrize("signs", ["random", "alternating"])
+def test_very_many_changes(signs):
+    jumps = np.random.default_rng(0).choice([-8, 8], 301)
+    levels = np.cumsum(jumps if signs == "random" else 8 * (-1) ** np.arange(301))
+    result = buhda_dask.detect_each(levels.repeat(20) + noise(0, 6020), max_changes=400)
+    assert result.position.values[:301].tolist() == [*range(20, 6020, 20), -1]
+    assert_allclose(result.jump[:300], np.diff(levels), atol=2)
+    assert result.status == 0
 
 
-def test_the_scan_finds_the_best_least_squares_change_of_each_form():
-    """Equation (21), on uneven dates with gaps, weights and a change already fitted."""
+@pytest.mark.parametrize("count", [6, 20])
+def test_a_series_with_more_changes_than_are_kept_says_so(count, tmp_path):
+    values = noise(0, 12 * (count + 1), 100)
+    values[:, :10] += 15 * (np.arange(len(values)) // 12 % 2)[:, None]
+    result = buhda_dask.detect_each(values)
+    assert result.status.values.tolist() == [4] * 10 + [0] * 90
+    assert (result.position[:, :10] % 12 == 0).all()
+    result.to_netcdf(tmp_path / "r.nc")
+    assert buhda_dask.open_result(tmp_path / "r.nc").changes_found[0] == 4
+
+
+def test_one_year_with_a_season_shows_a_fall():
+    values = noise(0, 25, 200) - 13 * np.outer(STEP[:25] >= 12, np.arange(200) < 100)
+    panel = xr.DataArray(values, {"time": TIME[:25]}, ("time", "x"))
+    found = panel.buhda.detect_each(season="year").buhda.largest()
+    assert (found.position[:100] == 12).mean() > 0.95
+    assert found.jump[:100].median() == pytest.approx(-13, abs=1)
+    assert (found.position[100:] >= 0).sum() <= 6
+
+
+def test_unmasked_snow_is_no_loss_and_a_clearing_beside_it_keeps_its_size():
     rng = np.random.default_rng(0)
-    time = np.datetime64("2016") + np.sort(rng.choice(1500, 50, replace=False)).astype("m8[D]")
-    panel = xr.DataArray(noise(0, 50, 3), {"time": time}, ("time", "x"))
-    request = make_request(panel, None, Options(each=True, season="year"))
-    model = learning.plain_model(request.settings)
-    values, weights = noise(1, 2, 50, 3), rng.random((50, 3)) * (rng.random((50, 3)) > 0.2)
-    known = np.array([10, 14, changes.RAMP, changes.NEVER])[:, None, None].repeat(3, axis=2)
+    is_winter = np.isin(TIME.month, [12, 1, 2])
+    winters = TIME.year + (TIME.month == 12) - 2016
+    has_snow = is_winter[:, None] & (rng.random((10, 400)) < 0.3)[winters]
+    values = noise(0, 184, 400) - has_snow * rng.uniform(15, 25, (184, 400))
+    cleared = np.flatnonzero(is_winter & (winters == 4))[-1] + 1
+    values[cleared:, :100] -= 8
+    found = dated(values, "x").buhda.detect_each(season="year").buhda.largest("down")
+    assert (found.position[100:] >= 0).sum() <= 6
+    assert (abs(found.jump[:100] + 8) < 2).mean() > 0.95
 
-    def squares(found):
-        _, ridge = changes.columns_of(found, model)
-        sizes, residuals = regression.fitted(values, weights, found, model)
-        return np.nansum(weights * residuals**2, axis=(0, 1)) + (ridge[:, None] * sizes**2).sum(
-            (0, 1)
-        )
 
-    problem = regression.Problem.of(values, weights, known, model)
-    best = scan.best_changes(problem, known, model, np.array([4, 9]), np.array([], int), 0.0)
-    for form in (changes.JUMP, changes.RAMP, changes.SEASON):
-        gain, start, stop, recovery = best[form]
-        more = np.array([start, stop, np.full(3, form), recovery]).astype(int)[:, None]
-        assert_allclose(squares(known) - squares(np.hstack([known, more])), gain, rtol=0.02)
-    for start in range(20, 45):
-        more = np.array([start, start, changes.JUMP, changes.NEVER])[:, None, None].repeat(
-            3, axis=2
-        )
-        gain = squares(known) - squares(np.hstack([known, more]))
-        assert (gain * (weights[start] > 0) <= best[changes.JUMP, 0] + 1e-6).all()
+@pytest.mark.parametrize("wild", [1e4, -1e12])
+@pytest.mark.parametrize("at", [0, 92, 183])
+def test_one_wild_reading_changes_nothing(wild, at):
+    values = noise(0, 184) + 4 * WAVE - 6 * AFTER
+    values[at] = wild
+    found = dated(values).buhda.detect_each(season="year")
+    assert found.position.values.tolist() == [90, -1, -1, -1]
+    assert found.jump[0] == pytest.approx(-6, abs=1)
+
+
+def test_a_form_is_known_everywhere_once_it_is_defined(monkeypatch):
+    knots = ((0, 0), (0.3, 0.1), (0.7, 0.9), (1, 1))
+    sigmoid = Form("sigmoid", code=5, odds=0.05, knots=knots, shortest=5, longest=0.5)
+    monkeypatch.setitem(FORMS, 5, sigmoid)
+    signal = 60 * sigmoid.profile((STEP - 89) / 40)
+    result = dated(signal + noise(0, 184)).buhda.detect_each()
+    assert form_names(result).tolist() == ["sigmoid", "none", "none", "none"]
+    assert result.position[0] == 90
+    assert abs(result.buhda.fitted() - signal).max() < 1
+
+
+def test_a_dip_does_not_hide_a_stronger_change_that_lasts():
+    values = noise(0, 184) - 5 * AFTER - 7 * ((STEP >= 30) & (STEP < 33))
+    result = dated(values).buhda.detect_each()
+    assert form_names(result)[:2].tolist() == ["dip", "jump"]
+    assert result.buhda.largest("down").position == 90
+    assert result.buhda.largest("down", between=("2016", "2018")).position == 30
+
+
+def test_too_many_regressors_are_refused_at_once():
+    with pytest.raises(InputError, match="at most 100"):
+        buhda_dask.detect_each(noise(0, 1000, 50), confounds=noise(1, 1000, 300))
 
 
 def test_results_of_format_3_open_whole():
     result = buhda_dask.open_result(ROOT / "tests/fixtures/format-3/bands.nc")
     assert form_names(result.buhda.largest()).tolist() == ["jump", "ramp", "season"]
     assert result.buhda.fitted(full=True).notnull().all()
-
-
-def test_bands_are_mixed_and_correlated_by_their_definitions():
-    matrices, values = noise(0, 2, 3, 21), 2 * noise(1, 3, 30, 21)
-    assert_allclose(cleaning.mixed(matrices, values), np.einsum("rbs,bts->rts", matrices, values))
-    shares = np.minimum(cleaning.square_as_rare_as(TRIM, 3) / (values**2).sum(axis=0), 1)
-    assert shares.min() < 1
-    assert_allclose(
-        cleaning.covariances(values), np.einsum("ats,bts->sab", values * shares, values)
-    )

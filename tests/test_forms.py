@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import buhda_dask
 from benchmarks import accuracy, cases
-from buhda_dask import forms
+from buhda_dask.shared import forms
 
 from .helpers import ROOT, noise, positions
 

@@ -13,6 +13,8 @@ from .options import Options
 from .panel import Panel
 from .seasons import season_columns
 
+_MOST_FOR_EACH = 100  # regressors. A series' time grows as their square
+
 
 def design_of(
     panel: Panel, options: Options, joins: tuple[int, ...], confounds: np.ndarray
@@ -39,6 +41,12 @@ def design_of(
         raise InputError(
             f"season, trend and confounds make {n_columns} regressors, too many for "
             f"{n_steps} steps: use at most {n_steps // 2 - 2}"
+        )
+    if options.each and design.shape[1] > _MOST_FOR_EACH:
+        raise InputError(
+            f"season, trend and confounds make {design.shape[1]} regressors, and each series' own "
+            f"changes are fitted beside at most {_MOST_FOR_EACH}: give the confounds' leading "
+            "principal components, or regress them out first"
         )
     return np.ascontiguousarray(design)
 

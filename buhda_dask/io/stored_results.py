@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._errors import InputError, MissingFileError, describe, listed
 from ..forms import jump
-from ..results.assemble import FORM_FLAGS, FORMAT, MEANINGS, STATE_FORMAT, TEXT, with_date_encoding
+from ..results.assemble import FORMAT, MEANINGS, STATE_FORMAT, TEXT, form_flags, with_date_encoding
 from ..results.georeference import in_input_order
 from ..results.view import UNCUT_SIZES, View, uncut_attributes
 from .completeness import arrays_with_missing_chunks, has_manifest, is_consistent
@@ -109,7 +109,7 @@ def _add_durations(result: xr.Dataset) -> None:
     else:
         added["segment_onset"] = xr.ones_like(result["segment_start"].variable)
     for name, variable in added.items():
-        flags = FORM_FLAGS if name == "form" else {}
+        flags = form_flags() if name == "form" else {}
         variable.attrs = position.attrs | {"long_name": MEANINGS[name]} | flags
         result[name] = variable
 

@@ -35,9 +35,10 @@ def centred(raw: np.ndarray, n_bands: int) -> Centred:
     seen = np.isfinite(bands[0])
     for band in bands[1:]:
         seen &= np.isfinite(band)
-    low, high, least, most = _ranges(bands, seen).astype(float)
-    is_flat = ~(high > low)  # all but isolated values are equal
-    low, high = np.where(is_flat, least, low), np.where(is_flat, most, high)
+    ranges = _ranges(bands, seen).astype(float)
+    # Where all but isolated values are equal, their own range serves.
+    ranges = np.where(ranges[1] > ranges[0], ranges[:2], ranges[2:])
+    low, high = ranges[0], ranges[1]
     with np.errstate(invalid="ignore"):  # a series without values
         offset = np.nan_to_num(low / 2 + high / 2).astype(bands.dtype)
         unit = np.where(high > low, high - low, 0)

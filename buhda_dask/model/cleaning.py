@@ -112,7 +112,7 @@ def covariances(components: np.ndarray) -> np.ndarray:
 def _with_own_covariance(
     whitening: np.ndarray, components: np.ndarray, count: np.ndarray
 ) -> np.ndarray:
-    borrowed = MOST_BORROWED * len(whitening)
+    borrowed = MOST_BORROWED * len(whitening) * (len(whitening) + 1) / 2  # so many for each entry
     own = covariances(components) + borrowed * np.eye(len(whitening))
     factors = np.linalg.cholesky(own / (count - 1 + borrowed)[:, None, None])
     return np.linalg.solve(factors, whitening.transpose(2, 0, 1)).transpose(1, 2, 0).copy()

@@ -6,10 +6,6 @@ import numpy as np
 
 from .._jit import helper, kernel
 
-# BLAS rounds the last few columns of a product in another order. With the series in whole groups
-# of this many, each gives the same bits wherever it falls.
-GROUP = 48
-
 _ROUNDING = 1e-6  # of a single float's sums: a smaller share of a column is not told from nothing
 
 
@@ -42,17 +38,37 @@ def residuals_of(design: np.ndarray, values: np.ndarray, coefficients: np.ndarra
 
 
 def product(matrix: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Return `matrix @ series`, in which a series' result does not depend on its neighbours."""
-    n_series = series.shape[-1]
-    if not n_series % GROUP:
-        return np.asarray(matrix @ series)
-    out = np.empty((*series.shape[:-2], len(matrix), n_series), np.float32)
-    whole = n_series - n_series % GROUP
-    out[..., :whole] = matrix @ series[..., :whole]
-    padded = np.zeros((*series.shape[:-1], GROUP), np.float32)
-    padded[..., : n_series - whole] = series[..., whole:]
-    out[..., whole:] = (matrix @ padded)[..., : n_series - whole]
-    return out
+    """Return `matrix @ series` in single floats, for (…, row, series) values.
+
+    BLAS would round a series' result by its place among the others, and so by the chunks.
+    """
+    stack = series.reshape(-1, *series.shape[-2:])
+    out = np.zeros((len(stack), len(matrix), series.shape[-1]), np.float32)
+    for values, target in zip(stack, out, strict=True):
+        _add_product(np.ascontiguousarray(matrix), np.ascontiguousarray(values), target)
+    return out.reshape(*series.shape[:-2], *out.shape[1:])
+
+
+@kernel
+def _add_product(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    """Four rows of `values` are added at a time, which saves most of the traffic to `out`."""
+    n_fours = len(values) // 4 * 4
+    for t in range(0, n_fours, 4):
+        first, second, third, fourth = values[t], values[t + 1], values[t + 2], values[t + 3]
+        for row in range(len(out)):
+            a, b, c, d = matrix[row, t], matrix[row, t + 1], matrix[row, t + 2], matrix[row, t + 3]
+            target = out[row]
+            for j in range(len(target)):
+                target[j] += (a * first[j] + b * second[j]) + (c * third[j] + d * fourth[j])
+    for t in range(n_fours, len(values)):
+        for row in range(len(out)):
+            _subtract_scaled(out[row], -matrix[row, t], values[t])
+
+
+@helper
+def _subtract_scaled(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    for j in range(len(target)):
+        target[j] -= factor * source[j]
 
 
 @kernel

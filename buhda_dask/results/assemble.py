@@ -26,10 +26,6 @@ from .view import TIMES, uncut_attributes
 FORMAT = 4  # of a result
 STATE_FORMAT = 2  # of a watch
 TEXT = np.dtype(object, metadata={"element_type": str})  # stays text in a file when empty
-FORM_FLAGS = {
-    "flag_values": np.array([NO_CHANGE, *FORMS], np.uint8),
-    "flag_meanings": " ".join(["none", *(form.name for form in FORMS.values())]),
-}
 
 MEANINGS = {
     "position": "index of the first step of the new segment",
@@ -94,6 +90,14 @@ _KEPT_ATTRIBUTES = (
     "crs",
     "transform_applied",
 )
+
+
+def form_flags() -> dict[str, Any]:
+    names = ["none", *(form.name for form in FORMS.values())]
+    return {
+        "flag_values": np.array([NO_CHANGE, *FORMS], np.uint8),
+        "flag_meanings": " ".join(names),
+    }
 
 
 def assemble(
@@ -318,7 +322,7 @@ def _variable_attributes(name: str, array: xr.DataArray, is_map: bool) -> dict[s
         attrs["flag_values"] = np.array(list(Status), np.uint8)
         attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
     if name == "form":
-        attrs |= FORM_FLAGS
+        attrs |= form_flags()
     if is_map and (mapping := mapping_of(array)) is not None:
         attrs["grid_mapping"] = mapping
     return attrs

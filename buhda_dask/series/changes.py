@@ -28,8 +28,13 @@ class Changes(NamedTuple):
     @classmethod
     def none(cls, room: int, n_series: int) -> "Changes":
         shape = (room, n_series)
-        whole = (np.zeros(shape, np.int64) for _ in range(3))
-        return cls(*whole, np.zeros(shape), np.full(shape, np.nan))
+        return cls(
+            start=np.zeros(shape, np.int64),
+            stop=np.zeros(shape, np.int64),
+            form=np.full(shape, NO_CHANGE, np.int64),
+            recovery=np.zeros(shape),
+            strength=np.full(shape, np.nan),
+        )
 
     @property
     def counts(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from ..forms.season import first_harmonic
 from ..model.cleaning import Cleaned, mixed
 from ..model.kalman import Filter
 from ..model.noises import common_noises
-from ..model.panel import PanelModel
+from ..model.panel import PanelModel, Timeline
 from ..model.regression import normal_equations, residuals_of
 from ..model.roughness import are_calm
 from .changes import Changes
@@ -41,6 +41,8 @@ class Fitter:
     """Finds changes under one panel's model and one prior on the changes."""
 
     def __init__(self, model: PanelModel, prior: ChangePrior) -> None:
+        # Arrays that have crossed a network are read-only, and would be compiled for again.
+        model = model._replace(timeline=Timeline(*map(np.array, model.timeline)))
         self.model = model
         self.prior = prior
         self._stretches: list[Stretches] = stretches_for(model, prior)
@@ -61,7 +63,9 @@ class Fitter:
         crowded = np.flatnonzero(self._is_crowded(answers))
         if len(crowded):
             whole = slice(0, len(series.weights))
-            parts = [self._in_halves(series.take([j]), whole, changes.take([j])) for j in crowded]
+            parts = [
+                self._in_halves(series.take(j), whole, changes.take(j)) for j in crowded[:, None]
+            ]
             changes = _with_series(changes, crowded, parts)
         by_kind = answers.log_likelihoods + question.noise.log_prior[..., None]
         usual, odd = np.split(by_kind, 2, axis=1)
@@ -162,6 +166,7 @@ def _question(model: PanelModel, prior: ChangePrior) -> Question:
     # The prior density of the coefficients is Gaussian, but falls no lower than at this distance.
     n_shrunk = np.count_nonzero(model.ridge > timeline.free_ridge)
     odd_cost = chdtri(max(n_shrunk, 1), ODD_CHANCE) / 2
+    room = min(prior.max_changes + 2, _MOST_AT_ONCE)
     return Question(
         timeline=timeline,
         waves=first_harmonic(timeline.cycles),
@@ -176,6 +181,7 @@ def _question(model: PanelModel, prior: ChangePrior) -> Question:
         sudden_forms=forms._replace(cost=np.where(is_gradual, np.inf, forms.cost)),
         critical=float(prior.critical),
         min_size=prior.min_size,
-        room=min(prior.max_changes + 2, _MOST_AT_ONCE),
+        room=room,
+        crowd=room - 2 * (prior.max_changes >= room),
         weighs_noises=False,
     )

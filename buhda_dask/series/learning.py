@@ -39,7 +39,7 @@ from .sizes import Sizes, sizes_of
 _SWEEPS = 3  # of an estimate that trims by its own last value
 _DEPENDENT = 1e-4  # the variance of a mix of scaled bands, below which it only repeats them
 _PLAIN = 1.3  # the strength from which a change is fitted while the dates are described
-_LIKELY = 1.0  # the strength from which a change, and not slow noise, is taken to be the cause
+_LIKELY = 0.9  # the strength from which a change, and not slow noise, is taken to be the cause
 _FEW = 720  # series that are searched. They tell a noise's share to within 2 points
 
 

@@ -11,7 +11,6 @@ from ..kernels.raw import Raw
 from ..kernels.sample import Survey
 from ..model.centring import Centred, centred
 from ..model.panel import PanelModel, Timeline
-from ..model.regression import GROUP
 from ..stats.settings import Settings
 from .fitter import Fitter
 from .learning import Sample, critical_strength, taught
@@ -89,7 +88,7 @@ def tiles_of(
     """
     is_wanted = np.ones(len(status), bool) if raw.mask is None else raw.mask
     wanted = np.flatnonzero(is_wanted if raw.scale is None else is_wanted & ~np.isnan(raw.scale))
-    width = max(_TILE_VALUES // len(raw.values) // GROUP, 1) * GROUP
+    width = max(_TILE_VALUES // len(raw.values) // 32, 1) * 32
     for start in range(0, len(wanted), width):
         columns = wanted[start : start + width]
         is_run = columns[-1] - columns[0] == len(columns) - 1

@@ -276,7 +276,7 @@ def _spanning(context: Context, form: int, outline: Outline, best: Proposal) -> 
 @routine
 def _climbed(context: Context, best: Proposal) -> Proposal:
     """Move the change's two ends and its recovery while that pays, by ever smaller moves."""
-    slowest = max(context.series.span / 3, _BRIEFEST_RECOVERY)
+    slowest = max(context.series.span / 2, _BRIEFEST_RECOVERY)
     stride = max((best.change.stop - best.change.start) // 3, 1)
     ratio = 2.0
     while True:
@@ -292,7 +292,7 @@ def _climbed(context: Context, best: Proposal) -> Proposal:
         if is_fading:
             others = (recovery / ratio, recovery * ratio)
         else:
-            others = (np.inf if recovery == 0 else 0.0, slowest / 3)
+            others = (np.inf if recovery == 0 else 0.0, slowest / 4)
         for other in others:
             if other > slowest:
                 other = np.inf

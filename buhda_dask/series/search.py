@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel, subroutine
-from .._tuning import LENIENCE_OF_PROPOSALS, MOST_VARIANCE, OTHER_NOISE
+from .._tuning import MOST_VARIANCE, OTHER_NOISE
 from ..forms import NO_CHANGE
 from ..model.kalman import Filter, filter_of
 from ..model.panel import Timeline
@@ -48,6 +48,7 @@ class Question(NamedTuple):
     critical: float
     min_size: int
     room: int  # for changes
+    crowd: int  # proposals, from which there may be more
     weighs_noises: bool  # even of a series in which no change is proposed
 
 
@@ -58,7 +59,7 @@ class Answers(NamedTuple):
     gains: np.ndarray  # (change): in log likelihood, less the cost of any slope after it
     log_likelihoods: np.ndarray  # (component, model): the best criterion under each model alone
     is_odd: np.ndarray  # whether its coefficients are likelier to be odd than usual
-    crowding: np.ndarray  # 0, or if the proposals filled the room, the variance that they left
+    crowding: np.ndarray  # 0, or if the proposals were a crowd, the variance that they left
 
 
 class _Task(NamedTuple):
@@ -133,7 +134,8 @@ def _search_one(
         table = _on_grid(rows, series.design, columns, series.values)
         evidence = evidence_of(table, ridge, extra, variance_prior, prior, work)
         owners = np.array([k for k, c in enumerate(changes) for _ in range(width_of(forms, c))])
-        if len(changes) == question.room:
+        # A gradual change may stand for two jumps.
+        if len(changes) + _count_gradual(changes) >= question.crowd:
             out.crowding[j] = _variance_left(evidence, len(owners), prior)
         costs = np.array([cost_of(forms, task.start_costs, change) for change in changes])
         is_kept, margins, by_model = best_subset(evidence, owners, costs, prior.log_prior)
@@ -219,23 +221,28 @@ def _improved(
     """Add changes under the working noise, after replacing those that there are if `replaces`.
 
     A gradual form can swallow several jumps, and is then never undone by adding more. So where
-    one has other changes beside it, the search also starts afresh with sudden forms alone.
+    there is one, the search also starts afresh with sudden forms alone.
     """
     forms = question.forms
-    lenience = 1.0 if replaces else LENIENCE_OF_PROPOSALS
     if replaces:
         changes = _replaced(task, base, forms, changes)
     n_known = len(changes)
-    changes = _extended(task, base, forms, changes, lenience)
-    is_gradual = False
-    for change in changes:
-        is_gradual |= change.stop > change.start
-    if is_gradual and len(changes) > max(n_known, 1):
-        sudden = _extended(task, base, question.sudden_forms, changes[:0], lenience)
+    changes = _extended(task, base, forms, changes)
+    if _count_gradual(changes) and len(changes) > n_known:
+        sudden = _extended(task, base, question.sudden_forms, changes[:0])
         sudden = _replaced(task, base, question.sudden_forms, sudden)
-        if _criterion(task, base, forms, sudden) > _criterion(task, base, forms, changes):
+        gain = _criterion(task, base, forms, sudden) - _criterion(task, base, forms, changes)
+        if gain > 0 and len(sudden) >= len(changes):
             return sudden
     return changes
+
+
+@subroutine
+def _count_gradual(changes: list[Change]) -> int:
+    count = 0
+    for change in changes:
+        count += change.stop > change.start
+    return count
 
 
 @subroutine
@@ -265,10 +272,8 @@ def _inserted(changes: list[Change], change: Change) -> list[Change]:
 
 
 @subroutine
-def _extended(
-    task: _Task, base: Fit, forms: FormTable, changes: list[Change], lenience: float
-) -> list[Change]:
-    """Add the best change while it is nearly worth its cost.
+def _extended(task: _Task, base: Fit, forms: FormTable, changes: list[Change]) -> list[Change]:
+    """Add the best change while it is worth its cost.
 
     Changes that are not yet fitted swell the residuals. So a change is also added if it would be
     worth its cost at the most variance that noise alone is likely to have.
@@ -278,7 +283,7 @@ def _extended(
         if change.form == NO_CHANGE:
             break
         cost = cost_of(forms, task.start_costs, change)
-        if max(score + cost, gain / (2 * MOST_VARIANCE)) < lenience * cost:
+        if max(score + cost, gain / (2 * MOST_VARIANCE)) < cost:
             break
         changes = _inserted(changes, change)
     return changes

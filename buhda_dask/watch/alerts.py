@@ -11,7 +11,7 @@ from .._errors import InputError
 from ..forms import jump
 from ..inputs.times import spelled
 from ..kernels.cleaning import Status
-from ..results.assemble import FORM_FLAGS, MEANINGS, labels_at, with_date_encoding
+from ..results.assemble import MEANINGS, form_flags, labels_at, with_date_encoding
 from .dataset import BAND, MASKED, PREFIX, by_band, dated, labels_of, series_dims
 from .ledger import (
     last_rows,
@@ -141,7 +141,7 @@ def as_changes(
     mapping = {key: v for key, v in watch["status"].attrs.items() if key == "grid_mapping"}
     for name, variable in variables.items():
         variable.attrs = mapping | ({"long_name": MEANINGS[name]} if name in MEANINGS else {})
-    variables["form"].attrs |= FORM_FLAGS
+    variables["form"].attrs |= form_flags()
     variables["strength"].attrs = dict(watch["strength"].attrs)
     if "input_units" in watch.attrs:
         variables["jump"].attrs["units"] = watch.attrs["input_units"]
