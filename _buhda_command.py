@@ -155,7 +155,7 @@ def buhda() -> None:
     "With --each: the variables, or this dimension, change together.",
     callback=_bands,
 )
-@_option("--forms", "jump,ramp,season", "With --each: the forms to look for.  [all]")
+@_option("--forms", "jump,ramp,dip,season", "With --each: the forms to look for.  [all]")
 @_option("--segments", "constant|linear", "Whether segments have slopes.  [constant]")
 @_flag("--runs", "Each input file is a run, with its own level and trend.")
 @_option("--alpha", "P", "Chance of any false change; in each group, if any.  [0.05]", type=float)

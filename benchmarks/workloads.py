@@ -40,7 +40,7 @@ def scene(folder):
     cases = {
         "A forest scene, `detect`": (4, lambda: data.buhda.detect(**options)),
         "With its maps written": (8, lambda: written(data.buhda.detect(**options), folder)),
-        "`detect_each`, written": (10, lambda: written(data.buhda.detect_each(**options), folder)),
+        "`detect_each`, written": (6, lambda: written(data.buhda.detect_each(**options), folder)),
     }
     with cluster(2, "6GB", folder):
         found = opened(path, log).buhda.detect(**options).sizes["change"]

@@ -154,7 +154,7 @@ def detect_each(
     progress: bool | None = None,
     scratch: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
-    """Find each series' own changes: jumps, ramps and changes of its season.
+    """Find each series' own changes: jumps, ramps, dips and changes of its season.
 
     The noise, the bad dates and the threshold are learnt from a sample of the panel.
 
@@ -165,12 +165,12 @@ def detect_each(
     bands : str or True, optional
         A dimension whose series change together, such as a pixel's bands. True takes a Dataset's
         variables, or a table's columns.
-    forms : list of "jump", "ramp" and "season", optional
+    forms : list of "jump", "ramp", "dip" and "season", optional
         The forms to look for: by default all, and the last only with a ``season``.
     alpha : float
         The false discovery rate among the reported changes.
     max_changes : int
-        The most that a series may have. The strongest are kept.
+        The most that a series may have. The strongest are kept, and ``status`` is then 4.
     min_size : int, optional
         The shortest segment, in a series' own observations: 2 by default.
 
@@ -178,9 +178,9 @@ def detect_each(
     -------
     xarray.Dataset
         ``position``, ``time_before``, ``time_after``, ``form``, ``duration``, ``time_end``,
-        ``jump``, ``strength`` and ``slope_after`` over ``ordinal`` and the series, in time order;
-        ``changes_found``, ``scale`` and ``status`` over the series. It is lazy where the input was.
-        ``result.buhda.largest()`` gives each series' largest change.
+        ``jump``, ``level_before``, ``strength`` and ``slope_after`` over ``ordinal`` and the
+        series, in time order; ``changes_found``, ``scale`` and ``status`` over the series. It is
+        lazy where the input was. ``result.buhda.largest()`` gives each series' largest change.
 
     References
     ----------
