@@ -187,6 +187,10 @@ NOISY_DATE = 4.0
 # A date's common effect joins the design if its variance is this share of what it leaves.
 LEAST_DATE_EFFECT = 0.1
 
+# Three values make a dip if each lies 0.6 times as far off as an outlier. In tails that fall with
+# the cube of the distance, that is this many powers of ten likelier than three outliers.
+MILD_OUTLIERS = 2.0
+
 # At least this share of values are taken to be outliers, however clean the sample is.
 LEAST_OUTLIER_RATE = 1e-3
 

@@ -57,7 +57,7 @@ def test_a_ramp_is_stored_and_shown(panel, buhda):
     ran = buhda("detect", "in.nc", "-o", "r.zarr", "--plot", "r.png")
     assert "time_end" in ran.out
     stored = buhda_dask.open_result("r.zarr")
-    assert stored.attrs["buhda_format"] == 3
+    assert stored.attrs["buhda_format"] == 4
     assert_allclose(stored.buhda.fitted(), panel.buhda.detect().buhda.fitted())
 
 

@@ -73,8 +73,8 @@ def test_a_store_with_a_missing_chunk_is_refused(cube, name, tmp_path):
 def test_other_stores_and_newer_formats_are_refused(store, buhda, tmp_path):
     buhda("show", store).refused("not a complete result")
     shutil.copytree(ROOT / "tests/fixtures/format-1/result.zarr", "new.zarr")
-    zarr.open_group("new.zarr").attrs["buhda_format"] = 4
-    buhda("show", "new.zarr").refused("format 4", "upgrade")
+    zarr.open_group("new.zarr").attrs["buhda_format"] = 99
+    buhda("show", "new.zarr").refused("format 99", "upgrade")
 
 
 @pytest.mark.parametrize("name", ["result.zarr", "result.nc"])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri
 
-from .._tuning import CROWDED_VARIANCE, ODD_CHANCE
+from .._tuning import CROWDED_VARIANCE, MILD_OUTLIERS, ODD_CHANCE
 from ..forms import FORMS
 from ..forms.season import first_harmonic
 from ..model.cleaning import Cleaned, mixed
@@ -105,7 +105,8 @@ class Fitter:
         search(components, series.weights, series.variance_prior, question, work, answers)
         changes = answers.changes
         strengths = strengths_of(answers.gains, changes.form, self.prior, self.model)
-        changes = changes._replace(strength=np.minimum(strengths, changes.strength))
+        limits = changes.strength - MILD_OUTLIERS * self._question.forms.heals[changes.form]
+        changes = changes._replace(strength=np.minimum(strengths, limits))
         return changes.only(changes.strength >= self.prior.critical - 1e-9), answers
 
     def _is_crowded(self, answers: Answers) -> np.ndarray:
@@ -116,13 +117,19 @@ class Fitter:
     def _within(self, series: Cleaned, steps: slice) -> tuple[Changes, bool]:
         """Return one series' changes among those steps alone, and whether they are crowded."""
         question = self._question
+        # A free slope would swallow a few stairs, so it usually rises by no more than one scale.
+        ridges = question.noise.ridges.copy()
+        ridges[0, 1] = max(ridges[0, 1], ((steps.stop - steps.start) / len(question.waves)) ** 2)
         part = question._replace(
+            noise=question.noise._replace(ridges=ridges),
             timeline=question.timeline.during(steps),
             waves=question.waves[steps],
             log_rates=question.log_rates[steps],
             start_costs=question.start_costs[steps],
         )
-        changes, answers = self._at_once(series.during(steps), part)
+        # The whole series has measured its variance, which a few steps could not tell from jumps.
+        known = np.array([[2.0 * (steps.stop - steps.start)], [1.0]])
+        changes, answers = self._at_once(series.during(steps)._replace(variance_prior=known), part)
         moved = changes._replace(start=changes.start + steps.start, stop=changes.stop + steps.start)
         return moved, bool(self._is_crowded(answers)[0])
 
