@@ -15,7 +15,7 @@ from .._tuning import (
 )
 from ..forms.season import first_harmonic
 from .cleaning import square_as_rare_as
-from .panel import Timeline
+from .panel import LINE, Timeline
 
 _BORROWED = DATE_EFFECT_SERIES // 4  # values' worth of the usual, in each date's own estimate
 _UNIFORM = 1.5  # the dates' mean noise over their median, once a uniform effect is gone
@@ -37,12 +37,14 @@ def trimmed_squares(residuals: np.ndarray) -> np.ndarray:
 
 
 def leverages(timeline: Timeline, seen: np.ndarray) -> np.ndarray:
-    """Return the share of a date's variance that the design takes up, in a series that has it.
+    """Return the share of a date's variance that the regressors take up, in a series that has it.
 
-    It is large for a rare winter date, whose residuals therefore understate its noise.
+    It is large for a rare winter date, whose residuals therefore understate its noise. The line is
+    left out, since slow noise already leaves larger residuals at its ends.
     """
-    design, weights, shares = timeline.design, 1 / timeline.variance, seen.mean(axis=1)
-    gram = design.T * (weights * shares) @ design + np.diag(timeline.free_ridge + 1e-9)
+    design, weights, shares = timeline.design[:, LINE:], 1 / timeline.variance, seen.mean(axis=1)
+    design = np.column_stack([timeline.design[:, 0], design])
+    gram = design.T * (weights * shares) @ design + np.diag(timeline.free_ridge[1:] + 1e-9)
     reach = weights * np.einsum("tc,ct->t", design, np.linalg.solve(gram, design.T))
     return np.asarray(np.minimum(reach / (1 + (1 - shares) * reach), 0.9))
 
