@@ -163,6 +163,13 @@ def test_a_loss_that_shows_only_in_summer():
     assert (found[100:] >= 0).mean() < 0.03
 
 
+def test_many_changes_are_placed_exactly():
+    levels = np.cumsum(np.random.default_rng(0).choice([-8, 8], 61))
+    result = buhda_dask.detect_each(levels.repeat(20) + noise(0, 1220), max_changes=100)
+    assert result.position.values[:61].tolist() == [*range(20, 1220, 20), -1]
+    assert_allclose(result.jump[:60], np.diff(levels), atol=2)
+
+
 @pytest.mark.parametrize("signs", ["random", "alternating", "rising"])
 def test_very_many_changes(signs):
     jumps = np.random.default_rng(0).choice([-8, 8], 301)

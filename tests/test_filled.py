@@ -102,3 +102,20 @@ def test_a_frozen_sensor_is_no_change():
     assert positions(values) == []
     alerts = buhda_dask.monitor(values[:70]).buhda.update(values[70:]).buhda.alerts()
     assert alerts[["alert", "time_after"]].values.tolist() == [["stuck", 80]]
+
+
+def test_dry_spells_are_not_taken_for_filled_gaps():
+    rng = np.random.default_rng(0)
+    rain = rng.exponential(1, (200, 50)) * (rng.random((200, 50)) < 0.15)
+    assert buhda_dask.detect(rain).sizes["change"] == 0
+
+
+def test_ties_of_coarse_values_are_real():
+    rng, step = np.random.default_rng(0), (np.arange(200) >= 120)[:, None]
+    rain = rng.exponential(size=(200, 50)) * (rng.random((200, 50)) < 0.5)
+    for values in (
+        rng.poisson(1 + step, (200, 50)),
+        (noise(0, 200, 50) / 2 + step).round(),
+        rain + step,
+    ):
+        assert positions(values) == [120]

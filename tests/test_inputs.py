@@ -93,7 +93,9 @@ def test_names_that_a_result_uses_are_set_aside():
     data = labelled(np.arange(100) * 10, "position").assign_coords(status=("series", range(20)))
     result = data.buhda.detect("position")
     assert (result.position.item(), result.time_after.item()) == (40, 400)
-    assert result.buhda.fitted().coords.equals(data.coords)
+    for name in data.coords:  # the CF conventions ask for a name
+        data.coords[name].attrs["long_name"] = f"input {name}"
+    assert result.buhda.fitted().coords.identical(data.coords)
 
 
 @pytest.mark.parametrize("method", ["robust", "paper"])

@@ -29,6 +29,18 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def legend_above(ax: Axes) -> None:
+    """Put the legend in one row above the axes, where it hides no data."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=len(ax.get_legend_handles_labels()[1]),
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+    )
+
+
 def kind_legend(ax: Axes, kinds: np.ndarray) -> None:
     shown = [kind for kind in KIND_COLOURS if kind in set(kinds)]
     if shown:

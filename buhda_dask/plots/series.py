@@ -13,7 +13,7 @@ from ..forms import FORMS
 from ..results.fitted import fitted_signal
 from ..results.largest import Choice, largest
 from ..results.view import View
-from .common import TimeAxis, literal
+from .common import TimeAxis, legend_above, literal
 from .leaders import observations
 
 _POOL = 200  # of the series that changed most, among which different dates are sought
@@ -52,14 +52,7 @@ def plot_series(
             ax.axvline(time.edges[position], color="#D55E00", lw=1)
         ax.set_title(literal(name), loc="left", fontsize="small", pad=2)
     time.apply(axes[-1])
-    axes[0].legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=3,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-    )
+    legend_above(axes[0])
     return axes
 
 

@@ -15,7 +15,7 @@ from ..results.view import View
 from ..watch.dataset import calendar_of, labels_of, times_of
 from ..watch.grid import on_grid
 from ..watch.timeline import steps_among
-from .common import TimeAxis, literal
+from .common import TimeAxis, legend_above, literal
 from .series import chosen_series, one_series
 
 
@@ -58,12 +58,5 @@ def plot_watched(
         ax.vlines(time.steps[confirmed], 0, 1, linestyles=":", label="confirmed", **lines)
         ax.set_title(literal(title), loc="left", fontsize="small", pad=2)
     time.apply(axes[-1])
-    axes[0].legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=5,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0,
-    )
+    legend_above(axes[0])
     return axes
