@@ -102,7 +102,7 @@ def test_strength_and_size_are_those_of_dense_least_squares(name):
     table = np.column_stack([TIMELINE.design, columns])
     gram = table.T * weights @ table + np.diag([*MODEL.ridge, *ridge])
     expected = np.linalg.solve(gram, table.T * weights @ y)[-len(ridge) :]
-    sizes = sizes_of(series, changes, np.ones(1, bool), model, PRIOR)
+    sizes = sizes_of(series, changes, np.ones(1, bool), model)
     assert_allclose(sizes.changes[0, : len(ridge), 0, 0], expected, rtol=1e-3)
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel
+from ..kernels.vectors import median_of_three
 
 _REACH = 3  # ranges of the running median, beyond which a value is clipped
 
@@ -63,7 +64,7 @@ def _ranges(bands: np.ndarray, seen: np.ndarray) -> np.ndarray:
             for j in range(n_series):
                 x, a, b = bands[band, t, j], last[j], before[j]
                 is_seen = seen[t, j]
-                middle = max(min(a, b), min(max(a, b), x))
+                middle = median_of_three(a, b, x)
                 has_three = is_seen & (b == b)
                 low[j] = middle if has_three & (middle < low[j]) else low[j]
                 high[j] = middle if has_three & (middle > high[j]) else high[j]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel, routine, subroutine, summation
+from .._jit import helper, inlined_summation, kernel, routine, summation
 from ..kernels.lanes import LANES, count, double, get, load, put, sqrt, store
 from ..kernels.memory import empty
 from ..kernels.tiles import greater, of_strip
@@ -141,18 +141,24 @@ def set_gains(
             product = double(1)
 
 
-@subroutine
-def filter_of(noises: Noises, noise: int, rows: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    """Return one noise's filter for values at those `rows` of the grid, on which `extra` lies.
+@routine
+def set_filter(
+    noises: Noises, noise: int, rows: np.ndarray, weights: np.ndarray, out: np.ndarray
+) -> None:
+    """Write one noise's filter into `out`, for values with those `weights` and `rows` of the grid.
 
     Its shape is (7, value): the innovation's inverse scale, and then the two rows of the matrix
     that takes the state and the value to the state at the next value.
     """
-    out = np.empty((7, len(rows)))
     a, b, innovation = noises.first[noise], noises.second[noise], noises.innovation[noise]
+    if innovation == 0:
+        for i in range(len(rows)):
+            out[0, i] = math.sqrt(weights[i])
+        out[3, 0] = 0
+        return
     covariance = _stationary(a, b, innovation)
     for i in range(len(rows)):
-        precision = 1 / max(covariance[0] + noises.white[noise] + extra[rows[i]], 1e-30)
+        precision = 1 / max(covariance[0] + noises.white[noise] + 1 / weights[i] - 1, 1e-30)
         gains = covariance[0] * precision, covariance[1] * precision
         covariance = _updated(covariance, gains)
         now = (1 - gains[0], 0.0, gains[0])
@@ -164,7 +170,6 @@ def filter_of(noises: Noises, noise: int, rows: np.ndarray, extra: np.ndarray) -
         out[0, i] = math.sqrt(precision)
         out[1, i], out[2, i], out[3, i] = now
         out[4, i], out[5, i], out[6, i] = last
-    return out
 
 
 @summation
@@ -228,6 +233,77 @@ def _add_products(gram: np.ndarray, j: int, values: np.ndarray, width: int) -> N
             some = p * get(values, (b, 0)) + q * get(values, (b, 1))
             more = r * get(values, (b, 2)) + s * get(values, (b, 3))
             store(gram, (a, b, j), room, load(gram, (a, b, j), room) + (some + more))
+
+
+@summation
+def add_grams(
+    noises: Noises,
+    table: np.ndarray,
+    extra: np.ndarray,
+    work: Filter,
+    gram: np.ndarray,
+    log_determinant: np.ndarray,
+) -> None:
+    """Whiten the (row, column) `table` by every noise, in one pass for each strip of noises.
+
+    This adds to the upper triangles of the (column, column, noise) `gram`, and to the log
+    determinant of each noise's covariance. `extra` has an element for each row that is used.
+    """
+    for strip in range(-(-len(noises.white) // LANES)):
+        _add_strip(noises, strip, table, extra, work, gram, log_determinant)
+
+
+@inlined_summation
+def _add_strip(
+    noises: Noises,
+    strip: int,
+    table: np.ndarray,
+    extra: np.ndarray,
+    work: Filter,
+    gram: np.ndarray,
+    log_determinant: np.ndarray,
+) -> None:
+    a, b = of_strip(noises.first, strip), of_strip(noises.second, strip)
+    innovation, white = of_strip(noises.innovation, strip), of_strip(noises.white, strip)
+    covariance = _stationary(a, b, innovation)
+    width, first = table.shape[1], strip * LANES
+    for c in range(width):
+        put(work.state, (c, 0), 0.0)
+        put(work.state, (c, 1), 0.0)
+    product, slot = double(1), 0
+    for t in range(len(extra)):
+        if extra[t] < np.inf:
+            variance = greater(covariance[0] + white + extra[t], 1e-30)
+            precision = 1 / variance
+            gains, inverse = (covariance[0] * precision, covariance[1] * precision), sqrt(precision)
+            covariance = _updated(covariance, gains)
+            product = product * variance
+            for c in range(width):
+                now, last = get(work.state, (c, 0)), get(work.state, (c, 1))
+                error = table[t, c] - now
+                updated = now + gains[0] * error
+                put(work.innovations, (c, slot), error * inverse)
+                put(work.state, (c, 0), a * updated + b * (last + gains[1] * error))
+                put(work.state, (c, 1), updated)
+            slot += 1
+        else:
+            for c in range(width):
+                now = get(work.state, (c, 0))
+                put(work.state, (c, 0), a * now + b * get(work.state, (c, 1)))
+                put(work.state, (c, 1), now)
+        covariance = _predicted(covariance, a, b, innovation)
+        is_last = t == len(extra) - 1
+        if slot == _AT_ONCE or is_last:
+            for unused in range(slot, _AT_ONCE):
+                for c in range(width):
+                    put(work.innovations, (c, unused), 0.0)
+            _add_products(gram, first, work.innovations, width)
+            slot = 0
+            if is_last or count((product < 1e-150) | (product > 1e150)):
+                put(work.product, 0, product)
+                for lane in range(min(LANES, len(noises.white) - first)):
+                    log_determinant[first + lane] += math.log(work.product[0, lane])
+                product = double(1)
 
 
 @routine

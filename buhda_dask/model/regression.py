@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import helper, kernel
+from ..kernels.vectors import subtract
 
 _ROUNDING = 1e-6  # of a single float's sums: a smaller share of a column is not told from nothing
 
@@ -62,13 +63,7 @@ def _add_product(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> Non
                 target[j] += (a * first[j] + b * second[j]) + (c * third[j] + d * fourth[j])
     for t in range(n_fours, len(values)):
         for row in range(len(out)):
-            _subtract_scaled(out[row], -matrix[row, t], values[t])
-
-
-@helper
-def _subtract_scaled(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for j in range(len(target)):
-        target[j] -= factor * source[j]
+            subtract(out[row], -matrix[row, t], values[t])
 
 
 @kernel
@@ -88,19 +83,19 @@ def _solve(moments: np.ndarray, ridge: np.ndarray, right: np.ndarray) -> None:
             for j in range(n_series):
                 ratio[j] = upper[diagonal + b - a, j] * inverse[a, j]
             for c in range(k - b):
-                _subtract(upper[row + c], ratio, upper[diagonal + b - a + c])
+                _subtract_product(upper[row + c], ratio, upper[diagonal + b - a + c])
             for band in range(n_bands):
-                _subtract(right[band, b], ratio, right[band, a])
+                _subtract_product(right[band, b], ratio, right[band, a])
     for band in range(n_bands):
         for a in range(k - 1, -1, -1):
             diagonal = a * k - a * (a - 1) // 2
             for b in range(a + 1, k):
-                _subtract(right[band, a], upper[diagonal + b - a], right[band, b])
+                _subtract_product(right[band, a], upper[diagonal + b - a], right[band, b])
             for j in range(n_series):
                 right[band, a, j] *= inverse[a, j]
 
 
 @helper
-def _subtract(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+def _subtract_product(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
     for j in range(len(target)):
         target[j] -= first[j] * second[j]

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, kernel, subroutine
+from .._jit import kernel, subroutine
 from .._tuning import NOISY_DATE, TRIM
+from ..kernels.vectors import median_of_three
 
 _FEWEST_CALM = 5  # values, without which a series' noisy dates must set its path too
 _WINSOR = 1.5  # scales, at which differences are capped while the scale is first sought
@@ -57,11 +58,6 @@ def roughness(
     return out
 
 
-@helper
-def _middle(a: float, b: float, c: float) -> float:
-    return max(min(a, b), min(max(a, b), c))
-
-
 @kernel
 def _measure(
     residuals: np.ndarray,
@@ -105,7 +101,7 @@ def _measure(
             low = max(min(a, b), min(c, d)) if has_five else a if a == a else d
             high = min(max(a, b), max(c, d)) if has_five else c if c == c else b
             exists = seen[t, j] & (low == low) & (high == high)
-            departures[t, j] = (x - _middle(x, low, high)) * factor if exists else zero
+            departures[t, j] = (x - median_of_three(x, low, high)) * factor if exists else zero
             following[j] = x if votes[t, j] else c
             later[j] = c if votes[t, j] else d
     _set_scales(differences, count, ties, out.scale)

@@ -8,7 +8,7 @@ from ..forms import NO_CHANGE
 
 
 class Change(NamedTuple):
-    """Inside the kernels a series has no gaps, and `start` and `stop` count its values."""
+    """One change inside the kernels. `start` and `stop` are indices into a series' `Times`."""
 
     start: int  # the first value that the change touches
     stop: int  # the value at which it is complete
@@ -42,6 +42,27 @@ class Changes(NamedTuple):
 
     def take(self, series: np.ndarray) -> "Changes":
         return Changes(*(np.take(part, series, axis=1) for part in self))
+
+    def put(self, series: np.ndarray, others: "Changes") -> None:
+        """Give those series the `others`, which may have fewer rows."""
+        self.form[:, series] = NO_CHANGE
+        for target, source in zip(self, others, strict=True):
+            target[: len(source), series] = source
+
+    def in_order(self) -> "Changes":
+        """Return the changes sorted by time, with the unused rows last."""
+        order = np.lexsort((self.start, self.form == NO_CHANGE), axis=0)
+        return Changes(*(np.take_along_axis(part, order, axis=0) for part in self))
+
+    def without(self, is_dropped: np.ndarray) -> "Changes":
+        """Return as many rows, without the changes that the (change, series) mask marks."""
+        return self._replace(form=np.where(is_dropped, NO_CHANGE, self.form)).in_order()
+
+    def differ_from(self, others: "Changes") -> np.ndarray:
+        """Mark the series whose changes are not the same, whatever their strengths."""
+        is_moved = (self.start != others.start) | (self.stop != others.stop)
+        differs = (is_moved | (self.recovery != others.recovery)) & (self.form != NO_CHANGE)
+        return np.asarray((differs | (self.form != others.form)).any(axis=0))
 
     def only(self, is_kept: np.ndarray) -> "Changes":
         """Return the changes that the (change, series) mask marks, in as few rows as hold them."""

@@ -1,154 +1,199 @@
-"""The criterion: a set of changes' log likelihood, averaged over the noises, less its cost."""
+"""The criterion: a set of changes' log likelihood, averaged over the noises, less its cost.
+
+Backward elimination drops the weakest change until none is left, and keeps the best set on the way.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, routine, subroutine
-from ..model.kalman import Filter, add_gram, set_gains
-from ..model.noises import Noises
+from .._jit import helper, kernel, routine
+from ..forms import NO_CHANGE
+from ..model.kalman import Filter, add_grams
+from .changes import Changes
+from .columns import change_at, cost_of, set_all_columns, width_of
+from .question import Batch, Question
 
 
-class NoisePrior(NamedTuple):
-    """A series has one of the noises, and coefficients that are either usual or odd.
+class Pruned(NamedTuple):
+    """The last axis of each array is the series."""
 
-    Each such pair is one *model*. Models are numbered by noise, with the usual ones first.
-    """
-
-    noises: Noises
-    ridges: np.ndarray  # (2, column): the design's prior precision in a usual and an odd series
-    log_prior: np.ndarray  # (component, model)
+    margins: np.ndarray  # (change): what the criterion would lose without it; NaN if it is dropped
+    log_likelihoods: np.ndarray  # (model): of the first component, with the changes that are kept
+    best_by_model: np.ndarray  # (component, model): the best criterion if it had that model alone
+    variance_left: np.ndarray  # by all the changes, under the first component's likeliest model
 
 
-class Evidence(NamedTuple):
-    """All that the likelihood of any subset of some changes needs, under every model."""
+class _Evidence(NamedTuple):
+    """All that the likelihood of any subset of a series' changes needs, under every model."""
 
-    gram: np.ndarray  # (column, column, model) of the changes and components, less the design
+    gram: np.ndarray  # (column, column, model), upper triangle: design, changes and components
     log_determinant: np.ndarray  # (model): of the noise's covariance and the design's Gram matrix
+    log_prior: np.ndarray  # (component, model)
     freedom: float  # of one component's residuals, before any change is fitted
     prior_squares: float  # that the variance's prior adds
 
 
-@subroutine
-def evidence_of(
-    table: np.ndarray,
-    ridge: np.ndarray,
-    extra: np.ndarray,
-    variance_prior: np.ndarray,
-    prior: NoisePrior,
-    work: Filter,
-) -> Evidence:
-    """Whiten a series by every noise, and fit its design.
-
-    Args:
-        table: (row, column) on the even grid of time: the design, the changes and the components.
-        ridge: The prior precision of the changes' columns.
-        extra: (row) the further white variance of each value, which is infinite in a gap.
-        variance_prior: Its weight in values, and its value.
-    """
-    width, n_noises, n_design = table.shape[1], len(prior.noises.white), prior.ridges.shape[1]
-    log_determinant = np.zeros(n_noises)
-    set_gains(prior.noises, 0, np.ones(len(extra)), extra, work, log_determinant)
-    whitened = np.zeros((width, width, n_noises))
-    add_gram(prior.noises, 0, table, width, extra, work, whitened)
-    gram = np.empty((width, width, 2 * n_noises))
-    logs = np.empty(2 * n_noises)
-    for kind in range(2):
-        offset = kind * n_noises
-        for a in range(width):
-            for b in range(a, width):
-                for noise in range(n_noises):
-                    gram[a, b, offset + noise] = whitened[a, b, noise]
-        for noise in range(n_noises):
-            logs[offset + noise] = log_determinant[noise]
-            for a in range(n_design + len(ridge)):
-                precision = prior.ridges[kind, a] if a < n_design else ridge[a - n_design]
-                gram[a, a, offset + noise] += precision
-    pivots, ratio = np.ones(2 * n_noises), np.empty(2 * n_noises)
-    for column in range(n_design):
-        _eliminate(gram, column, ratio)
-        for model in range(len(pivots)):
-            pivots[model] *= max(gram[column, column, model], 1e-18)
-        if column % 16 == 15 or column == n_design - 1:  # before the product can overflow
-            for model in range(len(pivots)):
-                logs[model] += math.log(pivots[model])
-                pivots[model] = 1.0
-    n_values = 0
-    for variance in extra:
-        n_values += variance < np.inf
-    return Evidence(
-        gram[n_design:, n_design:].copy(),
-        logs,
-        max(n_values - n_design + variance_prior[0], 1.0),
-        variance_prior[0] * variance_prior[1],
+def pruned(batch: Batch, question: Question, which: np.ndarray, changes: Changes) -> Pruned:
+    """Choose among the `changes` of the series whose indices in the batch are `which`."""
+    n_components, n_models = question.noise.log_prior.shape
+    out = Pruned(
+        margins=np.full(changes.form.shape, np.nan),
+        log_likelihoods=np.empty((n_models, len(which))),
+        best_by_model=np.full((n_components, n_models, len(which)), -np.inf),
+        variance_left=np.empty(len(which)),
     )
+    rows = question.timeline.rows
+    width = question.timeline.design.shape[1] + 2 * question.room + n_components
+    _prune_all(batch, question, which, changes, Filter.of(rows[-1] - rows[0] + 1, width), out)
+    return out
+
+
+@kernel
+def _prune_all(
+    batch: Batch, question: Question, which: np.ndarray, changes: Changes, work: Filter, out: Pruned
+) -> None:
+    timeline, forms, prior = question.timeline, question.forms, question.noise
+    n_steps, n_design = timeline.design.shape
+    n_components, n_models = prior.log_prior.shape
+    room = len(changes.form)
+    columns, ridge = np.empty((2 * room + 1, n_steps)), np.empty(2 * room)
+    firsts, costs = np.empty(room + 1, np.int64), np.empty(room)
+    extra = np.empty(timeline.rows[-1] - timeline.rows[0] + 1)
+    logs = np.empty((n_components + 1, n_models))
+    for own in range(len(which)):
+        j, n_changes = which[own], 0
+        firsts[0] = n_design
+        while n_changes < room and changes.form[n_changes, own] != NO_CHANGE:
+            change = change_at(changes, n_changes, own)
+            costs[n_changes] = cost_of(forms, change) + question.start_costs[change.start]
+            firsts[n_changes + 1] = firsts[n_changes] + width_of(forms, change)
+            n_changes += 1
+        n_columns = set_all_columns(question.times, forms, changes, own, columns, ridge)
+        width = n_design + n_columns + n_components
+
+        # The filter runs along the even grid of time, from the series' first value to its last.
+        table = np.empty((len(extra), width))
+        origin, n_rows, n_values = -1, 0, 0
+        for t in range(n_steps):
+            if batch.weights[j, t] > 0:
+                origin = origin if n_values else timeline.rows[t]
+                row = timeline.rows[t] - origin
+                for gap in range(n_rows, row):
+                    extra[gap] = np.inf
+                extra[row] = 1 / np.float64(batch.weights[j, t]) - 1
+                for c in range(n_design):
+                    table[row, c] = timeline.design[t, c]
+                for c in range(n_columns):
+                    table[row, n_design + c] = columns[c, t]
+                for c in range(n_components):
+                    table[row, n_design + n_columns + c] = batch.components[j, c, t]
+                n_rows = row + 1
+                n_values += 1
+        weight, variance = batch.variance_prior[j, 0], batch.variance_prior[j, 1]
+        evidence = _Evidence(
+            np.zeros((width, width, n_models)),
+            np.zeros(n_models),
+            prior.log_prior,
+            max(n_values - n_design + weight, 1.0),
+            weight * variance,
+        )
+        add_grams(
+            prior.noises, table, extra[:n_rows], work, evidence.gram, evidence.log_determinant
+        )
+        _fit_everything(evidence, prior.ridges, ridge[:n_columns], logs[0])
+        _eliminate(evidence, firsts, costs[:n_changes], logs, np.empty(n_changes), out, own)
 
 
 @routine
-def _eliminate(gram: np.ndarray, column: int, ratio: np.ndarray) -> None:
-    """Take one column's fit out of the upper triangle of the later ones, in every model."""
-    for a in range(column + 1, len(gram)):
-        for model in range(len(ratio)):
-            ratio[model] = gram[column, a, model] / max(gram[column, column, model], 1e-12)
+def _fit_everything(
+    evidence: _Evidence, ridges: np.ndarray, ridge: np.ndarray, work: np.ndarray
+) -> None:
+    """Give the odd models the usual ones' Gram matrices, add the priors, and fit every column."""
+    gram, logs = evidence.gram, evidence.log_determinant
+    n_noises, n_design = len(logs) // 2, ridges.shape[1]
+    for a in range(len(gram)):
         for b in range(a, len(gram)):
-            target, source = gram[a, b], gram[column, b]
-            for model in range(len(ratio)):
-                target[model] -= ratio[model] * source[model]
-
-
-@subroutine
-def residual_squares(evidence: Evidence, is_fitted: np.ndarray) -> np.ndarray:
-    """Return the (component, model) sums of squares, with the changes' columns that are marked."""
-    n_models = evidence.gram.shape[2]
-    rows = [a for a in range(len(evidence.gram)) if a >= len(is_fitted) or is_fitted[a]]
-    gram = np.empty((len(rows), len(rows), n_models))
-    for a in range(len(rows)):
-        for b in range(a, len(rows)):
-            for model in range(n_models):
-                gram[a, b, model] = evidence.gram[rows[a], rows[b], model]
-    squares = np.empty((len(evidence.gram) - len(is_fitted), n_models))
-    n_fitted = len(rows) - len(squares)
-    for column in range(n_fitted):
-        _eliminate(gram, column, squares[0])
-    for component in range(len(squares)):
-        for model in range(n_models):
-            square = gram[n_fitted + component, n_fitted + component, model]
-            squares[component, model] = max(square, 1e-9) + evidence.prior_squares
-    return squares
-
-
-@subroutine
-def log_likelihoods(evidence: Evidence, is_fitted: np.ndarray) -> np.ndarray:
-    """Return the (component, model) log likelihoods, with the changes' sizes at their best.
-
-    The design's coefficients and the variance are integrated out.
-    """
-    logs = residual_squares(evidence, is_fitted)
-    for component in range(len(logs)):
-        for model in range(logs.shape[1]):
-            fit = evidence.freedom * math.log(logs[component, model])
-            logs[component, model] = -(evidence.log_determinant[model] + fit) / 2
-    return logs
+            usual, odd = gram[a, b, :n_noises], gram[a, b, n_noises:]
+            for noise in range(n_noises):
+                odd[noise] = usual[noise]
+    for noise in range(n_noises):
+        logs[n_noises + noise] = logs[noise]
+        for a in range(n_design + len(ridge)):
+            gram[a, a, noise] += ridges[0, a] if a < n_design else ridge[a - n_design]
+            gram[a, a, n_noises + noise] += ridges[1, a] if a < n_design else ridge[a - n_design]
+    for column in range(n_design + len(ridge)):
+        _sweep(gram, column, min(column + 1, n_design), 1.0, work)
+    for model in range(len(logs)):
+        product = 1.0
+        for column in range(n_design):
+            product *= -gram[column, column, model]
+            if column % 16 == 15 or column == n_design - 1:  # before the product can overflow
+                logs[model] -= math.log(product)
+                product = 1.0
 
 
 @routine
-def averaged(logs: np.ndarray, log_prior: np.ndarray) -> float:
-    """Return the log likelihood of all components, each averaged over the models."""
-    total = 0.0
-    for component in range(len(logs)):
-        model = likeliest(logs[component], log_prior[component])
-        largest = logs[component, model] + log_prior[component, model]
-        share = 0.0
-        for other in range(logs.shape[1]):
-            log = logs[component, other] + log_prior[component, other] - largest
+def _sweep(gram: np.ndarray, k: int, first: int, sign: float, ratio: np.ndarray) -> None:
+    """Take column `k` into the fit (`sign` 1) or out of it (-1), in every model.
+
+    This is Goodnight's sweep operator, on the rows from `first` on. The rows of fitted columns then
+    hold their estimates for each component, and their negated covariance.
+    """
+    inverse = gram[k, k]
+    for model in range(len(ratio)):
+        inverse[model] = -sign / max(sign * inverse[model], 1e-12)
+    for a in range(first, len(gram)):
+        if a != k:
+            row = gram[min(a, k), max(a, k)]
+            for model in range(len(ratio)):
+                ratio[model] = row[model] * inverse[model]
+            for b in range(a, len(gram)):
+                if b != k:
+                    target, source = gram[a, b], gram[min(b, k), max(b, k)]
+                    for model in range(len(ratio)):
+                        target[model] += ratio[model] * source[model]
+            for model in range(len(ratio)):
+                row[model] = -sign * ratio[model]
+
+
+@routine
+def _log_likelihood(evidence: _Evidence, first: int, last: int, logs: np.ndarray) -> float:
+    """Return the log likelihood without the fitted columns from `first` to before `last`.
+
+    The sizes of the other changes are at their best. The design's coefficients and the variance are
+    integrated out. `logs` gets a row for each component, with its log likelihood in each model. Its
+    last row gets the components' averages over the models, whose sum is the result.
+    """
+    gram, n_components = evidence.gram, len(evidence.log_prior)
+    result = 0.0
+    for component in range(n_components):
+        y, own = len(gram) - n_components + component, logs[component]
+        for model in range(len(own)):
+            squares = gram[y, y, model]
+            if last > first:
+                squares -= gram[first, y, model] ** 2 / gram[first, first, model]
+            if last > first + 1:
+                slope = gram[first, first + 1, model] / gram[first, first, model]
+                size = gram[first + 1, y, model] - slope * gram[first, y, model]
+                variance = slope * gram[first, first + 1, model] - gram[first + 1, first + 1, model]
+                squares += size * size / max(variance, 1e-300)
+            fit = evidence.freedom * math.log(max(squares, 1e-9) + evidence.prior_squares)
+            own[model] = -(evidence.log_determinant[model] + fit) / 2
+        log_prior = evidence.log_prior[component]
+        best = _likeliest(own, log_prior)
+        largest, share = own[best] + log_prior[best], 0.0
+        for model in range(len(own)):
+            log = own[model] + log_prior[model] - largest
             share += math.exp(log) if log > -12 else 0.0
-        total += largest + math.log(share)
-    return total
+        logs[-1, component] = largest + math.log(share)
+        result += logs[-1, component]
+    return result
 
 
 @helper
-def likeliest(logs: np.ndarray, log_prior: np.ndarray) -> int:
+def _likeliest(logs: np.ndarray, log_prior: np.ndarray) -> int:
     best = 0
     for model in range(len(logs)):
         if logs[model] + log_prior[model] > logs[best] + log_prior[best]:
@@ -156,47 +201,46 @@ def likeliest(logs: np.ndarray, log_prior: np.ndarray) -> int:
     return best
 
 
-@subroutine
-def best_subset(
-    evidence: Evidence, owners: np.ndarray, costs: np.ndarray, log_prior: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Drop the weakest change until none is left, and choose the best set along that path.
-
-    Args:
-        owners: The change to which each column belongs.
-        costs: Of each change, in log likelihood.
-        log_prior: (component, model).
-
-    Returns:
-        Which changes are kept; what the criterion would lose without each of them; and for each
-        (component, model), the best criterion along the path if that component had that model.
-    """
-    is_in = np.ones(len(costs), np.bool_)
-    logs = log_likelihoods(evidence, is_in[owners])
-    value = averaged(logs, log_prior)  # the criterion, but for the cost of all the changes
-    best_value, best, best_margins = value, is_in.copy(), np.zeros(len(costs))
-    by_model = np.full(logs.shape, -np.inf)
+@routine
+def _eliminate(
+    evidence: _Evidence,
+    firsts: np.ndarray,
+    costs: np.ndarray,
+    logs: np.ndarray,
+    margins: np.ndarray,
+    out: Pruned,
+    own: int,
+) -> None:
+    """Fill `out` for one series. Change `k` has the columns from `firsts[k]` to `firsts[k + 1]`."""
+    gram, n_components = evidence.gram, len(evidence.log_prior)
+    best, saved = -np.inf, 0.0
+    for k in range(len(costs)):
+        margins[k] = 0.0
     for n_left in range(len(costs), -1, -1):
-        for component in range(len(logs)):
-            own = slice(component, component + 1)
-            others = value - averaged(logs[own], log_prior[own])
-            for model in range(logs.shape[1]):
-                known = by_model[component, model]
-                by_model[component, model] = max(known, logs[component, model] + others)
-        likelihood = averaged(logs, log_prior)
-        margins = np.full(len(costs), np.inf)
         weakest = -1
         for k in range(len(costs)):
-            if is_in[k]:
-                is_in[k] = False
-                without = log_likelihoods(evidence, is_in[owners])
-                is_in[k] = True
-                margins[k] = likelihood - averaged(without, log_prior) - costs[k]
-                if weakest < 0 or margins[k] < margins[weakest]:
-                    weakest, logs = k, without
-        if value >= best_value:
-            best_value, best, best_margins = value, is_in.copy(), margins
+            if not math.isnan(margins[k]):
+                margins[k] = -_log_likelihood(evidence, firsts[k], firsts[k + 1], logs) - costs[k]
+                weakest = k if weakest < 0 or margins[k] < margins[weakest] else weakest
+        likelihood = _log_likelihood(evidence, 0, 0, logs)
+        if n_left == len(costs):
+            y, model = len(gram) - n_components, _likeliest(logs[0], evidence.log_prior[0])
+            out.variance_left[own] = (gram[y, y, model] + evidence.prior_squares) / evidence.freedom
+        for component in range(n_components):
+            others = likelihood + saved - logs[-1, component]
+            for model in range(logs.shape[1]):
+                known = out.best_by_model[component, model, own]
+                out.best_by_model[component, model, own] = max(
+                    known, logs[component, model] + others
+                )
+        if likelihood + saved >= best:
+            best = likelihood + saved
+            for k in range(len(costs)):
+                out.margins[k, own] = likelihood + margins[k]
+            for model in range(logs.shape[1]):
+                out.log_likelihoods[model, own] = logs[0, model]
         if n_left:
-            is_in[weakest] = False
-            value -= margins[weakest]
-    return best, best_margins, by_model
+            for column in range(firsts[weakest], firsts[weakest + 1]):
+                _sweep(gram, column, firsts[0], -1.0, logs[0])
+            margins[weakest] = np.nan
+            saved += costs[weakest]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, inlined_summation, subroutine, summation
+from .._jit import routine, summation
+from ..kernels.vectors import dot, subtract, total
 from ..model.kalman import whiten_from
 from .changes import Change
-from .columns import Series, columns_of, ridge_of, set_columns, width_of
-from .priors import FormTable
+from .columns import Times, ridge_of, set_columns, width_of
 
 # A column of which the fit leaves less than this cannot be told from the design, as a step at a
 # join of runs cannot.
@@ -23,7 +23,7 @@ _LEAST_SHOWN = 1.6
 class Fit(NamedTuple):
     """All but `filter` is whitened. The last axis of `basis` and `residuals` is the value."""
 
-    filter: np.ndarray  # from `model.kalman.filter_of`
+    filter: np.ndarray  # from `model.kalman.set_filter`
     basis: np.ndarray  # (column, value): the fitted columns, made orthonormal
     residuals: np.ndarray  # (component, value)
     squares: float  # the residual sum of squares of all components, with what the priors add
@@ -37,98 +37,55 @@ class Gain(NamedTuple):
     of_size: float  # the part that the slope after the change could not bring by itself
 
 
-@inlined_summation
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
+@routine
+def add_column(
+    filter: np.ndarray, basis: np.ndarray, ridge: float, residuals: np.ndarray, work: np.ndarray
+) -> float:
+    """Fit the last row of `basis` too, and return the fall in the sum of squares.
 
-
-@inlined_summation
-def _total(values: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += values[i]
-    return total
-
-
-@helper
-def subtract(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] -= factor * source[i]
-
-
-@subroutine
-def design_fit(series: Series, filter: np.ndarray, ridge: np.ndarray, prior: np.ndarray) -> Fit:
-    """Fit the design alone. `prior` is the weight of the variance's prior, and its value."""
-    n_components, size = series.values.shape
-    residuals = series.values.copy()
-    squares = n_components * prior[0] * prior[1]
-    for component in range(n_components):
-        whiten_from(filter, residuals[component], 0)
-        squares += dot(residuals[component], residuals[component])
-    empty = Fit(filter, np.empty((0, size)), residuals, squares, n_components * (size + prior[0]))
-    return _with_columns(empty, series.design, ridge)
-
-
-@subroutine
-def with_changes(fit: Fit, series: Series, forms: FormTable, changes: list[Change]) -> Fit:
-    columns, ridge = columns_of(series, forms, changes)
-    return _with_columns(fit, columns, ridge)
-
-
-@subroutine
-def _with_columns(fit: Fit, columns: np.ndarray, ridge: np.ndarray) -> Fit:
-    """The Gram-Schmidt process, in which a column's prior precision adds to its square."""
-    known, size = fit.basis.shape
-    basis = np.empty((known + len(columns), size))
-    for row in range(len(basis)):
-        source = fit.basis[row] if row < known else columns[row - known]
-        for i in range(size):
-            basis[row, i] = source[i]
-    residuals, squares = fit.residuals.copy(), fit.squares
-    products = np.empty(len(basis))
-    for row in range(known, len(basis)):
-        column = basis[row]
-        whiten_from(fit.filter, column, 0)
-        whole = dot(column, column)
-        square = whole + ridge[row - known]
-        for other in range(row):
-            products[other] = dot(basis[other], column)
-            square -= products[other] ** 2
-        inverse = 1 / math.sqrt(square) if square > 1e-11 * whole else 0.0
-        shares = [
-            dot(column, residuals[component]) * inverse for component in range(len(residuals))
-        ]
-        for other in range(row):
-            subtract(column, products[other], basis[other])
-        for i in range(size):
-            column[i] *= inverse
-        for component, share in enumerate(shares):
-            subtract(residuals[component], share, column)
-            squares -= share * share
-    freedom = max(fit.freedom - len(residuals) * len(columns), 1.0)
-    return Fit(fit.filter, basis, residuals, max(squares, 1e-9), freedom)
+    This is one step of the Gram-Schmidt process, in which a column's prior precision, `ridge`, adds
+    to its square. That row and the `residuals` are changed. `work` has room for a number a row.
+    """
+    column, others = basis[-1], basis[:-1]
+    whiten_from(filter, column, 0)
+    whole = dot(column, column)
+    square = whole + ridge
+    for other in range(len(others)):
+        work[other] = dot(others[other], column)
+        square -= work[other] ** 2
+    inverse = 1 / math.sqrt(square) if square > 1e-11 * whole else 0.0
+    shares = work[len(others) :]
+    for component in range(len(residuals)):
+        shares[component] = dot(column, residuals[component]) * inverse
+    for other in range(len(others)):
+        subtract(column, work[other], others[other])
+    for i in range(len(column)):
+        column[i] *= inverse
+    fall = 0.0
+    for component in range(len(residuals)):
+        subtract(residuals[component], shares[component], column)
+        fall += shares[component] ** 2
+    return fall
 
 
 @summation
-def gain_of(fit: Fit, series: Series, forms: FormTable, change: Change, work: np.ndarray) -> Gain:
-    """Return what `change` would gain beside the fitted columns. `work` is (2, value) space."""
+def gain_of(fit: Fit, times: Times, forms: np.ndarray, change: Change, work: np.ndarray) -> Gain:
+    """Return what `change` would gain beside the fitted columns. `work` is space for two rows."""
     start, has_two = change.start, width_of(forms, change) == 2
-    set_columns(series, forms, change, work)
-    first, second = work[0, start:], work[1, start:]
+    set_columns(times, forms, change, work)
+    size = len(times.time)
+    first, second = work[0, start:size], work[1, start:size]
     if 0 < change.recovery < np.inf:
-        shown = len(second) - 2 * _total(second) + dot(second, second)
+        shown = len(second) - 2 * total(second) + dot(second, second)
     else:
-        shown = dot(first, first) if forms.heals[change.form] else np.inf
+        shown = dot(first, first) if forms[change.form]["heals"] else np.inf
     if shown < _LEAST_SHOWN:
         return Gain(0.0, 0.0)
-    whiten_from(fit.filter, work[0], start)
+    whiten_from(fit.filter, work[0, :size], start)
     first_square = dot(first, first) + ridge_of(forms, change, 0)
     cross, second_square = 0.0, 1.0
     if has_two:
-        whiten_from(fit.filter, work[1], start)
+        whiten_from(fit.filter, work[1, :size], start)
         cross = dot(first, second)
         second_square = dot(second, second) + ridge_of(forms, change, 1)
     for row in range(len(fit.basis)):
@@ -148,4 +105,4 @@ def gain_of(fit: Fit, series: Series, forms: FormTable, change: Change, work: np
         of_first += (a - cross / second_square * b) ** 2 / information
         of_second += b * b / second_square
     whole = of_first + of_second
-    return Gain(whole, whole if forms.is_seasonal[change.form] else of_first)
+    return Gain(whole, whole if forms[change.form]["is_seasonal"] else of_first)

@@ -6,19 +6,18 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._tuning import CROWDED_VARIANCE, MILD_OUTLIERS, ODD_CHANCE
-from ..forms import FORMS
-from ..forms.season import first_harmonic
 from ..model.cleaning import Cleaned, mixed
-from ..model.kalman import Filter
 from ..model.noises import common_noises
 from ..model.panel import PanelModel, Timeline
 from ..model.regression import normal_equations, residuals_of
 from ..model.roughness import are_calm
 from .changes import Changes
-from .criterion import NoisePrior
+from .columns import times_of
+from .outliers import weakest_stretches
 from .priors import ChangePrior, form_table, strengths_of
+from .question import Batch, NoisePrior, Question
 from .screen import Stretches, may_change, stretches_for
-from .search import Answers, Question, search
+from .search import Answers, search
 
 _MOST_AT_ONCE = 6  # changes. Time grows as their cube, so more are sought in halves of the series
 
@@ -57,9 +56,9 @@ class Fitter:
 
     def search(self, series: Cleaned, weighs_noises: bool = False) -> Found:
         """Search every series. With `weighs_noises`, also the quiet ones get their likelihoods."""
-        question = self._question._replace(weighs_noises=weighs_noises)
+        question = self._question
         series = series._replace(weights=series.weights.copy())
-        changes, answers = self._at_once(series, question)
+        changes, answers = self._at_once(series, question, weighs_noises)
         crowded = np.flatnonzero(self._is_crowded(answers))
         if len(crowded):
             whole = slice(0, len(series.weights))
@@ -89,23 +88,21 @@ class Fitter:
             target[..., passing] = source
         return out
 
-    def _at_once(self, series: Cleaned, question: Question) -> tuple[Changes, Answers]:
-        n_series = series.weights.shape[1]
-        answers = Answers(
-            changes=Changes.none(question.room, n_series),
-            gains=np.zeros((question.room, n_series)),
-            log_likelihoods=np.zeros((*question.noise.log_prior.shape, n_series)),
-            is_odd=np.zeros(n_series, bool),
-            crowding=np.zeros(n_series),
+    def _at_once(
+        self, series: Cleaned, question: Question, weighs_noises: bool = False
+    ) -> tuple[Changes, Answers]:
+        """Search for as many changes as there is room for. Runs of outliers lose their weights."""
+        components = mixed(series.whitening, series.values).transpose(2, 0, 1)
+        batch = Batch(components.copy(), series.weights.T.copy(), series.variance_prior.T.copy())
+        crowd = question.room - 2 * (self.prior.max_changes >= question.room)
+        answers = search(batch, question, crowd, weighs_noises)
+        series.weights[:] = batch.weights.T
+        changes, forms = answers.changes, question.forms[answers.changes.form]
+        strengths = strengths_of(
+            answers.margins + forms["cost"], changes.form, self.prior, self.model
         )
-        components = mixed(series.whitening, series.values)
-        rows = question.timeline.rows
-        width = question.timeline.design.shape[1] + 2 * question.room + len(components)
-        work = Filter.of(rows[-1] - rows[0] + 1, width)
-        search(components, series.weights, series.variance_prior, question, work, answers)
-        changes = answers.changes
-        strengths = strengths_of(answers.gains, changes.form, self.prior, self.model)
-        limits = changes.strength - MILD_OUTLIERS * self._question.forms.heals[changes.form]
+        limits = weakest_stretches(changes, batch.weights > 0, question.log_rates).strength
+        limits -= MILD_OUTLIERS * forms["heals"]
         changes = changes._replace(strength=np.minimum(strengths, limits))
         return changes.only(changes.strength >= self.prior.critical - 1e-9), answers
 
@@ -119,11 +116,14 @@ class Fitter:
         question = self._question
         # A free slope would swallow a few stairs, so it usually rises by no more than one scale.
         ridges = question.noise.ridges.copy()
-        ridges[0, 1] = max(ridges[0, 1], ((steps.stop - steps.start) / len(question.waves)) ** 2)
+        ridges[0, 1] = max(
+            ridges[0, 1], ((steps.stop - steps.start) / len(question.log_rates)) ** 2
+        )
+        timeline = question.timeline.during(steps)
         part = question._replace(
             noise=question.noise._replace(ridges=ridges),
-            timeline=question.timeline.during(steps),
-            waves=question.waves[steps],
+            timeline=timeline,
+            times=times_of(timeline),
             log_rates=question.log_rates[steps],
             start_costs=question.start_costs[steps],
         )
@@ -157,26 +157,20 @@ class Fitter:
 def _with_series(changes: Changes, series: np.ndarray, parts: list[Changes]) -> Changes:
     """Return `changes`, in which each of those series has the changes of one of the `parts`."""
     out = Changes.none(max(len(own.form) for own in (changes, *parts)), changes.form.shape[1])
-    others = np.setdiff1d(np.arange(changes.form.shape[1]), series)
-    for columns, own in ((others, changes.take(others)), *zip(series[:, None], parts, strict=True)):
-        for target, source in zip(out, own, strict=True):
-            target[: len(source), columns] = source
+    out.put(np.arange(changes.form.shape[1]), changes)
+    for column, own in zip(series[:, None], parts, strict=True):
+        out.put(column, own)
     return out
 
 
 def _question(model: PanelModel, prior: ChangePrior) -> Question:
     timeline = model.timeline
-    forms = form_table(prior, model)
-    is_gradual = np.array(
-        [code in FORMS and FORMS[code].longest > 0 for code in range(len(forms.cost))]
-    )
     # The prior density of the coefficients is Gaussian, but falls no lower than at this distance.
     n_shrunk = np.count_nonzero(model.ridge > timeline.free_ridge)
     odd_cost = chdtri(max(n_shrunk, 1), ODD_CHANCE) / 2
-    room = min(prior.max_changes + 2, _MOST_AT_ONCE)
     return Question(
         timeline=timeline,
-        waves=first_harmonic(timeline.cycles),
+        times=times_of(timeline),
         log_rates=np.log(timeline.outlier_rate) * are_calm(timeline.variance),
         start_costs=np.zeros(len(timeline.clock)) if prior.log_odds is None else -prior.log_odds,
         noise=NoisePrior(
@@ -184,11 +178,8 @@ def _question(model: PanelModel, prior: ChangePrior) -> Question:
             ridges=np.array([model.ridge, timeline.free_ridge]),
             log_prior=np.hstack([model.log_shares, model.log_shares - odd_cost]),
         ),
-        forms=forms,
-        sudden_forms=forms._replace(cost=np.where(is_gradual, np.inf, forms.cost)),
+        forms=form_table(prior, model),
         critical=float(prior.critical),
         min_size=prior.min_size,
-        room=room,
-        crowd=room - 2 * (prior.max_changes >= room),
-        weighs_noises=False,
+        room=min(prior.max_changes + 2, _MOST_AT_ONCE),
     )

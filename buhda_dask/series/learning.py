@@ -66,7 +66,7 @@ def taught(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelModel:
     few = sample.thinned(_FEW)
     model = _with_scales(sample, _with_dates(few, _with_scales(few, model), prior))
     if len(model.mixing) > 1:
-        model = _with_slow_components(few, model, prior)
+        model = _with_slow_components(few, model)
     likely = prior._replace(critical=_LIKELY, max_changes=1)
     for _ in range(2):  # the second time under the coefficients' prior
         model = _with_noises(few, model, likely)
@@ -108,15 +108,15 @@ def _scale_prior(scales: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
     return float(weight), float(scales.min() / np.sqrt(np.mean((scales.min() / scales) ** 2)))
 
 
-def _free_fit(series: Cleaned, changes: Changes, model: PanelModel, prior: ChangePrior) -> Sizes:
+def _free_fit(series: Cleaned, changes: Changes, model: PanelModel) -> Sizes:
     is_free = np.ones(series.weights.shape[1], bool)
-    return sizes_of(series, changes, is_free, model, prior, with_residuals=True)
+    return sizes_of(series, changes, is_free, model, with_residuals=True)
 
 
-def _with_slow_components(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelModel:
+def _with_slow_components(sample: Sample, model: PanelModel) -> PanelModel:
     """Turn the components so that each has a noise of its own, from the whitest to the slowest."""
     series = sample.cleaned(model)
-    residuals = _free_fit(series, Changes.none(0, sample.size), model, prior).residuals
+    residuals = _free_fit(series, Changes.none(0, sample.size), model).residuals
     residuals = mixed(series.whitening, np.nan_to_num(residuals)) * np.sqrt(series.weights)
     _, axes = np.linalg.eigh(covariances(residuals).sum(axis=0))
     squares = np.minimum((axes.T @ residuals[:, sample.series.seen]) ** 2, TRIM**2)
@@ -136,10 +136,10 @@ def _with_dates(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelM
     for sweep in range(2):
         series = sample.cleaned(model)
         changes = Fitter(model, prior).changes_of(series).changes
-        residuals = mixed(series.whitening, _free_fit(series, changes, model, prior).residuals)
+        residuals = mixed(series.whitening, _free_fit(series, changes, model).residuals)
         if not sweep and sample.size >= DATE_EFFECT_SERIES:
             model = _with_columns(model, common_effects(residuals))
-            residuals = mixed(series.whitening, _free_fit(series, changes, model, prior).residuals)
+            residuals = mixed(series.whitening, _free_fit(series, changes, model).residuals)
         own = trimmed_squares(residuals) / (1 - leverages(model.timeline, seen))
         variance = date_variances(own, seen, cycles)
         if not (variance > 1).any():
@@ -164,7 +164,7 @@ def _with_noises(sample: Sample, model: PanelModel, prior: ChangePrior) -> Panel
     learnt = model._replace(log_shares=np.log(shares))
     if sample.size < DATE_EFFECT_SERIES:
         return learnt
-    coefficients = _free_fit(series, found.changes, model, prior).design
+    coefficients = _free_fit(series, found.changes, model).design
     centre = np.median(coefficients, axis=2)
     centre[:, 0] = 0  # each series has a level of its own
     apart = mixed(series.whitening, (coefficients - centre[..., None]).astype(np.float32))

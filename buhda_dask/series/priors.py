@@ -1,5 +1,6 @@
 """What the caller asks of each series, and the price that this puts on each change."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -20,47 +21,53 @@ class ChangePrior(NamedTuple):
     log_odds: np.ndarray | None = None  # (step): of a change starting there, against the usual
 
 
-class FormTable(NamedTuple):
-    """The forms for the kernels. The first axis of each array is the form's code."""
+_N_KNOTS = max(len(form.knots) for form in FORMS.values())
 
-    knots: np.ndarray  # (form, knot, 2), padded with repeats of the last
-    shortest: np.ndarray
-    longest: np.ndarray
-    is_seasonal: np.ndarray
-    heals: np.ndarray
-    cost: np.ndarray  # in log likelihood; infinite for a form that is not looked for
-    bend_cost: np.ndarray  # the further cost of a lasting slope after the change
-    fading_cost: np.ndarray  # and of a slope that fades
+# One form, as the kernels see it.
+_FORM_RECORD = np.dtype(
+    [
+        ("progress", float, (_N_KNOTS,)),  # of each knot. The last is repeated to fill the field
+        ("height", float, (_N_KNOTS,)),
+        ("shortest", np.int64),
+        ("longest", float),
+        ("cost", float),  # in log likelihood; infinite for a form that is not looked for
+        ("bend_cost", float),  # the further cost of a lasting slope after the change
+        ("fading_cost", float),  # and of a slope that fades
+        ("is_seasonal", bool),
+        ("heals", bool),
+    ],
+    align=True,
+)
 
 
-def form_table(prior: ChangePrior, model: PanelModel) -> FormTable:
-    """A change costs the log likelihood that noise alone would gain with the chance allowed."""
-    size = max(FORMS) + 1
-    n_knots = max(len(form.knots) for form in FORMS.values())
-    table = FormTable(
-        knots=np.zeros((size, n_knots, 2)),
-        shortest=np.ones(size, np.int64),
-        longest=np.zeros(size),
-        is_seasonal=np.zeros(size, bool),
-        heals=np.zeros(size, bool),
-        cost=np.full(size, np.inf),
-        bend_cost=np.full(size, np.inf),
-        fading_cost=np.full(size, np.inf),
-    )
-    bend_cost = _gain_of_chance(BEND_CHANCE, 1, model)
+@functools.cache
+def form_shapes() -> np.ndarray:
+    """Return a record for each form, at the index of its code. All its costs are infinite."""
+    table = np.zeros(max(FORMS) + 1, _FORM_RECORD)
+    table["cost"] = table["bend_cost"] = table["fading_cost"] = np.inf
     for code, form in FORMS.items():
-        table.knots[code] = form.knots + form.knots[-1:] * (n_knots - len(form.knots))
-        table.shortest[code] = form.shortest
-        table.longest[code] = form.longest
-        table.is_seasonal[code] = form.is_seasonal
-        table.heals[code] = form.heals
-        if code in prior.forms:
-            chance = 10**-prior.critical * _share(code, prior, model)
-            table.cost[code] = _gain_of_chance(chance, 1 + form.is_seasonal, model)
+        knots = form.knots + form.knots[-1:] * (_N_KNOTS - len(form.knots))
+        table["progress"][code], table["height"][code] = np.transpose(knots)
+        for name in ("shortest", "longest", "is_seasonal", "heals"):
+            table[name][code] = getattr(form, name)
+    return table
+
+
+def form_table(prior: ChangePrior, model: PanelModel) -> np.ndarray:
+    """Return the forms' records, with their costs.
+
+    A change costs the log likelihood that noise alone would gain with the chance allowed.
+    """
+    table = form_shapes().copy()
+    bend_cost = _gain_of_chance(BEND_CHANCE, 1, model)
+    for code in prior.forms:
+        form = FORMS[code]
+        chance = 10**-prior.critical * _share(code, prior, model)
+        table["cost"][code] = _gain_of_chance(chance, 1 + form.is_seasonal, model)
         if form.may_bend:
-            table.bend_cost[code] = bend_cost
+            table["bend_cost"][code] = bend_cost
         if form.may_fade:
-            table.fading_cost[code] = bend_cost + FADING_COST
+            table["fading_cost"][code] = bend_cost + FADING_COST
     return table
 
 

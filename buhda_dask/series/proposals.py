@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import helper, routine, subroutine
+from .._jit import helper, routine
 from .._tuning import MOST_VARIANCE, PROMISE
 from ..forms import NO_CHANGE
 from .changes import Change
-from .columns import Series
+from .columns import Times, cost_of
 from .fit import Fit, gain_of
-from .priors import FormTable
 
 _BRIEFEST_RECOVERY = 3.0  # mean steps
 _FINEST_RATIO = 1.2  # between two time constants of recovery that are told apart
@@ -40,80 +39,67 @@ class Outline(NamedTuple):
 
 class Context(NamedTuple):
     fit: Fit
-    series: Series
-    forms: FormTable
+    times: Times
+    forms: np.ndarray
     places: Places
-    work: np.ndarray
+    work: np.ndarray  # (component + 3, value + 1)
 
 
-@subroutine
-def places_beside(
-    changes: list[Change],
-    forms: FormTable,
-    cycles: np.ndarray,
-    cost: np.ndarray,
-    min_size: int,
-) -> Places:
-    """Changes keep `min_size` values from the ends and from each other.
+@routine
+def open_places(places: Places, cycles: np.ndarray, min_size: int) -> None:
+    """Allow changes wherever they keep `min_size` values from the ends.
 
-    But the season and the level may change together, as in a clearing. The season shows only in a
-    whole cycle, so its changes keep that far from the ends and from each other.
+    The season shows only in a whole cycle, so its changes keep that far from them.
     """
     size = len(cycles)
-    last_stop = np.empty((2, size), np.int64)
     for i in range(size):
-        is_free = min_size <= i <= size - min_size and cost[i] < np.inf
+        is_free = min_size <= i <= size - min_size and places.cost[i] < np.inf
         is_inner = cycles[0] + 1 <= cycles[i] <= cycles[-1] - 1
-        last_stop[0, i] = size - 1 if is_free else -1
-        last_stop[1, i] = size - 1 if is_free and is_inner else -1
-    for change in changes:
-        row = int(forms.is_seasonal[change.form])
-        for i in range(min(change.stop + min_size, size)):
-            last_stop[row, i] = min(last_stop[row, i], change.start - min_size)
-        for i in range(size * row):
-            if abs(cycles[i] - cycles[change.start]) < 1:
-                last_stop[row, i] = -1
-    return Places(last_stop, cost)
+        places.last_stop[0, i] = size - 1 if is_free else -1
+        places.last_stop[1, i] = size - 1 if is_free and is_inner else -1
 
 
-@helper
-def cost_of(forms: FormTable, start_costs: np.ndarray, change: Change) -> float:
-    cost = forms.cost[change.form] + start_costs[change.start]
-    if math.isinf(change.recovery):
-        return float(cost + forms.bend_cost[change.form])
-    return float(cost + forms.fading_cost[change.form] if change.recovery > 0 else cost)
+@routine
+def close_places(
+    places: Places, change: Change, is_seasonal: bool, cycles: np.ndarray, min_size: int
+) -> None:
+    """Keep further changes as far from this one as from the ends.
+
+    But the season and the level may change together, as in a clearing.
+    """
+    last_stop = places.last_stop[int(is_seasonal)]
+    for i in range(min(change.stop + min_size, len(cycles))):
+        last_stop[i] = min(last_stop[i], change.start - min_size)
+    for i in range(len(cycles) * is_seasonal):
+        if abs(cycles[i] - cycles[change.start]) < 1:
+            last_stop[i] = -1
 
 
-@subroutine
-def best_change(fit: Fit, series: Series, forms: FormTable, places: Places) -> Proposal:
+@routine
+def best_change(context: Context) -> Proposal:
     """Return the change that would add most to the criterion under the fit's noise.
 
     Each form starts from the outlines that suit it. Only those that promise are moved.
     """
-    size = len(series.time)
-    context = Context(fit, series, forms, places, np.empty((2, size)))
+    fit, forms = context.fit, context.forms
+    sums = context.work[2:]
     lasting = _lasting_outline(context)
-    sums = np.empty((len(fit.residuals) + 1, size + 1))
     passing = _passing_outline(context, sums)
     seasonal = _seasonal_outline(context, sums)
     clearest = max(lasting.square, passing.square, seasonal.square)
     variance = min(fit.squares / fit.freedom, MOST_VARIANCE)
     nothing = Proposal(Change(0, 0, NO_CHANGE, 0.0), -np.inf, 0.0)
-    guesses = [nothing for _ in range(len(forms.cost))]
-    for form in range(len(forms.cost)):
-        least = PROMISE * max(clearest, 2 * forms.cost[form] * variance)
-        guess = nothing
-        if forms.is_seasonal[form]:
-            if seasonal.square > least:
-                guess = _centred(context, form, seasonal.first, guess)
-        else:
-            if lasting.square > least and not forms.heals[form]:
-                guess = _centred(context, form, lasting.first, guess)
-            if passing.square > least:
-                guess = _spanning(context, form, passing, guess)
-        guesses[form] = guess
     best, largest = nothing, 0.0
-    for guess in guesses:  # the likelier forms come first, and a later one must fit about as well
+    for form in range(len(forms)):
+        least = PROMISE * max(clearest, 2 * forms[form]["cost"] * variance)
+        is_seasonal = forms[form]["is_seasonal"]
+        step = seasonal if is_seasonal else lasting
+        guess = nothing
+        if step.square > least and not forms[form]["heals"]:
+            guess = _centred(context, form, step.first, guess)
+        if passing.square > least and not is_seasonal:
+            guess = _spanning(context, form, passing, guess)
+        # The likelier forms come first, and a later one must fit about as well.
         if guess.gain > largest * 0.97:
             best = _better(best, _climbed(context, guess))
             largest = max(largest, guess.gain)
@@ -125,7 +111,7 @@ def _lasting_outline(context: Context) -> Outline:
     """Return the best step in the innovations. Under white noise that is the best jump."""
     fit = context.fit
     size = fit.residuals.shape[1]
-    information, squares = context.work[0], context.work[1]
+    information, squares = context.work[0, :size], context.work[1, :size]
     total = 0.0
     for i in range(size - 1, -1, -1):
         total += fit.filter[0, i] ** 2
@@ -192,9 +178,11 @@ def _clearest(squares: np.ndarray, places: Places, row: int, length: int, best: 
 @routine
 def _passing_outline(context: Context, sums: np.ndarray) -> Outline:
     """Return the best short stretch. In slow noise, a jump shows as one of a single innovation."""
-    size = len(context.series.time)
-    context.work[0] = 1.0
-    _set_running_sums(context.fit, context.work[0], sums)
+    size = len(context.times.time)
+    ones = context.work[1]
+    for i in range(size):
+        ones[i] = 1.0
+    _set_running_sums(context.fit, ones, sums)
     best = Outline(0, 0, 0.0)
     length = 1
     while length <= max(size // 3, 1):
@@ -209,18 +197,18 @@ def _passing_outline(context: Context, sums: np.ndarray) -> Outline:
 @routine
 def _seasonal_outline(context: Context, sums: np.ndarray) -> Outline:
     """Return the best step in the innovations' first harmonic."""
-    squares = context.work[0]
+    squares = context.work[0, :-1]
     squares[:] = 0.0
     for wave in range(2):
-        _set_running_sums(context.fit, context.series.waves[wave], sums)
+        _set_running_sums(context.fit, context.times.waves[wave], sums)
         _add_squares(sums, 0, squares)
     return _clearest(squares, context.places, 1, 0, Outline(0, 0, 0.0))
 
 
 @helper
 def _longest(context: Context, form: int) -> int:
-    share = context.forms.longest[form]
-    return max(int(share * len(context.series.time)), int(context.forms.shortest[form]))
+    share = context.forms[form]["longest"]
+    return max(int(share * len(context.times.time)), int(context.forms[form]["shortest"]))
 
 
 @helper
@@ -231,21 +219,21 @@ def _better(first: Proposal, second: Proposal) -> Proposal:
 @routine
 def _tried(context: Context, change: Change, best: Proposal) -> Proposal:
     """Return the proposal of `change` if it is allowed and better than `best`, or else `best`."""
-    fit, series, forms, places, work = context
-    size, duration = len(series.time), change.stop - change.start + 1
+    fit, times, forms, places, work = context
+    size, duration = len(times.time), change.stop - change.start + 1
     if not (
         0 <= change.start < size
-        and forms.shortest[change.form] <= duration <= _longest(context, change.form)
-        and change.stop <= places.last_stop[int(forms.is_seasonal[change.form]), change.start]
+        and forms[change.form]["shortest"] <= duration <= _longest(context, change.form)
+        and change.stop <= places.last_stop[int(forms[change.form]["is_seasonal"]), change.start]
     ):
         return best
-    cost = cost_of(forms, places.cost, change)
+    cost = cost_of(forms, change) + places.cost[change.start]
     if math.isinf(cost):
         return best
-    gain = gain_of(fit, series, forms, change, work)
+    gain = gain_of(fit, times, forms, change, work)
     left = max(fit.squares - gain.whole, 1e-9 * fit.squares)
     # The slope after a change is cheap only because the change itself is clear.
-    if change.recovery > 0 and gain.of_size * fit.freedom < forms.cost[change.form] * left:
+    if change.recovery > 0 and gain.of_size * fit.freedom < forms[change.form]["cost"] * left:
         return best
     score = fit.freedom / 2 * math.log(fit.squares / left) - cost
     return _better(best, Proposal(change, score, gain.whole))
@@ -254,7 +242,7 @@ def _tried(context: Context, change: Change, best: Proposal) -> Proposal:
 @routine
 def _centred(context: Context, form: int, middle: int, best: Proposal) -> Proposal:
     """Try the form about a step, with durations in ratios of 3."""
-    duration = context.forms.shortest[form]
+    duration = context.forms[form]["shortest"]
     while duration <= _longest(context, form):
         start = middle - (duration - 1) // 2
         best = _tried(context, Change(start, start + duration - 1, form, 0.0), best)
@@ -266,7 +254,7 @@ def _centred(context: Context, form: int, middle: int, best: Proposal) -> Propos
 def _spanning(context: Context, form: int, outline: Outline, best: Proposal) -> Proposal:
     """Try the form across a short stretch, or at its start with a recovery across it."""
     length = outline.last - outline.first
-    duration = min(max(length + 1, context.forms.shortest[form]), _longest(context, form))
+    duration = min(max(length + 1, context.forms[form]["shortest"]), _longest(context, form))
     stop = outline.first + duration - 1
     best = _tried(context, Change(outline.first, stop, form, 0.0), best)
     recovery = max(float(length), _BRIEFEST_RECOVERY)
@@ -276,7 +264,7 @@ def _spanning(context: Context, form: int, outline: Outline, best: Proposal) -> 
 @routine
 def _climbed(context: Context, best: Proposal) -> Proposal:
     """Move the change's two ends and its recovery while that pays, by ever smaller moves."""
-    slowest = max(context.series.span / 2, _BRIEFEST_RECOVERY)
+    slowest = max(context.times.span / 2, _BRIEFEST_RECOVERY)
     stride = max((best.change.stop - best.change.start) // 3, 1)
     ratio = 2.0
     while True:

@@ -29,13 +29,16 @@ def stretches_for(model: PanelModel, prior: ChangePrior) -> list[Stretches]:
     n_steps = len(model.timeline.clock)
     forms = form_table(prior, model)
     lenience = 2 * LENIENCE_OF_SCREEN
-    limit = lenience * forms.cost
+    limit = lenience * forms["cost"]
     # A step is told by the shorter side of it, whose own weight then matters most.
     steps = np.arange(1, n_steps)
     is_early = steps < n_steps // 2
     first, last = [np.where(is_early, 0, steps)], [np.where(is_early, steps, n_steps)]
-    limits = [np.full(len(steps), limit[~forms.is_seasonal].min())]
-    of_passing = lenience * np.where(forms.heals, forms.cost, forms.cost + forms.fading_cost).min()
+    limits = [np.full(len(steps), limit[~forms["is_seasonal"]].min())]
+    of_passing = (
+        lenience
+        * np.where(forms["heals"], forms["cost"], forms["cost"] + forms["fading_cost"]).min()
+    )
     length = 3
     while length <= n_steps // 3:
         first.append(np.arange(0, n_steps - length + 1, length // 3))
@@ -43,7 +46,7 @@ def stretches_for(model: PanelModel, prior: ChangePrior) -> list[Stretches]:
         limits.append(np.full(len(first[-1]), of_passing))
         length *= 2
     parts = [_stretches(model, np.ones((1, n_steps)), *map(np.concatenate, (first, last, limits)))]
-    if (of_season := limit[forms.is_seasonal].min(initial=np.inf)) < np.inf:
+    if (of_season := limit[forms["is_seasonal"]].min(initial=np.inf)) < np.inf:
         places = np.linspace(0, n_steps, _SEASONAL_PLACES + 2)[1:-1].astype(int)
         is_early = places < n_steps // 2
         ends = np.where(is_early, 0, places), np.where(is_early, places, n_steps)

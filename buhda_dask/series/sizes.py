@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel, subroutine
-from ..forms import NO_CHANGE
-from ..forms.season import first_harmonic
+from .._jit import kernel, routine
+from ..kernels.vectors import dot, subtract
 from ..model.cleaning import Cleaned
-from ..model.panel import LINE, PanelModel, Timeline
-from .changes import Change, Changes
-from .columns import columns_of, series_at, width_of
-from .fit import dot, subtract
-from .priors import ChangePrior, FormTable, form_table
+from ..model.panel import LINE, PanelModel
+from .changes import Changes
+from .columns import Times, change_at, set_all_columns, times_of, width_of
+from .priors import form_shapes
 
 
 class Sizes(NamedTuple):
@@ -29,7 +27,6 @@ def sizes_of(
     changes: Changes,
     is_free: np.ndarray,
     model: PanelModel,
-    prior: ChangePrior,
     with_residuals: bool = False,
 ) -> Sizes:
     """Fit each series' changes. Those that `is_free` marks do not shrink towards the panel."""
@@ -39,12 +36,12 @@ def sizes_of(
         design=np.empty((n_bands, timeline.design.shape[1], n_series)),
         changes=np.zeros((len(changes.form), 2, n_bands, n_series)),
         level_before=np.zeros((len(changes.form), n_bands, n_series)),
-        residuals=np.full((n_bands, n_steps * with_residuals, n_series), np.nan, np.float32),
+        residuals=np.empty((n_bands, n_steps * with_residuals, n_series), np.float32),
     )
     ridges = np.where(is_free[:, None], timeline.free_ridge, model.ridge)
-    waves = first_harmonic(timeline.cycles)
-    forms = form_table(prior, model)
-    _fit_all(series.values, series.weights, changes, ridges, timeline, waves, forms, out)
+    design = np.array(timeline.design.T, order="C")
+    times = times_of(timeline)
+    _fit_all(series.values, series.weights, changes, ridges, design, times, form_shapes(), out)
     return out
 
 
@@ -54,60 +51,67 @@ def _fit_all(
     weights: np.ndarray,
     changes: Changes,
     ridges: np.ndarray,
-    timeline: Timeline,
-    waves: np.ndarray,
-    forms: FormTable,
+    design: np.ndarray,
+    times: Times,
+    forms: np.ndarray,
     out: Sizes,
 ) -> None:
-    for j in range(weights.shape[1]):
-        series = series_at(values, weights, j, timeline, waves)
-        n_design = len(series.design)
-        rank = np.zeros(len(weights), np.int64)
-        for i, step in enumerate(series.steps):
-            rank[step] = i
-        own = [
-            Change(
-                rank[changes.start[k, j]],
-                rank[changes.stop[k, j]],
-                changes.form[k, j],
-                changes.recovery[k, j],
-            )
-            for k in range(len(changes.form))
-            if changes.form[k, j] != NO_CHANGE
-        ]
-        columns, ridge = columns_of(series, forms, own)
-        rows = [series.design[c] for c in range(n_design)]
-        rows += [columns[c] for c in range(len(columns))]
-        rows += [series.values[band] for band in range(len(values))]
-        precisions = [ridges[j, c] for c in range(n_design)] + list(ridge)
-        solution = _solved(rows, series.weights, precisions)
-        for band in range(len(values)):
+    n_bands, n_steps, n_series = values.shape
+    n_design, room = len(design), len(changes.form)
+    most = n_design + 2 * room
+    rows, ridge = np.empty((most + n_bands, n_steps)), np.empty(most)
+    gram, solution = np.empty((most, most + n_bands)), np.empty((n_bands, most))
+    own, weighted = np.empty(n_steps), np.empty(n_steps)
+    is_level = np.empty(most, np.bool_)
+    for c in range(n_design):
+        is_level[c] = c < LINE
+        for t in range(n_steps):
+            rows[c, t] = design[c, t]
+    for j in range(n_series):
+        for c in range(n_design):
+            ridge[c] = ridges[j, c]
+        width = n_design + set_all_columns(
+            times, forms, changes, j, rows[n_design:], ridge[n_design:]
+        )
+        for t in range(n_steps):
+            own[t] = weights[t, j]
+            for band in range(n_bands):
+                rows[width + band, t] = values[band, t, j]
+        _solve(rows[: width + n_bands], own, ridge[:width], weighted, gram, solution)
+        for band in range(n_bands):
             for c in range(n_design):
                 out.design[band, c, j] = solution[band, c]
-            level = np.zeros(len(series.steps))
-            for c in range(LINE):
-                subtract(level, -solution[band, c], rows[c])
-            c = n_design
-            for k, change in enumerate(own):
-                out.level_before[k, band, j] = level[change.start - 1]
+            first = n_design
+            for k in range(room):
+                change = change_at(changes, k, j)
+                before = change.start - 1
+                while before > 0 and own[before] == 0:
+                    before -= 1
+                for c in range(first):
+                    out.level_before[k, band, j] += (
+                        is_level[c] * solution[band, c] * rows[c, before]
+                    )
                 for part in range(width_of(forms, change)):
-                    out.changes[k, part, band, j] = solution[band, c]
-                    if not forms.is_seasonal[change.form]:
-                        subtract(level, -solution[band, c], rows[c])
-                    c += 1
-            if out.residuals.shape[1]:
-                for c in range(len(precisions)):
-                    subtract(series.values[band], solution[band, c], rows[c])
-                for i, step in enumerate(series.steps):
-                    out.residuals[band, step, j] = series.values[band, i]
+                    out.changes[k, part, band, j] = solution[band, first]
+                    is_level[first] = not forms[change.form]["is_seasonal"]
+                    first += 1
+            for c in range(width if out.residuals.shape[1] else 0):
+                subtract(rows[width + band], solution[band, c], rows[c])
+            for t in range(out.residuals.shape[1]):
+                out.residuals[band, t, j] = rows[width + band, t] if own[t] else np.nan
 
 
-@subroutine
-def _solved(rows: list[np.ndarray], weights: np.ndarray, ridge: list[float]) -> np.ndarray:
-    """Return the (band, column) coefficients. `rows` holds the columns, and then the bands."""
+@routine
+def _solve(
+    rows: np.ndarray,
+    weights: np.ndarray,
+    ridge: np.ndarray,
+    weighted: np.ndarray,
+    gram: np.ndarray,
+    solution: np.ndarray,
+) -> None:
+    """Write the (band, column) `solution`. `rows` holds the columns, and then the bands."""
     width, k = len(rows), len(ridge)
-    gram = np.empty((k, width))
-    weighted = np.empty(len(weights))
     for a in range(k):
         row = rows[a]
         for i in range(len(weights)):
@@ -117,12 +121,10 @@ def _solved(rows: list[np.ndarray], weights: np.ndarray, ridge: list[float]) -> 
         whole = gram[a, a] + ridge[a]
         gram[a, a] = whole
         for c in range(a):
-            subtract(gram[a, a:], gram[c, a] / gram[c, c], gram[c, a:])
+            subtract(gram[a, a:width], gram[c, a] / gram[c, c], gram[c, a:width])
         if not gram[a, a] > 1e-11 * whole:  # a column that the others span is left out
             gram[a, a] = np.inf
-    solution = np.empty((width - k, k))
     for band in range(width - k):
         for a in range(k - 1, -1, -1):
-            known = dot(gram[a, a + 1 : k], solution[band, a + 1 :])
+            known = dot(gram[a, a + 1 : k], solution[band, a + 1 : k])
             solution[band, a] = (gram[a, k + band] - known) / gram[a, a]
-    return solution
