@@ -160,10 +160,6 @@ BEND_CHANCE = 0.02
 # What a slope that fades costs beyond one that lasts, in log likelihood, for its time constant.
 FADING_COST = 1.5
 
-# The screen passes a series in which an outline gains this share of a change's cost. An outline
-# fits a change less well than its own form does.
-LENIENCE_OF_SCREEN = 0.7
-
 # A form is tried from an outline that gains this share of its cost, and of the best outline's gain.
 PROMISE = 0.5
 

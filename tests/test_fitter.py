@@ -162,4 +162,4 @@ def test_bands_are_correlated_by_the_definition():
     shares = np.minimum(cleaning.square_as_rare_as(TRIM, 3) / (values**2).sum(axis=0), 1)
     assert shares.min() < 1
     expected = np.einsum("ats,bts->sab", values * shares, values)
-    assert_allclose(cleaning.covariances(values), expected)
+    assert_allclose(cleaning.covariances(values), expected, atol=1e-4)  # in single floats

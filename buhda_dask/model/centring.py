@@ -18,8 +18,17 @@ class Centred(NamedTuple):
     offset: np.ndarray  # (band, series)
     unit: np.ndarray  # (band, series); 0 for a constant
 
+    @property
+    def counts(self) -> np.ndarray:
+        return counts_of(self.seen)
+
     def take(self, series: np.ndarray) -> "Centred":
         return Centred(*(np.take(part, series, axis=-1) for part in self))
+
+
+def counts_of(seen: np.ndarray) -> np.ndarray:
+    """Return the number of each series' values, from a (step, series) mask."""
+    return np.asarray(seen.sum(axis=0, dtype=np.min_scalar_type(len(seen))), np.int64)
 
 
 def centred(raw: np.ndarray, n_bands: int) -> Centred:

@@ -56,7 +56,7 @@ def cleaned(series: Centred, model: PanelModel, given: np.ndarray | None = None)
     """
     timeline = model.timeline
     rough = roughness_about_design(series, timeline)
-    count = np.count_nonzero(series.seen, axis=0)
+    count = series.counts
     unit = np.where(series.unit > 0, series.unit, 1)
     borrowed, usual = np.broadcast_to(model.scale_prior[..., None], (2, *unit.shape))
     if given is not None:
@@ -95,7 +95,20 @@ def _weigh(
 
 def mixed(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Multiply each series' (row, band, series) matrix into its (band, step, series) values."""
-    return np.asarray(np.einsum("rbs,bts->rts", matrices.astype(np.float32), values))
+    out = np.empty((len(matrices), *values.shape[1:]), np.float32)
+    _mix(np.array(matrices, np.float32, order="C"), np.ascontiguousarray(values, np.float32), out)
+    return out
+
+
+@kernel
+def _mix(matrices: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for t in range(values.shape[1]):
+        for row in range(len(out)):
+            target = out[row, t]
+            for band in range(len(values)):
+                factors, source = matrices[row, band], values[band, t]
+                for j in range(len(target)):
+                    target[j] = (target[j] if band else np.float32(0)) + factors[j] * source[j]
 
 
 def covariances(components: np.ndarray) -> np.ndarray:
@@ -103,10 +116,29 @@ def covariances(components: np.ndarray) -> np.ndarray:
 
     Outliers are shortened first.
     """
-    limit = square_as_rare_as(TRIM, len(components))
-    lengths = np.einsum("rts,rts->ts", components, components)
-    shortened = components * (limit / np.maximum(lengths, limit))
-    return np.asarray(np.einsum("ats,bts->abs", shortened, components).transpose(2, 0, 1), float)
+    n_rows, _, n_series = components.shape
+    limit = np.float32(square_as_rare_as(TRIM, n_rows))
+    lower = np.zeros((n_rows, n_rows, n_series), np.float32)
+    _add_products(np.ascontiguousarray(components, np.float32), limit, lower)
+    sums = lower.transpose(2, 0, 1).astype(float)
+    return np.asarray(sums + np.tril(sums, -1).swapaxes(1, 2))
+
+
+@kernel
+def _add_products(components: np.ndarray, limit: float, lower: np.ndarray) -> None:
+    n_rows, n_steps, n_series = components.shape
+    shares = np.empty(n_series, np.float32)
+    for t in range(n_steps):
+        shares[:] = 0
+        for a in range(n_rows):
+            for j in range(n_series):
+                shares[j] += components[a, t, j] * components[a, t, j]
+        for j in range(n_series):
+            shares[j] = limit / max(shares[j], limit)
+        for a in range(n_rows):
+            for b in range(a + 1):
+                for j in range(n_series):
+                    lower[a, b, j] += shares[j] * components[a, t, j] * components[b, t, j]
 
 
 def _with_own_covariance(

@@ -7,6 +7,7 @@ import numpy as np
 from .._jit import kernel, subroutine
 from .._tuning import NOISY_DATE, TRIM
 from ..kernels.vectors import median_of_three
+from .centring import counts_of
 
 _FEWEST_CALM = 5  # values, without which a series' noisy dates must set its path too
 _WINSOR = 1.5  # scales, at which differences are capped while the scale is first sought
@@ -43,7 +44,7 @@ def roughness(
     is_calm = are_calm(variance)
     votes = seen
     if not is_calm.all():
-        votes = seen & (is_calm[:, None] | (seen[is_calm].sum(axis=0) < _FEWEST_CALM))
+        votes = seen & (is_calm[:, None] | (counts_of(seen[is_calm]) < _FEWEST_CALM))
     last_calm = np.maximum.accumulate(np.append(0, (np.arange(len(seen)) * is_calm)[:-1]))
     of_differences = (variance + np.minimum(variance[last_calm], NOISY_DATE)) ** -0.5
     factors = np.array([of_differences, variance**-0.5], np.float32)

@@ -43,6 +43,9 @@ class Changes(NamedTuple):
     def take(self, series: np.ndarray) -> "Changes":
         return Changes(*(np.take(part, series, axis=1) for part in self))
 
+    def copy(self) -> "Changes":
+        return Changes(*(part.copy() for part in self))
+
     def put(self, series: np.ndarray, others: "Changes") -> None:
         """Give those series the `others`, which may have fewer rows."""
         self.form[:, series] = NO_CHANGE
@@ -51,8 +54,12 @@ class Changes(NamedTuple):
 
     def in_order(self) -> "Changes":
         """Return the changes sorted by time, with the unused rows last."""
-        order = np.lexsort((self.start, self.form == NO_CHANGE), axis=0)
-        return Changes(*(np.take_along_axis(part, order, axis=0) for part in self))
+        keys = np.where(self.form == NO_CHANGE, np.inf, self.start)
+        series = np.flatnonzero((keys[1:] < keys[:-1]).any(axis=0))
+        order, out = np.argsort(keys[:, series], axis=0, kind="stable"), self.copy()
+        for part in out:
+            part[:, series] = part[order, series]
+        return out
 
     def without(self, is_dropped: np.ndarray) -> "Changes":
         """Return as many rows, without the changes that the (change, series) mask marks."""

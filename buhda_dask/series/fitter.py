@@ -97,12 +97,13 @@ class Fitter:
         crowd = question.room - 2 * (self.prior.max_changes >= question.room)
         answers = search(batch, question, crowd, weighs_noises)
         series.weights[:] = batch.weights.T
-        changes, forms = answers.changes, question.forms[answers.changes.form]
+        changes, forms = answers.changes, question.forms
         strengths = strengths_of(
-            answers.margins + forms["cost"], changes.form, self.prior, self.model
+            answers.margins + forms["cost"][changes.form], changes.form, self.prior, self.model
         )
-        limits = weakest_stretches(changes, batch.weights > 0, question.log_rates).strength
-        limits -= MILD_OUTLIERS * forms["heals"]
+        which = np.arange(len(batch.weights))
+        limits = weakest_stretches(changes, batch.weights, which, question.log_rates).strength
+        limits -= MILD_OUTLIERS * forms["heals"][changes.form]
         changes = changes._replace(strength=np.minimum(strengths, limits))
         return changes.only(changes.strength >= self.prior.critical - 1e-9), answers
 

@@ -38,7 +38,7 @@ def extended(
         changes: Theirs so far, with unused rows for more.
         exactly: Add so many, whatever they are worth.
     """
-    changes = Changes(*(part.copy() for part in changes))
+    changes = changes.copy()
     criterion = np.empty(len(which))
     limits = np.minimum(
         changes.counts + (question.room if exactly is None else exactly), question.room

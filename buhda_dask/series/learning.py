@@ -77,7 +77,7 @@ def _with_scales(sample: Sample, model: PanelModel) -> PanelModel:
     """Learn the bands' usual scales and correlation, and how often a value is an outlier."""
     series = sample.series
     differences, departures, scale = roughness_about_design(series, model.timeline)
-    counts = np.count_nonzero(series.seen, axis=0)
+    counts = series.counts
     mixing = np.eye(model.n_bands)
     for _ in range(_SWEEPS * (model.n_bands > 1)):
         components = mixed(mixing[..., None] / scale, differences)

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
+from .._jit import kernel, summation
 from ..forms import NO_CHANGE
 from .changes import Changes
 from .priors import form_shapes
@@ -19,42 +19,71 @@ class Stretches(NamedTuple):
     last: np.ndarray  # one past its last step
 
 
-def weakest_stretches(changes: Changes, seen: np.ndarray, log_rates: np.ndarray) -> Stretches:
+def weakest_stretches(
+    changes: Changes, weights: np.ndarray, which: np.ndarray, log_rates: np.ndarray
+) -> Stretches:
     """Return each change's own stretch if it heals, or else the weaker of the segments beside it.
 
-    `seen` is (series, step), and `log_rates` the log of each step's chance of an outlier.
+    Args:
+        weights: (series, step), with 0 in gaps.
+        which: The rows of `weights` to which the changes belong.
+        log_rates: Of each step's chance of an outlier.
     """
-    forms = form_shapes()[changes.form]
-    is_lasting = (changes.form != NO_CHANGE) & ~forms["heals"]
-    first, last = np.zeros_like(changes.start), np.full_like(changes.start, seen.shape[1])
-    for row in range(len(first)):
-        is_edge = is_lasting[row] & (forms["is_seasonal"] == forms["is_seasonal"][row])
-        first[row + 1 :] = np.where(is_edge, changes.start[row], first)[row + 1 :]
-        last[:row] = np.where(is_edge, np.minimum(last, changes.start[row]), last)[:row]
-    firsts = np.where(forms["heals"], changes.start, [first, changes.start])
-    lasts = np.where(forms["heals"], changes.stop, [changes.stop, last])
-    evidence = _evidence_against(seen, log_rates, firsts, lasts)
-    is_before = evidence[0] < evidence[1]
-    strength = np.where(changes.form == NO_CHANGE, np.inf, evidence.min(axis=0) / math.log(10))
-    return Stretches(strength, np.where(is_before, *firsts), np.where(is_before, *lasts))
+    shape = changes.form.shape
+    out = Stretches(np.full(shape, np.inf), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
+    _find_stretches(changes, form_shapes(), weights, which, log_rates, out)
+    return out
 
 
-def _evidence_against(
-    seen: np.ndarray, log_rates: np.ndarray, first: np.ndarray, last: np.ndarray
-) -> np.ndarray:
-    """Return -log of the chance that outliers make such a stretch, anywhere in the series.
+@kernel
+def _find_stretches(
+    changes: Changes,
+    forms: np.ndarray,
+    weights: np.ndarray,
+    which: np.ndarray,
+    log_rates: np.ndarray,
+    out: Stretches,
+) -> None:
+    for j in range(len(which)):
+        for k in range(len(changes.form)):
+            if changes.form[k, j] == NO_CHANGE:
+                break
+            form, start, stop = forms[changes.form[k, j]], changes.start[k, j], changes.stop[k, j]
+            first, last = 0, len(log_rates)
+            for row in range(len(changes.form)):
+                other = forms[changes.form[row, j]]
+                is_lasting = changes.form[row, j] != NO_CHANGE and not other["heals"]
+                if is_lasting and other["is_seasonal"] == form["is_seasonal"]:
+                    first = changes.start[row, j] if row < k else first
+                    last = min(last, changes.start[row, j]) if row > k else last
+            if form["heals"]:
+                first, last = start, stop
+            for ends in ((start, last), (first, stop)):
+                strength = _strength_against(weights[which[j]], log_rates, ends[0], ends[1])
+                if strength < out.strength[k, j]:
+                    out.strength[k, j] = strength
+                    out.first[k, j], out.last[k, j] = ends
+
+
+@summation
+def _strength_against(weights: np.ndarray, log_rates: np.ndarray, first: int, last: int) -> float:
+    """Return -log10 of the chance that outliers make such a stretch, anywhere in the series.
 
     The running median follows a stretch if most of its values are outliers, and at least three,
     or two at an end. Values on noisy dates, whose log rate is 0, show nothing either way.
     """
-    series = np.arange(len(seen))
-    sums = np.zeros((2, len(seen), seen.shape[1] + 1), np.float32)
-    np.cumsum([seen & (log_rates < 0), seen * log_rates.astype("f4")], axis=-1, out=sums[..., 1:])
-    size, total = (sums[:, series, np.maximum(first, last)] - sums[:, series, first]).astype(float)
-    is_at_end = (first <= seen.argmax(axis=1)) | (
-        last >= seen.shape[1] - seen[:, ::-1].argmax(axis=1)
-    )
-    most = np.minimum(np.maximum(size // 2 + 1, np.where(is_at_end, 2, 3)), size)
-    ways = gammaln(size + 1) - gammaln(most + 1) - gammaln(size - most + 1)
-    places = np.where(is_at_end, 2, np.count_nonzero(seen, axis=1))
-    return np.asarray(-most * total / np.maximum(size, 1) - ways - np.log(places))
+    n_before = n_after = n_values = size = 0
+    total = 0.0
+    for t in range(len(weights)):
+        is_seen = weights[t] > 0
+        is_telling = is_seen & (first <= t) & (t < last) & (log_rates[t] < 0)
+        n_values += is_seen
+        n_before += is_seen & (t < first)
+        n_after += is_seen & (t >= last)
+        size += is_telling
+        total += log_rates[t] * is_telling
+    is_at_end = n_before == 0 or n_after == 0
+    most = min(max(size // 2 + 1, 2 if is_at_end else 3), size)
+    ways = math.lgamma(size + 1) - math.lgamma(most + 1) - math.lgamma(size - most + 1)
+    places = 2 if is_at_end else n_values
+    return (-most * total / max(size, 1) - ways - math.log(places)) / math.log(10)

@@ -95,7 +95,7 @@ def tiles_of(
         values = raw.values[:, columns[0] : columns[-1] + 1] if is_run else raw.take(columns).values
         series = centred(values, model.panel.n_bands)
         usable = np.where(series.unit.any(axis=0), Status.USED, Status.CONSTANT)
-        is_short = np.count_nonzero(series.seen, axis=0) < model.min_count
+        is_short = series.counts < model.min_count
         status[columns] = np.where(is_short, Status.TOO_FEW_VALUES, usable)
         used = np.flatnonzero(status[columns] == Status.USED)
         if len(used) == len(columns):

@@ -1,7 +1,8 @@
 """A cheap look at every series, which passes on those that could hold a change.
 
 It sums the residuals over stretches that outline the forms: from a step to an end, over a short
-time, and from a step on against the season's first harmonic.
+time, and from a step on against the season's first harmonic. A series passes if
+one of them gains as much as the change that it outlines would cost.
 """
 
 from typing import NamedTuple
@@ -9,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel
-from .._tuning import LENIENCE_OF_SCREEN, MOST_VARIANCE
+from .._tuning import MOST_VARIANCE
 from ..forms.season import first_harmonic
+from ..model.centring import counts_of
 from ..model.panel import PanelModel
 from .priors import ChangePrior, form_table
 
@@ -28,16 +30,14 @@ def stretches_for(model: PanelModel, prior: ChangePrior) -> list[Stretches]:
     """Return the stretches of the level, and those of the season if that may change."""
     n_steps = len(model.timeline.clock)
     forms = form_table(prior, model)
-    lenience = 2 * LENIENCE_OF_SCREEN
-    limit = lenience * forms["cost"]
+    limit = 2 * forms["cost"]
     # A step is told by the shorter side of it, whose own weight then matters most.
     steps = np.arange(1, n_steps)
     is_early = steps < n_steps // 2
     first, last = [np.where(is_early, 0, steps)], [np.where(is_early, steps, n_steps)]
     limits = [np.full(len(steps), limit[~forms["is_seasonal"]].min())]
     of_passing = (
-        lenience
-        * np.where(forms["heals"], forms["cost"], forms["cost"] + forms["fading_cost"]).min()
+        2 * np.where(forms["heals"], forms["cost"], forms["cost"] + forms["fading_cost"]).min()
     )
     length = 3
     while length <= n_steps // 3:
@@ -77,9 +77,9 @@ def may_change(residuals: np.ndarray, weights: np.ndarray, parts: list[Stretches
     """Mark the series that pass, given their whitened (component, step, series) residuals."""
     excess = np.zeros(weights.shape[1], np.float32)
     squares = np.einsum("cts,cts,ts->s", residuals, residuals, weights)
-    variance = np.minimum(
-        squares / len(residuals) / np.count_nonzero(weights, axis=0), MOST_VARIANCE
-    ).astype(np.float32)
+    variance = np.minimum(squares / len(residuals) / counts_of(weights > 0), MOST_VARIANCE).astype(
+        np.float32
+    )
     for stretches in parts:
         _raise_excess(residuals, weights, variance, stretches, excess)
     return excess > 0

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._tuning import OTHER_NOISE
 from ..forms import NO_CHANGE
+from ..model.centring import counts_of
 from .changes import Changes
 from .criterion import pruned
 from .forward import Selection, extended
@@ -46,7 +47,7 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
         is_odd=np.zeros(n_series, bool),
         crowding=np.zeros(n_series),
     )
-    counts = np.count_nonzero(batch.weights, axis=1)
+    counts = counts_of(batch.weights.T > 0)
     which = np.flatnonzero(counts > question.timeline.design.shape[1] + 2)
     working = _Working(batch, question)
     for turn in range(_ROUNDS):
@@ -100,7 +101,7 @@ class _Working:
         own = np.flatnonzero(changes.counts)
         for _ in range(_MOST_STRETCHES):
             stretches = weakest_stretches(
-                changes.take(own), weights[which[own]] > 0, question.log_rates
+                changes.take(own), weights, which[own], question.log_rates
             )
             is_weak = stretches.strength.min(axis=0) < question.critical
             if not is_weak.any():
@@ -121,8 +122,9 @@ class _Working:
         there is one, the search also starts afresh with sudden forms alone.
         """
         question = self._question
-        if replaces:
-            changes = self._replaced(question, which, changes).changes
+        if replaces and len(own := np.flatnonzero(changes.counts)):
+            changes = changes.copy()
+            changes.put(own, self._replaced(question, which[own], changes.take(own)).changes)
         more = self._extended(question, which, changes)
         has_grown = more.changes.counts > changes.counts
         own = np.flatnonzero(has_grown & _are_gradual(more.changes).any(axis=0))
