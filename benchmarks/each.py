@@ -194,6 +194,15 @@ def many_changes():
         row(count, int(result.changes_found), f"{seconds:.2f}")
 
 
+def more_dates(given):
+    heading("Ten times as many dates", "Dates", "Measured", "Target", "")
+    cubes = [given["forest"](SEEDS[0], side=192, n=n, patches=70)[0] for n in (184, 1840)]
+    cubes[0].buhda.detect_each(season="year")
+    turns = [[timed(cube.buhda.detect_each, season="year")[1] for cube in cubes] for _ in range(3)]
+    short, long = np.median(turns, axis=0)
+    row("184 to 1,840", f"{long / short:.1f}×", "≤ 11", verdict(long <= 11 * short))
+
+
 def peers(given):
     """The peers run on a corner of the scene, where all are scored. All take three turns, so that
     they meet the machine in the same states."""
@@ -260,7 +269,7 @@ def main():
     warnings.simplefilter("ignore")
     dask.config.set(num_workers=1)
     given = runpy.run_path(SHARED / "trials/scenes.py")
-    tables = {table.__name__: partial(table, given) for table in (scenes, forms, peers)}
+    tables = {table.__name__: partial(table, given) for table in (scenes, forms, more_dates, peers)}
     tables = {"romania": romania, **tables, "many_changes": many_changes, "linear": linear}
     for name in sys.argv[1:] or tables:
         tables[name]()

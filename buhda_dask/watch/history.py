@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from .._tuning import DATE_EFFECT_SERIES
 from ..forms import NO_CHANGE
@@ -41,7 +42,7 @@ class History(NamedTuple):
     def usual_redness(self) -> float:
         return _REDNESS[self.log_shares.argmax()]
 
-    def blank(self, n_series: int, redness: float = np.nan) -> State:
+    def blank(self, n_series: int, redness: float | np.ndarray = np.nan) -> State:
         state = State(*(part.repeat(n_series, axis=-1) for part in self.prior))
         state.redness[:] = redness
         return state
@@ -161,18 +162,19 @@ def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
             (changes.start <= steps) & (steps <= changes.stop) & (changes.form != NO_CHANGE)
         )
         weights = np.where(is_changing.any(axis=1), -1, 1) * weights.astype(float)
-        own, best = values.take(columns, axis=-1), np.full(len(columns), np.nan)
-        likelihoods.append(np.empty((len(_REDNESS), len(columns))))
+        own = values.take(columns, axis=-1)
+        logs = np.empty((len(_REDNESS), len(columns)))
         for k, redness in enumerate(_REDNESS):
             blank = history.blank(len(columns), redness)
             state, _, likelihood, _ = advanced(blank, own, dates, rule, weights)
             spread = np.log(np.einsum("bbs->bs", state.squares) + 1e-300).sum(axis=0)
-            likelihood -= (np.count_nonzero(seen, axis=0) - len(state.imprint)) * spread / 2
-            likelihoods[-1][k] = likelihood
-            likelihood += log_shares[k]
-            is_best, best = ~(likelihood <= best), np.fmax(best, likelihood)
-            for name, part in state._asdict().items():
-                out[name][..., columns[is_best]] = part[..., is_best]
+            logs[k] = likelihood - (tile.counts - len(state.imprint)) * spread / 2
+        likelihoods.append(logs)
+        # A short history barely tells the rednesses apart, so each series takes its posterior mean.
+        posterior = softmax(logs + log_shares[:, None], axis=0)
+        blank = history.blank(len(columns), (np.array(_REDNESS)[:, None] * posterior).sum(axis=0))
+        for name, part in advanced(blank, own, dates, rule, weights).state._asdict().items():
+            out[name][..., columns] = part
     # Too few values for that search: the filter finds their outliers and changes, as it will later.
     if len(others := np.flatnonzero(status > Status.MASKED)):
         blank = history.blank(len(others), history.usual_redness)
