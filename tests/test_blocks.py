@@ -141,22 +141,21 @@ def test_large_memory_is_used_again_only_once_dropped_and_then_returned():
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is told to trim")
-def test_freed_memory_is_kept_only_during_a_task():
+def test_tiles_reuse_their_memory_where_freed_memory_is_returned_as_on_a_worker():
     script = """
 import resource
 import numpy as np
-import pytest
-from buhda_dask.kernels.allocator import keeping_freed_memory
+import buhda_dask
 
-def faults():
+values = np.random.default_rng(0).standard_normal((200, 20_000), "f4")
+buhda_dask.detect_each(values[:, :3000])
+
+def faults(values):
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-    for _ in range(100):
-        np.ones(2**17)
+    buhda_dask.detect_each(values)
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
-with keeping_freed_memory():
-    during = faults()
-assert 10 * during < faults()
+assert faults(np.tile(values, 4)) - faults(values) < 4 * 3 * values.nbytes / resource.getpagesize()
 """
     environment = os.environ | {"MALLOC_TRIM_THRESHOLD_": "65536"}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)

@@ -22,17 +22,19 @@ _IDLE_BYTES, _IDLE_SECONDS = 2**28, 2.0
 
 
 class Arena:
-    """For a run of small analyses. What `empty` gives inside `lend` is void after it."""
+    """Memory for temporary arrays. What `empty` gives inside `lend` is void after it."""
 
     def __init__(self) -> None:
-        self._memory, self._used = _fresh(_ARENA_BYTES), 0
+        self._memory = _aligned(_ARENA_BYTES, _LINE)
+        self._used = 0
 
     @contextlib.contextmanager
     def lend(self) -> Iterator[None]:
-        self._used, token = 0, _arena.set(self)
+        used, token = self._used, _arena.set(self)
         try:
             yield
         finally:
+            self._used = used
             _arena.reset(token)
 
     def take(self, size: int) -> np.ndarray | None:
@@ -40,6 +42,12 @@ class Arena:
             return None
         start, self._used = self._used, self._used + -(-size // _LINE) * _LINE
         return self._memory[start : start + size]
+
+
+def temporaries() -> contextlib.AbstractContextManager[None]:
+    """Inside a loan, take back at the end of this block what `empty` gives within it."""
+    arena = _arena.get()
+    return contextlib.nullcontext() if arena is None else arena.lend()
 
 
 _arena: contextvars.ContextVar[Arena | None] = contextvars.ContextVar("arena", default=None)
@@ -90,6 +98,12 @@ def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     size, arena = math.prod(shape) * np.dtype(dtype).itemsize, _arena.get()
     memory = None if arena is None else arena.take(size)
     return (_fresh(size) if memory is None else memory).view(dtype).reshape(shape)
+
+
+def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    out = empty(shape, dtype)
+    out.fill(0)
+    return out
 
 
 class Buffers:

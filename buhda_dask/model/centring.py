@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel
+from ..kernels.memory import empty, temporaries
 from ..kernels.vectors import median_of_three
 
 _REACH = 3  # ranges of the running median, beyond which a value is clipped
@@ -41,20 +42,24 @@ def centred(raw: np.ndarray, n_bands: int) -> Centred:
     first = np.zeros(bands.shape[::2])
     if bands.dtype.kind in "iu" and bands.itemsize == 8:  # too wide for a float64
         first, bands = bands[:, 0].astype(float), (bands - bands[:, :1]).view(np.int64)
-    bands = np.ascontiguousarray(bands, np.promote_types(bands.dtype, np.float32))
-    seen = np.isfinite(bands[0])
-    for band in bands[1:]:
-        seen &= np.isfinite(band)
+    values, seen = empty(bands.shape, np.float32), empty(bands.shape[1:], bool)
+    with temporaries():
+        floats = empty(bands.shape, np.promote_types(bands.dtype, np.float32))
+        floats[:] = bands
+        np.isfinite(floats, out=empty(bands.shape, bool)).all(axis=0, out=seen)
+        offset, unit = _offset_and_unit(floats, seen)
+        _scale(floats, seen, offset, np.where(unit > 0, unit, 1).astype(floats.dtype), values)
+    return Centred(values, seen, offset + first, unit)
+
+
+def _offset_and_unit(bands: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ranges = _ranges(bands, seen).astype(float)
     # Where all but isolated values are equal, their own range serves.
     ranges = np.where(ranges[1] > ranges[0], ranges[:2], ranges[2:])
     low, high = ranges[0], ranges[1]
     with np.errstate(invalid="ignore"):  # a series without values
         offset = np.nan_to_num(low / 2 + high / 2).astype(bands.dtype)
-        unit = np.where(high > low, high - low, 0)
-    values = np.empty(bands.shape, np.float32)
-    _scale(bands, seen, offset, np.where(unit > 0, unit, 1).astype(bands.dtype), values)
-    return Centred(values, seen, offset + first, unit)
+        return offset, np.where(high > low, high - low, 0)
 
 
 @kernel

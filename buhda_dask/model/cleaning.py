@@ -7,6 +7,7 @@ from scipy.special import chdtrc, chdtri
 
 from .._jit import kernel
 from .._tuning import CLIP, MOST_BORROWED, TRIM
+from ..kernels.memory import empty, temporaries
 from .centring import Centred
 from .panel import PanelModel, Timeline
 from .regression import normal_equations, residuals_of
@@ -41,7 +42,8 @@ def square_as_rare_as(deviate: float, freedom: int) -> float:
 
 def roughness_about_design(series: Centred, timeline: Timeline) -> Roughness:
     """Measure each series' roughness after a first fit, in its `unit`."""
-    weights = series.seen * (1 / timeline.variance[:, None]).astype(np.float32)
+    weights = empty(series.seen.shape, np.float32)
+    np.multiply(series.seen, (1 / timeline.variance[:, None]).astype(np.float32), out=weights)
     equations = normal_equations(timeline.design, series.values, weights)
     residuals = residuals_of(timeline.design, series.values, equations.solve(timeline.free_ridge))
     rough = roughness(residuals, series.values, series.seen, timeline.variance)
@@ -54,6 +56,19 @@ def cleaned(series: Centred, model: PanelModel, given: np.ndarray | None = None)
     A series' own variance is averaged with the panel's, and its bands' covariance likewise. A
     value's weight falls with the square of its distance from the running median, beyond `CLIP`.
     """
+    values, weights = empty(series.values.shape, np.float32), empty(series.seen.shape, np.float32)
+    with temporaries():
+        scale, whitening, variance_prior = _scaled_and_weighed(series, model, given, weights)
+    np.divide(series.values, scale[:, None].astype(np.float32), out=values)
+    values -= (model.timeline.design @ model.centre).T[..., None].astype(np.float32)
+    unit = np.where(series.unit > 0, series.unit, 1)
+    return Cleaned(values, weights, whitening, variance_prior, series.offset, scale * unit)
+
+
+def _scaled_and_weighed(
+    series: Centred, model: PanelModel, given: np.ndarray | None, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fill `weights`. Return the scales in the series' units, the whitening and variance prior."""
     timeline = model.timeline
     rough = roughness_about_design(series, timeline)
     count = series.counts
@@ -69,13 +84,10 @@ def cleaned(series: Centred, model: PanelModel, given: np.ndarray | None = None)
         components = mixed(whitening / scale, rough.differences)
         whitening = _with_own_covariance(whitening, components, count)
         variance_prior = np.array([borrowed.mean(axis=0), np.ones(len(count))])
-    weights = np.empty(series.seen.shape, np.float32)
     departures = mixed(whitening / scale, rough.departures)
     limit = square_as_rare_as(CLIP, len(whitening))
     _weigh(departures, series.seen, timeline.variance, limit, weights)
-    values = series.values / scale[:, None].astype(np.float32)
-    values -= (timeline.design @ model.centre).T[..., None].astype(np.float32)
-    return Cleaned(values, weights, whitening, variance_prior, series.offset, scale * unit)
+    return scale, whitening, variance_prior
 
 
 @kernel
@@ -95,7 +107,7 @@ def _weigh(
 
 def mixed(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Multiply each series' (row, band, series) matrix into its (band, step, series) values."""
-    out = np.empty((len(matrices), *values.shape[1:]), np.float32)
+    out = empty((len(matrices), *values.shape[1:]), np.float32)
     _mix(np.array(matrices, np.float32, order="C"), np.ascontiguousarray(values, np.float32), out)
     return out
 
@@ -125,7 +137,7 @@ def covariances(components: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _add_products(components: np.ndarray, limit: float, lower: np.ndarray) -> None:
+def _add_products(components: np.ndarray, limit: np.float32, lower: np.ndarray) -> None:
     n_rows, n_steps, n_series = components.shape
     shares = np.empty(n_series, np.float32)
     for t in range(n_steps):

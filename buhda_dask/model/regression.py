@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import helper, kernel
+from ..kernels.memory import empty, temporaries, zeros
 from ..kernels.vectors import subtract
 
 _ROUNDING = 1e-6  # of a single float's sums: a smaller share of a column is not told from nothing
@@ -19,7 +20,10 @@ class NormalEquations(NamedTuple):
     def solve(self, ridge: np.ndarray) -> np.ndarray:
         """Return the (band, column, series) coefficients, given each column's prior precision."""
         coefficients = self.products.astype(float)
-        _solve(self.moments, ridge, coefficients)
+        with temporaries():
+            upper = empty(self.moments.shape, np.float64)
+            upper[:] = self.moments
+            _solve(self.moments, upper, ridge, coefficients)
         return coefficients
 
 
@@ -29,7 +33,8 @@ def normal_equations(
     """`design` is (step, column), `values` (band, step, series) and `weights` (step, series)."""
     columns = np.ascontiguousarray(design.T, np.float32)
     moments = np.vstack([column * columns[first:] for first, column in enumerate(columns)])
-    return NormalEquations(product(moments, weights), product(columns, values * weights))
+    weighted = np.multiply(values, weights, out=empty(values.shape, np.float32))
+    return NormalEquations(product(moments, weights), product(columns, weighted))
 
 
 def residuals_of(design: np.ndarray, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -44,7 +49,7 @@ def product(matrix: np.ndarray, series: np.ndarray) -> np.ndarray:
     BLAS would round a series' result by its place among the others, and so by the chunks.
     """
     stack = series.reshape(-1, *series.shape[-2:])
-    out = np.zeros((len(stack), len(matrix), series.shape[-1]), np.float32)
+    out = zeros((len(stack), len(matrix), series.shape[-1]), np.float32)
     for values, target in zip(stack, out, strict=True):
         _add_product(np.ascontiguousarray(matrix), np.ascontiguousarray(values), target)
     return out.reshape(*series.shape[:-2], *out.shape[1:])
@@ -67,10 +72,9 @@ def _add_product(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> Non
 
 
 @kernel
-def _solve(moments: np.ndarray, ridge: np.ndarray, right: np.ndarray) -> None:
-    """Gaussian elimination on the upper triangle. `right` is replaced by the solution."""
+def _solve(moments: np.ndarray, upper: np.ndarray, ridge: np.ndarray, right: np.ndarray) -> None:
+    """Gaussian elimination on `upper`, a copy of the moments. `right` becomes the solution."""
     n_bands, k, n_series = right.shape
-    upper = moments.astype(np.float64)
     inverse = np.empty((k, n_series))
     ratio = np.empty(n_series)
     for a in range(k):

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._jit import kernel, subroutine
 from .._tuning import NOISY_DATE, TRIM
+from ..kernels.memory import empty, temporaries
 from ..kernels.vectors import median_of_three
 from .centring import counts_of
 
@@ -44,18 +45,22 @@ def roughness(
     is_calm = are_calm(variance)
     votes = seen
     if not is_calm.all():
-        votes = seen & (is_calm[:, None] | (counts_of(seen[is_calm]) < _FEWEST_CALM))
+        votes = np.logical_and(seen, is_calm[:, None], out=empty(seen.shape, bool))
+        np.copyto(votes, seen, where=counts_of(votes) < _FEWEST_CALM)
     last_calm = np.maximum.accumulate(np.append(0, (np.arange(len(seen)) * is_calm)[:-1]))
     of_differences = (variance + np.minimum(variance[last_calm], NOISY_DATE)) ** -0.5
     factors = np.array([of_differences, variance**-0.5], np.float32)
     out = Roughness(
-        differences=np.empty_like(residuals),
-        departures=np.empty_like(residuals),
+        differences=empty(residuals.shape, np.float32),
+        departures=empty(residuals.shape, np.float32),
         scale=np.empty(residuals.shape[::2], np.float32),
     )
     for band in range(len(residuals)):
         own = Roughness(*(part[band] for part in out))
-        _measure(residuals[band], values[band], seen, votes, factors, own)
+        with temporaries():
+            work = empty((2, len(seen) + 1, seen.shape[1]), np.float32)
+            work[:, 0] = np.nan
+            _measure(residuals[band], values[band], seen, votes, factors, work, own)
     return out
 
 
@@ -66,14 +71,14 @@ def _measure(
     seen: np.ndarray,
     votes: np.ndarray,
     factors: np.ndarray,
+    work: np.ndarray,
     out: Roughness,
 ) -> None:
     """Fill `out` for one band. A neighbour that does not exist is NaN."""
     n_steps, n_series = residuals.shape
     zero, one = np.float32(0), np.float32(1)
     differences, departures = out.differences, out.departures
-    previous = np.full((n_steps + 1, n_series), np.nan, np.float32)
-    earlier = np.full((n_steps + 1, n_series), np.nan, np.float32)
+    previous, earlier = work[0], work[1]
     last_value = np.full(n_series, np.nan, np.float32)
     count = np.zeros(n_series, np.float32)
     ties = np.zeros(n_series, np.float32)

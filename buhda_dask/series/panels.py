@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.cleaning import Status
+from ..kernels.memory import Arena
 from ..kernels.raw import Raw
 from ..kernels.sample import Survey
 from ..model.centring import Centred, centred
@@ -62,12 +63,11 @@ def fit_panel(survey: Survey, settings: Settings) -> EachModel:
     model = untaught_model(settings)
     raw = survey.sample
     status = np.empty(raw.values.shape[1], np.uint8)
-    tiles = list(tiles_of(raw, status, model)) if survey.used else []
-    if not tiles:
+    if not survey.used:
         return model
-    columns = np.concatenate([columns for columns, _ in tiles])
-    parts = zip(*(series for _, series in tiles), strict=True)
-    series = Centred(*(np.concatenate(part, axis=-1) for part in parts))
+    columns, series = _usable(raw, np.arange(len(status)), status, model)
+    if not len(columns):
+        return model
     sample = Sample(series, None if raw.scale is None else raw.scale[columns])
     prior = model.prior._replace(n_places=np.count_nonzero(series.seen) / sample.size)
     panel = taught(sample, model.panel, prior)
@@ -84,21 +84,29 @@ def tiles_of(
 ) -> Iterator[tuple[np.ndarray, Centred]]:
     """Yield the usable series, some at a time, with their columns in `raw`. Set their `status`.
 
-    Each step of `raw` holds a row for each band.
+    Each step of `raw` holds a row for each band. A tile, and whatever `kernels.memory.empty` gives
+    beside it, is void once the next is asked for.
     """
     is_wanted = np.ones(len(status), bool) if raw.mask is None else raw.mask
     wanted = np.flatnonzero(is_wanted if raw.scale is None else is_wanted & ~np.isnan(raw.scale))
     width = max(_TILE_VALUES // len(raw.values) // 32, 1) * 32
+    arena = Arena()
     for start in range(0, len(wanted), width):
         columns = wanted[start : start + width]
-        is_run = columns[-1] - columns[0] == len(columns) - 1
-        values = raw.values[:, columns[0] : columns[-1] + 1] if is_run else raw.take(columns).values
-        series = centred(values, model.panel.n_bands)
-        usable = np.where(series.unit.any(axis=0), Status.USED, Status.CONSTANT)
-        is_short = series.counts < model.min_count
-        status[columns] = np.where(is_short, Status.TOO_FEW_VALUES, usable)
-        used = np.flatnonzero(status[columns] == Status.USED)
-        if len(used) == len(columns):
-            yield columns, series
-        elif len(used):
-            yield columns[used], series.take(used)
+        with arena.lend():
+            columns, series = _usable(raw, columns, status, model)
+            if len(columns):
+                yield columns, series
+
+
+def _usable(
+    raw: Raw, columns: np.ndarray, status: np.ndarray, model: EachModel
+) -> tuple[np.ndarray, Centred]:
+    """Return those of the columns that can be used, and their series. Set the `status` of all."""
+    is_run = columns[-1] - columns[0] == len(columns) - 1
+    values = raw.values[:, columns[0] : columns[-1] + 1] if is_run else raw.take(columns).values
+    series = centred(values, model.panel.n_bands)
+    usable = np.where(series.unit.any(axis=0), Status.USED, Status.CONSTANT)
+    status[columns] = np.where(series.counts < model.min_count, Status.TOO_FEW_VALUES, usable)
+    used = np.flatnonzero(status[columns] == Status.USED)
+    return columns[used], series if len(used) == len(columns) else series.take(used)

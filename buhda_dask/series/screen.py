@@ -12,11 +12,12 @@ import numpy as np
 from .._jit import kernel
 from .._tuning import MOST_VARIANCE
 from ..forms.season import first_harmonic
+from ..kernels.memory import empty, temporaries
 from ..model.centring import counts_of
 from ..model.panel import PanelModel
 from .priors import ChangePrior, form_table
 
-_SEASONAL_PLACES = 12
+_SEASONAL_PLACES = 48
 
 
 class Stretches(NamedTuple):
@@ -76,12 +77,15 @@ def _stretches(
 def may_change(residuals: np.ndarray, weights: np.ndarray, parts: list[Stretches]) -> np.ndarray:
     """Mark the series that pass, given their whitened (component, step, series) residuals."""
     excess = np.zeros(weights.shape[1], np.float32)
+    counts = len(residuals) * counts_of(np.greater(weights, 0, out=empty(weights.shape, bool)))
     squares = np.einsum("cts,cts,ts->s", residuals, residuals, weights)
-    variance = np.minimum(squares / len(residuals) / counts_of(weights > 0), MOST_VARIANCE).astype(
-        np.float32
-    )
+    variance = np.minimum(squares / counts, MOST_VARIANCE).astype(np.float32)
     for stretches in parts:
-        _raise_excess(residuals, weights, variance, stretches, excess)
+        with temporaries():
+            n_sums = len(residuals) * len(stretches.carriers) + 1
+            work = empty((n_sums, len(weights) + 1, len(excess)), np.float32)
+            work[:, 0] = 0
+            _raise_excess(residuals, weights, variance, stretches, work, excess)
     return excess > 0
 
 
@@ -91,13 +95,13 @@ def _raise_excess(
     weights: np.ndarray,
     variance: np.ndarray,
     stretches: Stretches,
+    work: np.ndarray,
     excess: np.ndarray,
 ) -> None:
     """Raise each series' `excess` to the most by which any stretch exceeds its limit."""
     n_components, n_steps, n_series = residuals.shape
     carriers = stretches.carriers
-    totals = np.zeros((n_steps + 1, n_series), np.float32)
-    sums = np.zeros((n_components * len(carriers), n_steps + 1, n_series), np.float32)
+    totals, sums = work[0], work[1:]
     for t in range(n_steps):
         before, after, own = totals[t], totals[t + 1], weights[t]
         for j in range(n_series):
