@@ -197,6 +197,18 @@ DESIGN_PRIOR = 0.03
 # which the sample missed still keeps its scale.
 MOST_BORROWED = 10.0
 
+# A summary
+
+# So many leaders are kept for each date. Three settle it, and the others stand in for those that an
+# outlier has misdated.
+LEADERS_A_DATE = 8
+
+# So many series with the largest CUSUMs lead in any case, and so a narrow table's all do.
+LEADERS_OVERALL = 16
+
+# The leaders of a long panel hold no more values than this, so that the driver stays small.
+LEADER_VALUES = 2**20
+
 # Epochs
 
 # In smooth series a change must lower what is left of the variation by this share, about what a

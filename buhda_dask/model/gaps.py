@@ -207,8 +207,10 @@ def _fillings(counts: Counts, n_steps: int) -> _Fillings:
         return np.asarray(hits > 2 * expected + 3 * np.sqrt(expected) + 3)
 
     is_fine = is_finely_rounded(counts)
+    # Among many repeats few values are off a line, so the steps tell the rounding too.
+    has_long_steps = counts.steps >= 2.5 * counts.near_ties
     return _Fillings(
-        is_repeated=is_fine & has_excess(counts.ties, counts.near_ties / 4),
+        is_repeated=(is_fine | has_long_steps) & has_excess(counts.ties, counts.near_ties / 4),
         is_frozen=is_fine & (counts.most_ties + 1 >= _shortest_frozen(counts, n_steps)),
         is_interpolated=is_fine & has_excess(counts.on_line, counts.near_line / 2),
     )

@@ -79,6 +79,28 @@ def common_noises() -> Noises:
         *_with_white(*_WALK, (_PURE, 0.5, 0.05, 0.005)),
         *_with_white(*_BEND, (1e-3, 1e-5)),
     ]
+    return _of_unit_steps(table)
+
+
+@functools.cache
+def all_noises() -> Noises:
+    """The common noises, and then smoother ones, such as sensors and filtered scans have."""
+    table = [
+        *_with_white(-0.5, 0, (_PURE,)),
+        *_with_white(0.3, 0, (_PURE,)),
+        *_with_white(0.75, 0, (_PURE,)),
+        *_with_white(1.0, -0.25, (_PURE,)),
+        *_with_white(0.9, -0.5, (_PURE,)),
+        *_with_white(1.3, -0.45, (_PURE, 1)),
+        *_with_white(1.4, -0.75, (_PURE,)),
+        *_with_white(1.65, -0.72, (_PURE, 1, 0.1)),
+        *_with_white(1.8, -0.82, (0.1, 0.01)),
+        *_with_white(*_BEND, (_PURE, 1, 0.03)),
+    ]
+    return Noises(*np.hstack([common_noises(), _of_unit_steps(table)]))
+
+
+def _of_unit_steps(table: list[tuple[float, ...]]) -> Noises:
     a, b, innovation, white = np.array(table).T.copy()
     rough = innovation / ((1 + b) * (1 - b + a)) + white  # half the variance of a difference
     return Noises(a, b, innovation / rough, white / rough)

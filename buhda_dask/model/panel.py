@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._tuning import DESIGN_PRIOR, LEAST_OUTLIER_RATE
-from .noises import common_noises
+from .noises import Noises, common_noises
 
 LINE = 2  # columns of the design that come before the user's: the level and the slope
 FLAT = 1e-12  # the prior precision of a coefficient about which nothing is known
@@ -59,7 +59,9 @@ class PanelModel(NamedTuple):
     mixing: np.ndarray  # (component, band): whitens a usual series' scaled bands
     scale_prior: np.ndarray  # (2, band): the weight of a variance's prior in values, and its value
     concurrence: float  # the correlation of two components' squared noise
-    log_shares: np.ndarray  # (component, noise): the prior of each of `common_noises`
+    log_shares: np.ndarray  # (component, noise): the prior of each of the `noises`
+    noises: Noises = common_noises()  # white noise first
+    log_odd: float = 0.0  # how much likelier than usual it is that a series' coefficients are odd
 
     @classmethod
     def untaught(cls, timeline: Timeline, n_bands: int = 1) -> "PanelModel":

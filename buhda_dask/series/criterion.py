@@ -14,6 +14,7 @@ from ..model.kalman import Filter, add_grams
 from .changes import Changes
 from .columns import change_at, cost_of, set_all_columns, width_of
 from .question import Batch, Question
+from .recurrence import CANDIDATE, log_prior_odds
 
 
 class Pruned(NamedTuple):
@@ -59,16 +60,20 @@ def _prune_all(
     n_components, n_models = prior.log_prior.shape
     room = len(changes.form)
     columns, ridge = np.empty((2 * room + 1, n_steps)), np.empty(2 * room)
-    firsts, costs = np.empty(room + 1, np.int64), np.empty(room)
+    candidates = np.empty(room, CANDIDATE)
     extra = np.empty(timeline.rows[-1] - timeline.rows[0] + 1)
     logs = np.empty((n_components + 1, n_models))
     for own in range(len(which)):
-        j, n_changes = which[own], 0
-        firsts[0] = n_design
+        j, n_changes, first = which[own], 0, n_design
         while n_changes < room and changes.form[n_changes, own] != NO_CHANGE:
-            change = change_at(changes, n_changes, own)
-            costs[n_changes] = cost_of(forms, change) + question.start_costs[change.start]
-            firsts[n_changes + 1] = firsts[n_changes] + width_of(forms, change)
+            change, candidate = change_at(changes, n_changes, own), candidates[n_changes]
+            candidate["first"] = first
+            candidate["last"] = first = first + width_of(forms, change)
+            candidate["cost"] = cost_of(forms, change) + question.start_costs[change.start]
+            candidate["middle"] = (change.start + change.stop) / 2
+            candidate["form"] = change.form
+            candidate["log_share"] = forms[change.form]["log_share"]
+            candidate["is_in"] = True
             n_changes += 1
         n_columns = set_all_columns(question.times, forms, changes, own, columns, ridge)
         width = n_design + n_columns + n_components
@@ -103,7 +108,7 @@ def _prune_all(
             prior.noises, table, extra[:n_rows], work, evidence.gram, evidence.log_determinant
         )
         _fit_everything(evidence, prior.ridges, ridge[:n_columns], logs[0])
-        _eliminate(evidence, firsts, costs[:n_changes], logs, np.empty(n_changes), out, own)
+        _eliminate(evidence, candidates[:n_changes], question.may_recur, logs, out, own)
 
 
 @routine
@@ -204,43 +209,59 @@ def _likeliest(logs: np.ndarray, log_prior: np.ndarray) -> int:
 @routine
 def _eliminate(
     evidence: _Evidence,
-    firsts: np.ndarray,
-    costs: np.ndarray,
+    candidates: np.ndarray,
+    may_recur: bool,
     logs: np.ndarray,
-    margins: np.ndarray,
     out: Pruned,
     own: int,
 ) -> None:
-    """Fill `out` for one series. Change `k` has the columns from `firsts[k]` to `firsts[k + 1]`."""
+    """Fill `out` for one series. No change's margin is more than that of its whole set."""
     gram, n_components = evidence.gram, len(evidence.log_prior)
-    best, saved = -np.inf, 0.0
-    for k in range(len(costs)):
-        margins[k] = 0.0
-    for n_left in range(len(costs), -1, -1):
-        weakest = -1
-        for k in range(len(costs)):
-            if not math.isnan(margins[k]):
-                margins[k] = -_log_likelihood(evidence, firsts[k], firsts[k + 1], logs) - costs[k]
-                weakest = k if weakest < 0 or margins[k] < margins[weakest] else weakest
+    y = len(gram) - n_components
+    best = criterion = -np.inf
+    for n_left in range(len(candidates), -1, -1):
+        weakest, costs = -1, 0.0
+        for k in range(len(candidates)):
+            one = candidates[k]
+            if one["is_in"]:
+                one["margin"] = (
+                    -_log_likelihood(evidence, one["first"], one["last"], logs) - one["cost"]
+                )
+                costs += one["cost"]
+                weakest = (
+                    k if weakest < 0 or one["margin"] < candidates[weakest]["margin"] else weakest
+                )
         likelihood = _log_likelihood(evidence, 0, 0, logs)
-        if n_left == len(costs):
-            y, model = len(gram) - n_components, _likeliest(logs[0], evidence.log_prior[0])
-            out.variance_left[own] = (gram[y, y, model] + evidence.prior_squares) / evidence.freedom
+        model = _likeliest(logs[0], evidence.log_prior[0])
+        variance = (gram[y, y, model] + evidence.prior_squares) / evidence.freedom
+        for k in range(len(candidates)):
+            first = candidates[k]["first"]
+            candidates[k]["size"] = gram[first, y, model]
+            candidates[k]["variance"] = -gram[first, first, model] * variance
+        odds = log_prior_odds(candidates, -1) if may_recur else 0.0
+        criterion = likelihood + odds - costs
+        if n_left == len(candidates):
+            out.variance_left[own] = variance
         for component in range(n_components):
-            others = likelihood + saved - logs[-1, component]
+            others = criterion - logs[-1, component]
             for model in range(logs.shape[1]):
                 known = out.best_by_model[component, model, own]
                 out.best_by_model[component, model, own] = max(
                     known, logs[component, model] + others
                 )
-        if likelihood + saved >= best:
-            best = likelihood + saved
-            for k in range(len(costs)):
-                out.margins[k, own] = likelihood + margins[k]
+        if criterion >= best:
+            best = criterion
+            for k in range(len(candidates)):
+                margin = likelihood + candidates[k]["margin"]
+                if may_recur and candidates[k]["is_in"]:
+                    margin += odds - log_prior_odds(candidates, k)
+                out.margins[k, own] = margin if candidates[k]["is_in"] else np.nan
             for model in range(logs.shape[1]):
                 out.log_likelihoods[model, own] = logs[0, model]
         if n_left:
-            for column in range(firsts[weakest], firsts[weakest + 1]):
-                _sweep(gram, column, firsts[0], -1.0, logs[0])
-            margins[weakest] = np.nan
-            saved += costs[weakest]
+            for column in range(candidates[weakest]["first"], candidates[weakest]["last"]):
+                _sweep(gram, column, candidates[0]["first"], -1.0, logs[0])
+            candidates[weakest]["is_in"] = False
+    for k in range(len(candidates)):
+        if out.margins[k, own] > best - criterion:
+            out.margins[k, own] = best - criterion

@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from .._tuning import CROWDED_VARIANCE, MILD_OUTLIERS, ODD_CHANCE
 from ..model.cleaning import Cleaned, mixed
-from ..model.noises import common_noises
+from ..model.noises import Noises
 from ..model.panel import PanelModel, Timeline
 from ..model.regression import normal_equations, residuals_of
 from ..model.roughness import are_calm
@@ -18,8 +18,6 @@ from .priors import ChangePrior, form_table, strengths_of
 from .question import Batch, NoisePrior, Question
 from .screen import Stretches, may_change, stretches_for
 from .search import Answers, search
-
-_MOST_AT_ONCE = 6  # changes. Time grows as their cube, so more are sought in halves of the series
 
 
 class Found(NamedTuple):
@@ -110,7 +108,9 @@ class Fitter:
     def _is_crowded(self, answers: Answers) -> np.ndarray:
         """Whether further changes are likely, and are wanted or hide the others."""
         wants_more = self.prior.max_changes >= self._question.room
-        return np.asarray(answers.crowding > (0 if wants_more else CROWDED_VARIANCE))
+        if self.prior.may_recur:
+            wants_more = 2 * answers.changes.counts >= self._question.room
+        return np.asarray(answers.crowding > np.where(wants_more, 0, CROWDED_VARIANCE))
 
     def _within(self, series: Cleaned, steps: slice) -> tuple[Changes, bool]:
         """Return one series' changes among those steps alone, and whether they are crowded."""
@@ -168,19 +168,21 @@ def _question(model: PanelModel, prior: ChangePrior) -> Question:
     timeline = model.timeline
     # The prior density of the coefficients is Gaussian, but falls no lower than at this distance.
     n_shrunk = np.count_nonzero(model.ridge > timeline.free_ridge)
-    odd_cost = chdtri(max(n_shrunk, 1), ODD_CHANCE) / 2
+    odd_cost = chdtri(max(n_shrunk, 1), ODD_CHANCE) / 2 - model.log_odd
     return Question(
         timeline=timeline,
         times=times_of(timeline),
         log_rates=np.log(timeline.outlier_rate) * are_calm(timeline.variance),
         start_costs=np.zeros(len(timeline.clock)) if prior.log_odds is None else -prior.log_odds,
         noise=NoisePrior(
-            noises=common_noises(),
+            noises=Noises(*map(np.array, model.noises)),
             ridges=np.array([model.ridge, timeline.free_ridge]),
             log_prior=np.hstack([model.log_shares, model.log_shares - odd_cost]),
         ),
         forms=form_table(prior, model),
         critical=float(prior.critical),
         min_size=prior.min_size,
-        room=min(prior.max_changes + 2, _MOST_AT_ONCE),
+        end_size=prior.end_size or prior.min_size,
+        may_recur=prior.may_recur,
+        room=min(prior.max_changes + 2, prior.most_at_once),
     )

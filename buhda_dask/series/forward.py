@@ -15,6 +15,7 @@ from .columns import Times, change_at, cost_of, ridge_of, set_columns, width_of
 from .fit import Fit, add_column
 from .proposals import Context, Places, best_change, close_places, open_places
 from .question import Batch, Question
+from .recurrence import USUAL_SAVING
 
 
 class Selection(NamedTuple):
@@ -64,6 +65,7 @@ def _extend(
     n_steps, n_design = timeline.design.shape
     n_components, n_noises = batch.components.shape[1], len(noises.white)
     steps, ranks = np.empty(n_steps, np.int64), np.empty(n_steps, np.int64)
+    lenience = USUAL_SAVING * question.may_recur
     products = np.empty(n_design + 2 * question.room + n_components)
     for own in range(len(which)):
         j, size = which[own], 0
@@ -91,7 +93,7 @@ def _extend(
                 basis[column, i] = timeline.design[t, column]
             for component in range(n_components):
                 residuals[component, i] = batch.components[j, component, t]
-        open_places(places, cycles, question.min_size)
+        open_places(places, cycles, question.end_size)
         set_filter(noises, models[own] % n_noises, rows, weights, filter)
 
         squares = n_components * batch.variance_prior[j, 0] * batch.variance_prior[j, 1]
@@ -114,7 +116,7 @@ def _extend(
                 change, score, gain = best_change(Context(fit, times, forms, places, work))
             cost = cost_of(forms, change) + places.cost[change.start]
             if form == NO_CHANGE:
-                is_worth = score >= 0 or gain >= 2 * MOST_VARIANCE * cost
+                is_worth = max(score + cost, gain / (2 * MOST_VARIANCE)) >= cost - lenience
                 if change.form == NO_CHANGE or not (is_worth or is_forced):
                     break
                 changes.start[row, own] = steps[change.start]

@@ -1,6 +1,5 @@
 """What the caller asks of each series, and the price that this puts on each change."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -19,6 +18,9 @@ class ChangePrior(NamedTuple):
     min_size: int  # the fewest values between two changes, and between a change and an end
     max_changes: int
     log_odds: np.ndarray | None = None  # (step): of a change starting there, against the usual
+    end_size: int | None = None  # in place of `min_size` between a change and an end
+    may_recur: bool = False  # whether changes make others like them likelier: see `recurrence`
+    most_at_once: int = 6  # changes. Time grows as their cube, so more are sought in halves
 
 
 _N_KNOTS = max(len(form.knots) for form in FORMS.values())
@@ -30,6 +32,7 @@ _FORM_RECORD = np.dtype(
         ("height", float, (_N_KNOTS,)),
         ("shortest", np.int64),
         ("longest", float),
+        ("log_share", float),  # of the prior odds of all forms
         ("cost", float),  # in log likelihood; infinite for a form that is not looked for
         ("bend_cost", float),  # the further cost of a lasting slope after the change
         ("fading_cost", float),  # and of a slope that fades
@@ -40,7 +43,6 @@ _FORM_RECORD = np.dtype(
 )
 
 
-@functools.cache
 def form_shapes() -> np.ndarray:
     """Return a record for each form, at the index of its code. All its costs are infinite."""
     table = np.zeros(max(FORMS) + 1, _FORM_RECORD)
@@ -58,11 +60,12 @@ def form_table(prior: ChangePrior, model: PanelModel) -> np.ndarray:
 
     A change costs the log likelihood that noise alone would gain with the chance allowed.
     """
-    table = form_shapes().copy()
+    table = form_shapes()
     bend_cost = _gain_of_chance(BEND_CHANCE, 1, model)
     for code in prior.forms:
         form = FORMS[code]
         chance = 10**-prior.critical * _share(code, prior, model)
+        table["log_share"][code] = math.log(_share(code, prior, model) * prior.n_places)
         table["cost"][code] = _gain_of_chance(chance, 1 + form.is_seasonal, model)
         if form.may_bend:
             table["bend_cost"][code] = bend_cost

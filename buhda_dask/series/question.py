@@ -37,4 +37,6 @@ class Question(NamedTuple):
     forms: np.ndarray  # from `priors.form_table`
     critical: float
     min_size: int
+    end_size: int
+    may_recur: bool
     room: int  # for changes

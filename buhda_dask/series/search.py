@@ -72,7 +72,7 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
         out.is_odd[which] = likeliest >= len(question.noise.noises.white)
         is_other = logs[likeliest, own] >= logs[working.models[which], own] + OTHER_NOISE
         working.models[which] = likeliest
-        which = which[is_other | ((kept.counts > 0) & (changes.counts > 1))]
+        which = which[is_other | ((kept.counts > 0) & ((changes.counts > 1) | question.may_recur))]
     return out
 
 
@@ -122,6 +122,10 @@ class _Working:
         there is one, the search also starts afresh with sudden forms alone.
         """
         question = self._question
+        if question.may_recur and not replaces:
+            # A jump that fades can stand for two that undo each other, and hide their recurrence.
+            question = question._replace(forms=question.forms.copy())
+            question.forms["fading_cost"] = np.inf
         if replaces and len(own := np.flatnonzero(changes.counts)):
             changes = changes.copy()
             changes.put(own, self._replaced(question, which[own], changes.take(own)).changes)
@@ -138,6 +142,8 @@ class _Working:
                 sudden.counts >= more.changes.counts[own]
             )
             more.changes.put(own[is_better], sudden.take(np.flatnonzero(is_better)))
+        if question.may_recur and not replaces:
+            return self._replaced(question, which, more.changes, sizes=(2,)).changes
         return more.changes
 
     def _extended(
@@ -145,11 +151,11 @@ class _Working:
     ) -> Selection:
         return extended(self._batch, question, which, self.models[which], changes, exactly)
 
-    def _replaced(self, question: Question, which: np.ndarray, changes: Changes) -> Selection:
+    def _replaced(self, question: Question, which: np.ndarray, changes: Changes, sizes: tuple[int, ...] = (1, 2)) -> Selection:
         """Replace each change, and then each two neighbours, by the best one beside the others."""
         changes, criterion = self._extended(question, which, changes, exactly=0)
         rows = np.arange(question.room)[:, None]
-        for size in (1, 2):
+        for size in sizes:
             first = np.zeros(len(which), np.int64)
             while len(own := np.flatnonzero(first + size <= changes.counts)):
                 before = changes.take(own)
