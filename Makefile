@@ -39,7 +39,6 @@ bench: .venv/installed-bench
 
 bench-accuracy: .venv/installed-bench
 	$(BIN)/python -m benchmarks.accuracy
-	$(BIN)/python -m benchmarks.ablation
 	$(BIN)/python -m benchmarks.deliveries
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.real_data
 	[ ! -d ../shared/data ] || $(BIN)/python -m benchmarks.each

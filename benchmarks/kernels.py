@@ -60,7 +60,7 @@ def with_lanes(noises, tables, extra, gram, work):
 def vector_type():
     noises = common_noises()
     tables = np.random.default_rng(0).standard_normal((SERIES, STEPS, COLUMNS))
-    given, work = (noises, tables, np.zeros(STEPS)), Filter.of(STEPS, COLUMNS)
+    given, work = (noises, tables, np.zeros(STEPS)), Filter.of(COLUMNS)
     grams = np.zeros((2, COLUMNS, COLUMNS, len(noises.white)))
     calls = (lambda: plain(*given, grams[0]), lambda: with_lanes(*given, grams[1], work))
     without, with_it = (min(timeit.repeat(call, number=1, repeat=20)) / SERIES for call in calls)

@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 import psutil
+import xarray as xr
+import zarr
 
 import buhda_dask
 
 from .report import row, verdict
-from .stores import PeakMemory, cluster, opened, store
+from .stores import PeakMemory, SlowStore, cluster, opened, store, timed
 from .timing import at_most, median, scan
 
 CALLS = {
@@ -17,7 +19,7 @@ CALLS = {
     "`detect_each`": lambda data: int(data.buhda.detect_each().changes_found.sum()),
     "`segment`": lambda data: data.buhda.segment().sizes["change"],
 }
-_LINEAR = 13  # ten times, and the machine's noise
+_LINEAR = 11
 
 
 def _ten_times(case, small, large):
@@ -61,6 +63,22 @@ def sparse_in_millions(folder, runs=5, p=4_000_000):
     right = sum(len(own) == 2 and abs(own - made["changes"]).max() <= 1 for own in found)
     detail = "; ".join(str(own.tolist()) for own in found)
     row("+4 in 2 of 4 × 10⁶ series", f"{right} of {runs}", runs, verdict(right == runs), detail)
+
+
+def slow_store(folder, n_chunks=128):
+    """Each chunk takes a second to come, as from a distant object store."""
+    path, seconds = os.path.join(folder, "slow.zarr"), {}
+    made = buhda_dask.simulate(shape=(100, n_chunks * 500), changes=[50], chunks=(100, 500))
+    made.to_zarr(path, mode="w", consolidated=False)
+    data = xr.open_zarr(
+        SlowStore(zarr.storage.LocalStore(path, read_only=True)), consolidated=False
+    )
+    for workers in (16, 1):
+        with cluster(workers, "1GB", folder):
+            opened(path).buhda.detect()  # so that every worker has loaded its kernels
+            seconds[workers] = timed(lambda: data["values"].buhda.detect())[0]
+    gain, detail = seconds[1] / seconds[16], f"{seconds[1]:.0f} s to {seconds[16]:.1f} s"
+    row("A slow store, 16 workers against one", f"{gain:.1f}×", "≥ 12", verdict(gain >= 12), detail)
 
 
 def _hold_to(core):

@@ -15,8 +15,9 @@ from distributed import Client
 
 import buhda_dask
 
+from .released import many_groups, tables
 from .report import heading, row, verdict
-from .scaling import more_series, more_steps, sparse_in_millions, two_workers
+from .scaling import more_series, more_steps, slow_store, sparse_in_millions, two_workers
 from .stores import (
     CHANGES,
     STEPS,
@@ -29,7 +30,7 @@ from .stores import (
     timed,
 )
 from .timing import at_most, command, imports, median, scan, written
-from .workloads import first_run, fmri, geotiffs, many_groups, night, night_growth, patches, scene
+from .workloads import first_run, fmri, geotiffs, night, night_growth, patches, scene
 
 
 def detection(data, repeats=3, truth=CHANGES, **options):
@@ -65,7 +66,7 @@ def in_memory(folder):
         detail = f"{ours:.2f} s against {seconds:.2f} s; it finds {len(found)} changes of 3"
         row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
     epochs, changes = median(lambda: buhda_dask.segment(panel))[0], detection(panel)
-    at_most("In memory, `segment`", epochs / changes, 1.5, "× `detect`", f"{epochs:.2f} s")
+    at_most("In memory, `segment`", epochs / changes, 1, "× `detect`", f"{epochs:.2f} s")
     ours, paper = detection(panel), detection(panel, truth=None, method="paper")
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
 
@@ -97,7 +98,7 @@ def _too_large(client, path, folder, case, limit, **options):
         runs = [detection(opened(path, counted), 1, **options) for counted in (None, None, log)]
     seconds = sorted(runs)[1]
     restarts = len(set(before.values()) - set(client.run(os.getpid).values()))
-    sound = most_reads(log) <= 6 and not restarts and peak.bytes < 500e6
+    sound = most_reads(log) == 1 and not restarts and peak.bytes < 500e6
     detail = (
         f"{seconds:.1f} s; a scan {one_scan:.1f} s; reads of a chunk: {most_reads(log)}; "
         f"restarts: {restarts}; driver {peak.bytes / 1e6:.0f} MB"
@@ -110,10 +111,10 @@ def _too_large(client, path, folder, case, limit, **options):
 def too_large(folder):
     plain, seasonal = store(folder, 2048), store(folder, 2048, seasonal=True)
     with cluster(2, "1GB", folder) as client:
-        without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 3)
+        without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 2.5)
         epochs, _ = median(lambda: opened(plain).buhda.segment())
-        at_most("The same, `segment`", epochs / without, 1.5, "× `detect`", f"{epochs:.1f} s")
-        seconds = _too_large(client, seasonal, folder, "With gaps and season", 5, season="year")
+        at_most("The same, `segment`", epochs / without, 1, "× `detect`", f"{epochs:.1f} s")
+        seconds = _too_large(client, seasonal, folder, "With gaps and season", 2.5, season="year")
         at_most("With gaps and season", seconds / without, 2, "× without", "")
 
 
@@ -171,6 +172,7 @@ CASES = (
     night,
     night_growth,
     many_groups,
+    tables,
     first_run,
     in_memory,
     fits,
@@ -182,6 +184,7 @@ CASES = (
     more_steps,
     sparse_in_millions,
     two_workers,
+    slow_store,
     start_up,
 )
 

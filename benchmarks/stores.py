@@ -61,6 +61,13 @@ class CountingStore(zarr.storage.WrapperStore):
         return await super().get(key, prototype, byte_range)
 
 
+class SlowStore(zarr.storage.WrapperStore):
+    async def get(self, key, prototype, byte_range=None):
+        if key.startswith("values/c"):
+            time.sleep(1)  # and not asyncio's, under which one worker would wait for many at once
+        return await super().get(key, prototype, byte_range)
+
+
 def opened(path, log=None):
     source = path
     if log is not None:

@@ -38,8 +38,8 @@ def scene(folder):
     path, log = _scene_store(folder), os.path.join(folder, "reads.log")
     data, options = opened(path), {"season": "year"}
     cases = {
-        "A forest scene, `detect`": (4, lambda: data.buhda.detect(**options)),
-        "With its maps written": (8, lambda: written(data.buhda.detect(**options), folder)),
+        "A forest scene, `detect`": (2.5, lambda: data.buhda.detect(**options)),
+        "With its maps written": (5.5, lambda: written(data.buhda.detect(**options), folder)),
         "`detect_each`, written": (6, lambda: written(data.buhda.detect_each(**options), folder)),
     }
     with cluster(2, "6GB", folder):
@@ -195,20 +195,6 @@ def night_growth(folder, side=1024):
     full, count = _night_seconds(folder, "full", cube[360:400], cube[400:408], cube[408:])
     at_most("A night, with 400 dates of history over 40", long / plain, 1.1, "×", f"{long:.1f} s")
     at_most(f"A night, with {count:,} alerts over none", full / plain, 1.2, "×", f"{full:.1f} s")
-
-
-def many_groups(folder):
-    path = os.path.join(folder, "groups.zarr")
-    if not os.path.exists(path):
-        shape, chunks = (200, 10**6), (200, 25_000)
-        made = buhda_dask.simulate(shape=shape, changes=[60, 140], chunks=chunks)
-        made.to_zarr(path, consolidated=False)
-    data = opened(path)
-    with cluster(2, "6GB", folder):
-        whole, _ = median(lambda: data.buhda.detect())
-        seconds, _ = median(lambda: data.buhda.detect(by={data.dims[1]: 100}))
-    detail = f"{seconds:.1f} s against {whole:.1f} s"
-    at_most("10,000 groups of 100 series", seconds / whole, 6, "× ungrouped", detail)
 
 
 def first_run(folder):

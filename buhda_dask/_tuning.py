@@ -1,7 +1,6 @@
 """Every tuning constant of the default method, with its reason.
 
-Equation numbers are those of docs/method.md. `python -m benchmarks.ablation` shows what each part
-of the model earns.
+Equation numbers are those of docs/method.md.
 """
 
 # One series
@@ -17,136 +16,84 @@ MEDIAN_SQUARE = 0.455
 # 99% efficiency under Gaussian noise.
 CLIP = 2.5
 
-# The limit widens to this many mean absolute deviations of the values nearby, so that a noisy
-# stretch is not flattened to its running median, which looks like steps. 3 of them are 2.2 σ.
-CLIP_SPREAD = 3.0
-
-# The number of values that "nearby" means, here and in (14): the fewest that tell a noisy
-# stretch from one spike.
-NEARBY = 4
-
 # The variance of an estimated log variance, times the number of values. It is 3 for Gaussian
 # differences, and trimming adds a tenth.
 SCALE_ERROR = 3.3
 
-# A step of the running median that is this many scales is the series' own plain step. Noise of
-# any short memory stays below it.
-PLAIN_STEP = 4.5137
-
-# A step is distinct from a design that leaves this share of it. Below that its variance is inflated
-# tenfold, the usual limit of collinearity.
-DISTINCT = 0.1
-
-# The panel's noise
+# The panel's sample, from which `detect_each` and `monitor` learn
 
 # The sample holds this many series, which measures a variance to 1% from ten probes…
 SAMPLE_SERIES = 2048
 # …or fewer where that would be more than this many values, so that the driver stays small.
 SAMPLE_VALUES = 2**20
 
-# Probes of one length, in a wide panel. Their mean square is then known to 18% in each series.
-PROBES = 64
-
-# The least standard error of a log variance (9): about what the sample knows it to. At p = 10⁶
-# nothing else is as large, and without it any small bias would be a change.
-MARGIN = 0.015
-
-# The standard error of a correction to a log variance, as a share of the correction: for noisy
-# dates, for regressors, and for lengths beyond those measured (9).
-CORRECTION_ERROR = 0.3
-
-# Estimates count only beyond this many standard errors: a date's level (4), a misfit (8), a
-# correlation and a kurtosis. About one in a hundred then counts by chance.
+# Estimates count only beyond this many standard errors. About one in a hundred then counts by
+# chance.
 SIGNIFICANT = 2.5
-
-# A date is sharp where its scan stands this many standard deviations above the other dates'. That
-# takes one quiet date in fifteen: too many changes are cheaper to start from than too few.
-SHARP = 1.5
-
-# Before any change is known, probes are no longer than this, and next than its square. Longer ones
-# would mostly measure changes.
-FIRST_LONGEST = 2
 
 # Where a design is fitted, each date's median joins it if its variance is this share of a series'
 # own, and the median is of this many series: its own error is then a tenth of that.
 DATE_EFFECT_VARIANCE = 0.25
 DATE_EFFECT_SERIES = 64
 
-# The search
+# `detect`
 
-# The search, with its windows and its moves, amounts to this many independent tests a step in each
-# norm (12). It is by simulation, beside true changes, where every segment is searched again.
-TESTS_A_STEP = 4.0
-
-# A candidate that is misplaced, or hemmed in by false ones, looks weaker than it is. Until it has
-# been located it may be this many powers of ten short of significance.
-LENIENCE = 3.0
-
-# A change is located in the shortest window in which it is this many powers of ten beyond
-# significance. A fainter one needs all the data that a longer window has.
-CLEAR = 4.0
-
-# Windows about a change have 2, 8, 32… steps a side. A ratio of 4 loses at most half of the
-# statistic against the best window.
-WINDOW_RATIO = 4
-
-# Splits that are tried in each segment, since a node of the tree can straddle a change. The
+# Splits that are tried in each segment, where more changes are asked for than were found. The
 # nearest of seven keeps 80% of the statistic.
 SPLITS = 7
-
-# Rounds of fitting the noise and confirming the changes. Simulated panels settle in two.
-MOST_ROUNDS = 4
 
 # A design is fitted beside no more changes than leave this many steps for each of its columns in
 # a mean segment. With more, the segments' means would leave nothing to fit it from.
 STEPS_A_REGRESSOR = 3
 
-# The second test
+# A panel is worth no more independent series than this, since no model of its noise is better than
+# to about 2%.
+MOST_FREEDOM = 4000.0
 
-# A view reaches at least this many cells either side of a change: three times the memory of AR(1)
-# 0.9, and then some.
-VIEW_REACH = 64
+# What slow noise in the whole panel costs, in log likelihood. Faint walks can imitate a few faint
+# steps, so this trades the power in the paper's scenarios against false alarms on such walks.
+SLOW_PANEL_COST = 11.0
 
-# Candidates share a direction where their cosine is this. Pooling two such directions costs each
-# under a third of its statistic.
-ALIGNED = 0.4
+# The prior chance that a series has other noise than white, if it has no panel to go by; and the
+# most that a panel gives to other noise than its own.
+SLOW_SHARE = 0.5
 
-# The prior odds that a view is not white noise are one to the effective number of series, but no
-# less than this. A common factor can wander where no single series seems to.
-LEAST_WANDER_ODDS = 0.005
+# The share of slow series that is expected, for each unit of the pooled spectrum's excess at low
+# frequencies. A slow series has some ten times the usual power there.
+SLOW_SERIES = 0.1
 
-# Where a wide panel's noise is white, its views have no slow noise or drift either, unless a rare
-# series has. That favours jumps in white noise by at most these log odds.
-PLAIN_CREDIT = 4.0
+# The least chance that a projection has other noise than the panel's.
+SLOW_PROJECTION = 0.002
 
-# In a wide panel the norms are evidence beside the view, worth these log odds. In one series the
-# two tests are the same, and they are worth nothing.
-WIDE_CREDIT = 1.5
+# Slow noise is faint if its innovations have less than this share of the white noise's variance.
+# In a panel that shows none, it has these prior odds against other slow noise.
+FAINT_RATIO = 0.3
+FAINT_ODDS = 0.003
 
-# Two views of a candidate are the same where their correlation is this.
-SAME_VIEW = 0.95
+# White noise is in the grid of noises exactly, and others only nearly. Where the panel's noise is
+# not white, a leader's chance of a false change is taken to be this many times as large.
+GRID_ERROR = 10.0
 
-# The prior odds of noise that never returns to its mean, such as a random walk, against noise that
-# does. Few steps cannot tell the two apart, and under the first nothing faint is a change.
-WALK_ODDS = 0.05
+# The prior precision of a usual series' slope and curve: a tenth of a scale over the whole panel.
+DRIFT_PRECISION = 100.0
 
-# The prior odds of a slope, a curve or a recovery. They must stay well above a ramp's, which at
-# full length is a slope.
-SLOPE_ODDS = 0.02
+# The changes that are fitted at once in one series. More are sought in its halves.
+MOST_AT_ONCE = 32
 
-# A size's prior is log-uniform over this many powers of e: from two standard errors to a hundred.
-SIZE_RANGE = 4.0
+# A leader's change that falls short by no more than this many powers of ten can still tell two
+# neighbouring dates apart, beside one that is significant.
+SUPPORTING = 3.0
 
-# A change that undoes the one before it does so to within this share of its size.
-UNDOING_ERROR = 0.25
+# A sighting is explained by a date that costs it less than this, in log likelihood. And of what a
+# further date would save it, so much is taken for chance.
+EXPLAINED = 5.0
+TOLERANCE = 4.0
 
-# While changes are being shaped, one stays if it adds this to the log likelihood. That is what its
-# size alone will cost.
-LEAST_GAIN = 3.0
+# What a ramp costs beyond a jump, in log likelihood, as its prior odds say.
+RAMP_COST = 3.0
 
-# A sparse projection shrinks each CUSUM by the root of this share of the largest square. Of 10⁶
-# quiet series, some ten then enter beside a change that is just detectable.
-LEADING_SHARE = 0.36
+# An outlier must also have the change's own size to misdate it, which costs this much more.
+OUTLIER_SIZE_COST = 3.0
 
 # Each series' own changes
 
@@ -198,6 +145,34 @@ DESIGN_PRIOR = 0.03
 MOST_BORROWED = 10.0
 
 # A summary
+
+# The Gram matrix has at most this many rows. It then costs about as much as reading the panel.
+GRAM_DATES = 1536
+
+# A narrow panel is its own summary, up to this many values.
+NARROW_VALUES = 2**24
+
+# So many series are kept as they came, to tell a season by.
+INSPECTED_SERIES = 64
+
+# For least squares, values are clipped only this many scales from their running median: beyond any
+# Gaussian noise or walk.
+FAR = 10.0
+
+# A series whose variance is under this many times that of its steps is taken for white noise, when
+# the noise's tails are measured.
+STILL = 1.3
+
+# A series may lead its date if its squared CUSUM is this share of the largest that chance gives.
+# A significant change has at least a third more, of which the scan's coarse windows lose some.
+LEADING = 0.8
+
+# A series is weighed down if its squared CUSUM exceeds the largest that chance gives by this. The
+# fitter can find its change without the sums, in which it would pass for slow noise.
+DOMINANT = 40.0
+
+# Dominant series get their weight back if they are more than this share of the panel.
+MOST_DOMINANT = 1 / 3
 
 # So many leaders are kept for each date. Three settle it, and the others stand in for those that an
 # outlier has misdated.
@@ -263,8 +238,3 @@ FILL_DISTANCE = 20.0
 # A map is in other units if its usual value is this many times the history's largest, or its
 # largest that much below the history's usual. A count is 10,000 reflectances.
 OTHER_UNITS = 30.0
-
-# Warnings
-
-# Drift is "much" where this share of the series have it. AR(1) 0.9 gives about 15% by chance.
-MUCH_DRIFT = 0.25

@@ -4,7 +4,6 @@ import os
 import platform
 import subprocess
 import sys
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,11 +12,11 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 
-from buhda_dask._tuning import CLIP_SPREAD, NEARBY
-from buhda_dask.kernels import contrasts, counts, memory, regression, spikes, tiles
-from buhda_dask.kernels.cleaning import Raw, Recipe
-from buhda_dask.kernels.prepare import prepare
-from buhda_dask.kernels.summaries import summarise
+from buhda_dask.kernels import memory, tiles
+from buhda_dask.kernels.raw import Raw
+from buhda_dask.paper import contrasts, counts, regression, spikes
+from buhda_dask.paper.cleaning import Recipe
+from buhda_dask.paper.sums import prepare
 
 from .helpers import wait_until
 
@@ -38,19 +37,19 @@ def clipping_limits(deviations):
     """1, or a multiple of the later deviations' exponential mean, as they were clipped."""
     limits, mean = [], 0
     for deviation in deviations[::-1]:
-        limits.append(max(CLIP_SPREAD * mean, 1))
-        mean += (min(abs(deviation), limits[-1]) - mean) / NEARBY
+        limits.append(max(spikes._SPREAD * mean, 1))
+        mean += (min(abs(deviation), limits[-1]) - mean) / spikes._NEARBY
     return np.array(limits[::-1])
 
 
-@given(panels(), st.integers(1, 3))
-def test_clipping_passes_over_gaps(values, reach):
+@given(panels())
+def test_clipping_passes_over_gaps(values):
     width = values.shape[1]
     for tile in tiles.tiles_of(values):
-        clean, _ = spikes.despike(tile, np.ones(width), reach, 1.0)
+        clean = spikes.despike(tile, np.ones(width), 1.0)
         for got, series in zip(by_series(clean, width).T, (values - tile.centre).T, strict=True):
             seen = ~np.isnan(series)
-            windows = sliding_window_view(series[seen], 7)[:, 3 - reach : 4 + reach]
+            windows = sliding_window_view(series[seen], 7)
             median = np.pad(np.median(windows, axis=1), 3, "edge")
             limit = clipping_limits(series[seen] - median)
             expected = np.clip(series[seen], median - limit, median + limit)
@@ -62,7 +61,7 @@ def test_a_spike_is_clipped_beside_a_gap():
     values = np.zeros((30, 1))
     values[10], values[11:14] = 50, np.nan
     for tile in tiles.tiles_of(values):
-        clean = by_series(spikes.despike(tile, np.ones(1), 3, 1.0)[0], 1)
+        clean = by_series(spikes.despike(tile, np.ones(1), 1.0), 1)
         assert clean[10] - clean[9] == 1
 
 
@@ -82,50 +81,31 @@ def test_the_fit_is_least_squares(values, k):
 
 @given(panels())
 def test_packed_counts(values):
-    prepared = prepare(Raw(values), Recipe(True, 4))
+    prepared = prepare(Raw(values), Recipe(4))
     if np.isnan(values).any():
-        packed, padding = np.hsplit(prepared.counts, [values.shape[1]])
+        packed, padding = np.hsplit(prepared.sums.counts, [values.shape[1]])
         assert not padding.any()
         so_far = packed[::2].repeat(counts.RUN, axis=0)
         bits = packed[1::2, None] >> np.arange(counts.RUN)[:, None] & 1
         got = so_far + (bits.cumsum(axis=1) - bits).reshape(so_far.shape)
         assert_array_equal(got[1 : len(values) + 1], np.cumsum(~np.isnan(values), axis=0))
     else:
-        assert not len(prepared.counts)
+        assert not len(prepared.sums.counts)
     assert_array_equal(prepared.observed, np.sum(~np.isnan(values), axis=1))
 
 
-@given(panels(), st.booleans(), st.booleans())
-def test_a_series_gives_the_same_bits_alone(values, robust, with_design):
+@given(panels(), st.booleans())
+def test_a_series_gives_the_same_bits_alone(values, with_design):
     n, width = values.shape
-    recipe = Recipe(robust, 4, design=np.sin(np.arange(n))[:, None] if with_design else None)
+    recipe = Recipe(4, design=np.sin(np.arange(n))[:, None] if with_design else None)
 
     def bits(part):
         prepared = prepare(Raw(part), recipe)
-        triples = np.array([[0, 9, 16, 0], [3, 17, n, 0]])
-        weights = 1 / prepared.series.variance[None]
-        cusums = contrasts.cusums(summarise(prepared, None), weights, triples)[:, 0]
-        return np.vstack([prepared.sums, prepared.series.variance, cusums])
+        squares = contrasts.squares(prepared.sums, np.array([[0, 9, 16], [3, 17, n]]))
+        return np.vstack([prepared.sums.sums, prepared.scale, squares])
 
     alone = np.hstack([bits(values[:, j : j + 1]) for j in range(width)])
     assert_array_equal(bits(values), alone)
-
-
-@given(panels(), st.sampled_from(["f4", "f8"]))
-def test_one_call_equals_a_tile_at_a_time(values, dtype):
-    values = np.tile(values, 200).astype(dtype)
-    values[:, -1], values[3, 0] = 7, np.inf
-    with mock.patch("buhda_dask.kernels.prepare.WORTH_COMPILING", 0):
-        at_once = prepare(Raw(values), Recipe(True, 4))
-    by_tiles = prepare(Raw(values, np.ones(values.shape[1], bool)), Recipe(True, 4))
-    np.testing.assert_equal(at_once, by_tiles)
-
-
-def test_the_noise_is_never_finer_than_the_sums_rounding():
-    pulse = np.random.default_rng(0).standard_normal((16, 1))
-    pulse[4:12] += 1e8
-    prepared = prepare(Raw(pulse), Recipe(True, 4))
-    assert np.sqrt(prepared.series.variance) > 2 * np.spacing(abs(prepared.sums).max())
 
 
 def test_large_memory_is_used_again_only_once_dropped_and_then_returned():

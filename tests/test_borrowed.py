@@ -6,17 +6,13 @@ import sys
 
 import numba
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 
 import buhda_dask
 from buhda_dask import _borrowed, _jit
 from buhda_dask.engine import peers
-from buhda_dask.kernels import contrasts, summaries
-from buhda_dask.kernels.cleaning import Raw, Recipe
-from buhda_dask.kernels.prepare import prepare
-from buhda_dask.pipeline import ahead
+from buhda_dask.summary.pooled import Cusums
 
 from .helpers import ROOT, finish, start
 
@@ -72,9 +68,8 @@ def test_editing_a_constant_leaves_no_stale_kernel(tmp_path):
 
 
 def test_the_tests_check_every_kernels_bounds():
-    block = summaries.summarise(prepare(Raw(np.eye(21)), Recipe(True, 4)), None)
     with pytest.raises(IndexError):
-        contrasts.norms(block, np.ones((1, 21), "f4"), np.array([[0, 9, 99, 0]]))
+        Cusums(np.eye(21), np.ones((21, 1))).norms(np.array([[0, 9, 99]]))
 
 
 def test_a_cache_that_cannot_be_written_is_warned_of(tmp_path):
@@ -86,31 +81,6 @@ def test_a_cache_that_cannot_be_written_is_warned_of(tmp_path):
     ran = python("import uses; print(uses.f())", tmp_path, **nowhere)
     assert ran.stdout == "7\n"
     assert "NUMBA_CACHE_DIR" in ran.stderr
-
-
-def test_what_is_compiled_ahead_is_what_a_run_needs(monkeypatch):
-    called, kinds_of = set(), _jit._kinds
-
-    def noting(args):
-        called.add(tuple(map(numba.typeof, args)))
-        return kinds_of(args)
-
-    monkeypatch.setattr(_jit, "_kinds", noting)
-    ahead.call_late_kernels()
-    early = called.copy()
-    called.clear()
-    buhda_dask.simulate(shape=(80, 30), changes=[40], size=3).buhda.detect()
-    assert len(early) > 8
-    assert early <= called
-
-
-def test_the_second_process_of_a_first_run_ends_with_it(monkeypatch):
-    monkeypatch.setattr(ahead, "_can_help", lambda: True)
-    before = set(psutil.Process().children())
-    with ahead.compiling_ahead():
-        (helper,) = set(psutil.Process().children()) - before
-    assert not helper.is_running()
-    assert ahead._started().wait() == 0
 
 
 @pytest.mark.slow

@@ -12,14 +12,58 @@ import xarray as xr
 
 import buhda_dask
 from buhda_dask.jobs import checkpoint
+from buhda_dask.summary import reading
 
-from .helpers import CHANGES, ROOT, finish, positions, slow, small_blocks, start, stepped
+from .helpers import (
+    CHANGES,
+    ROOT,
+    finish,
+    positions,
+    slow,
+    small_blocks,
+    start,
+    stepped,
+    wait_until,
+)
 
-READS = ("reading", "writing the maps", "maps", "finding the groups", "checking the input")
+READS = (
+    "reading",
+    "summarising",
+    "writing the maps",
+    "maps",
+    "finding the groups",
+    "checking the input",
+)
 
 
 def computed(log):
     return [stage for stage in re.findall(r"pass \d+: (.*), \d+ block", log) if stage not in READS]
+
+
+@pytest.fixture
+def summarised(monkeypatch):
+    """The number of series in each block that is summarised."""
+    widths, summarise = [], reading.summarise
+
+    def counting(block, recipe):
+        widths.append(len(block.indices))
+        return summarise(block, recipe)
+
+    monkeypatch.setattr(reading, "summarise", counting)
+    return widths
+
+
+def test_partial_sums_serve_under_another_chunking(cube, tmp_path, summarised):
+    with small_blocks("30kB"):
+        whole = cube.chunk(y=6).buhda.detect(checkpoint=tmp_path)
+        parts = sorted(tmp_path.glob("pass-*"))
+        for part in parts[::2]:
+            part.unlink()
+        summarised.clear()
+        resumed = cube.chunk(x=8).buhda.detect(checkpoint=tmp_path)
+    assert len(parts) > 4
+    assert 0.3 < sum(summarised) / cube[0].size < 0.7
+    xr.testing.assert_allclose(resumed, whole)
 
 
 @pytest.mark.parametrize(
@@ -27,13 +71,15 @@ def computed(log):
     [{}, {"method": "paper"}, {"trend": 1}, {"pca": 4}, {"by": {"y": 9}}, {"by": {"y": 40}}],
     ids=str,
 )
-def test_a_second_run_repeats_no_pass(cube, options, tmp_path, caplog):
+def test_a_second_run_repeats_no_work(cube, options, tmp_path, caplog, summarised):
     with small_blocks("30kB"):
         first = cube.chunk(y=6).buhda.detect(checkpoint=tmp_path, **options)
+    summarised.clear()
     with small_blocks("30kB"), caplog.at_level(logging.INFO, "buhda_dask"):
         second = cube.chunk(x=8).buhda.detect(checkpoint=tmp_path, **options)
     assert "resuming" in caplog.text
     assert computed(caplog.text) == []
+    assert sum(summarised) == options.get("pca", 0)
     xr.testing.assert_allclose(first, second)
     xr.testing.assert_allclose(first, cube.buhda.detect(**options))
 
@@ -53,20 +99,22 @@ def test_other_data_or_options_are_refused(cube, store, buhda):
 
 def test_a_damaged_pass_is_repeated(cube, tmp_path):
     assert positions(cube, checkpoint=tmp_path) == CHANGES
-    assert sum(path.stat().st_size for path in tmp_path.iterdir()) < cube.nbytes / 20
     next(tmp_path.glob("pass-*")).write_bytes(b"PK")
     assert positions(cube, checkpoint=tmp_path) == CHANGES
 
 
-def test_a_checkpoint_of_format_1_resumes(tmp_path):
+def test_a_checkpoint_of_format_1_starts_afresh(tmp_path, caplog):
     fixtures = ROOT / "tests/fixtures/format-1"
     folder = shutil.copytree(fixtures / "checkpoint", tmp_path / "checkpoint")
-    panel, before = buhda_dask.open_panel(fixtures / "panel.csv"), set(folder.iterdir())
-    assert positions(panel, checkpoint=folder) == [20]
-    assert set(folder.iterdir()) >= before
+    panel, old = buhda_dask.open_panel(fixtures / "panel.csv"), set(folder.glob("pass-*"))
+    with caplog.at_level(logging.INFO, "buhda_dask"):
+        assert positions(panel, checkpoint=folder) == positions(panel) != []
+    assert "starts afresh" in caplog.text
+    assert len(old) == 17
+    assert not old & set(folder.iterdir())
     manifest = json.loads((folder / "checkpoint.json").read_text())
-    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"buhda_checkpoint_format": 2}))
-    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+    (folder / "checkpoint.json").write_text(json.dumps(manifest | {"buhda_checkpoint_format": 3}))
+    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
         positions(panel, checkpoint=folder)
 
 
@@ -74,15 +122,16 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
 def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
     """Ten kills, then a SIGTERM and a Ctrl-C."""
     rng, output, folder = np.random.default_rng(seed), tmp_path / "r.zarr", tmp_path / "ck"
-    undisturbed = buhda("detect", store, "--json", "--checkpoint", "whole", "-v")
-    shutil.rmtree("whole")
-    needed = len(computed(undisturbed.err))
+    undisturbed = buhda("detect", store, "--json")
     run = ("detect", store, "-o", output, "--overwrite", "--checkpoint", folder, "--json")
     blow = {10: signal.SIGTERM, 11: signal.SIGINT}.get(seed, signal.SIGKILL)
-    last = needed + 2 if seed % 3 == 0 else rng.integers(1, needed if seed < 10 else 5)
     job = start(*run, *(("--workers", 2) if seed == 1 else ()), DASK_BUHDA__BLOCK_SIZE="20kB")
-    next(line for line in job.stderr if f"pass {last}:" in line)
-    time.sleep(rng.uniform(0, 0.5 if last > needed else 0.003))
+    if seed % 3 == 0:
+        next(line for line in job.stderr if "pass 2:" in line)
+        time.sleep(rng.uniform(0, 0.5))
+    else:
+        wanted = rng.integers(1, 5)
+        wait_until(lambda: len(list(folder.glob("pass-*.npz"))) >= wanted)
     os.killpg(job.pid, blow)
     ran = finish(job)
 
@@ -94,10 +143,9 @@ def test_the_whole_job_killed_and_run_again(store, buhda, tmp_path, seed):
     if blow != signal.SIGKILL:
         assert (ran.code, "Traceback" in ran.err) == (1, False), ran.err
     finished = len(list(folder.glob("pass-*.npz")))
-    assert finished >= min(last - 2, needed)
     again = buhda(*run, "-v")
     assert again.positions == undisturbed.positions
-    assert len(computed(again.err)) == needed - finished
+    assert f"the checkpoint holds {finished} partial sums" in again.err
     assert {path.name for path in tmp_path.iterdir()} == {"cube.zarr", "r.zarr", "ck"}
 
 

@@ -34,9 +34,9 @@ def test_the_table_goes_to_stdout_and_the_log_to_stderr(store, buhda):
     ran = buhda("detect", store)
     assert [int(line.split()[0]) for line in ran.out.splitlines()[1:]] == CHANGES
     assert "series: y (48) × x (64)" in ran.err
-    assert "pass 3: tree" in ran.err
+    assert "pass 1: summarising" in ran.err
     assert len(ran.err.splitlines()) <= 8
-    assert "pass 9: " in buhda("detect", store, "-v").err
+    assert "runs on: " in buhda("detect", store, "-v").err
     assert buhda("detect", store, "-q", "--max-changes", 0) == (0, "no changes found\n", "")
 
 

@@ -94,8 +94,12 @@ def test_the_layers_keep_apart():
         needs.setdefault(module[0], set()).update(m[0] for m in imported if m[0][:1] not in "_")
     needs = {layer: others - {layer} for layer, others in needs.items()}
     graphlib.TopologicalSorter(needs).prepare()  # raises on a cycle
-    assert (needs["kernels"], needs["stats"], needs["engine"]) == (set(), {"kernels"}, {"kernels"})
-    for layer in ("kernels", "stats", "model", "forms", "shared", "each", "epochs"):
+    assert (needs["kernels"], needs["stats"], needs["engine"]) == (
+        set(),
+        {"kernels", "model"},
+        {"kernels"},
+    )
+    for layer in ("kernels", "stats", "model", "forms", "shared", "series", "epochs"):
         sources = "".join(p.read_text() for p in (ROOT / "buhda_dask" / layer).rglob("*.py"))
         assert not re.findall(r"^\s*(?:from|import) (?:dask|distributed|xarray)", sources, re.M)
 

@@ -74,7 +74,8 @@ def test_a_full_disk(store, small_disk, buhda, name):
     buhda("detect", store, "-o", output, "--overwrite").refused(f"cannot write {output}", code=1)
     assert buhda_dask.open_result(output).scale.notnull().all()
     with dask.config.set({"buhda.memory-limit": "20MB"}):
-        buhda("detect", store, "--scratch", small_disk).refused("of scratch space", str(small_disk))
+        ran = buhda("detect", store, "--method", "paper", "--scratch", small_disk)
+    ran.refused("of scratch space", str(small_disk))
 
 
 def test_an_unwritable_output_is_found_before_any_read(store, buhda, tmp_path):

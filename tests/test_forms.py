@@ -1,4 +1,4 @@
-"""Changes that take time, and the interface of a form."""
+"""Shared changes that take time."""
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import buhda_dask
 from benchmarks import accuracy, cases
-from buhda_dask.shared import forms
 
 from .helpers import ROOT, noise, positions
 
@@ -67,28 +66,6 @@ def test_results_of_every_format_have_durations():
         assert result.duration.max() == longest
         assert (result.time_end > result.time_after).any() == (longest > 1)
         assert result.buhda.fitted().notnull().all()
-
-
-def test_a_form_takes_part_once_it_is_defined(monkeypatch):
-    def approach(n_steps, start, duration):
-        return 1 - np.exp(-3 * (np.arange(n_steps)[:, None] - start + 1).clip(0) / duration)
-
-    values = noise(0, 160, 50) + 12 * approach(160, 60, 30)
-    without = buhda_dask.detect(values)
-    monkeypatch.setitem(forms.FORMS, "approach", None)  # so that it goes again
-
-    class Approach(forms.Form):
-        name = "approach"
-        shortest = 4
-        longest = None
-        odds = 0.003
-
-        def columns(self, time, start, duration):
-            return approach(len(time), start, duration)[..., None]
-
-    result = buhda_dask.detect(values)
-    assert (result.position.item(), result.duration.item()) == (60, pytest.approx(30, abs=1))
-    assert without.duration.values.tolist() != result.duration.values.tolist()
 
 
 def test_strength_is_the_same_however_a_change_was_chosen(panel):

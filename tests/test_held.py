@@ -8,9 +8,10 @@ from buhda_dask.engine.scratch import Stored
 from buhda_dask.engine.source import Block
 from buhda_dask.engine.stash import Stash, Storage
 from buhda_dask.kernels import memory
-from buhda_dask.kernels.cleaning import Raw, Recipe
-from buhda_dask.pipeline.held import Held, Reading, answer
-from buhda_dask.stats.contrast import NORMS
+from buhda_dask.kernels.raw import Raw
+from buhda_dask.paper.cleaning import Recipe
+from buhda_dask.paper.held import Held, Reading
+from buhda_dask.paper.reductions import NORMS
 
 from .helpers import noise
 
@@ -31,14 +32,12 @@ def test_scratch_is_written_over_only_once_nothing_looks_at_it(tmp_path):
 
 @pytest.mark.parametrize("allowance", [0, 2**40])
 @pytest.mark.parametrize("was_asked", [False, True])
-@pytest.mark.parametrize("keep", ["values", "sums"])
-def test_a_block_that_dask_spilled_lets_go_of_its_buffer(keep, was_asked, allowance, tmp_path):
+def test_a_block_that_dask_spilled_lets_go_of_its_buffer(was_asked, allowance, tmp_path):
     def ask(held):
-        return answer(held.weighed(recipe, None), None, NORMS, np.array([[0, 20, 50]]))
+        return held.answer(NORMS, np.array([[0, 20, 50]]))
 
-    recipe = Recipe(True, 4, design=noise(1, 50, 2) if keep == "values" else None)
     block = Block(Raw(noise(0, 50, 300)), np.arange(300))
-    held = Held(block, Reading(recipe, Storage(allowance, str(tmp_path)), keep, 0))
+    held = Held(block, Reading(Recipe(4), Storage(allowance, str(tmp_path))))
     if was_asked:
         ask(held)
     spilled = bytearray(serialize_bytes(held))

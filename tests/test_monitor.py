@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import buhda_dask
 from buhda_dask import InputError
 from buhda_dask._tuning import LEVEL_DRIFT, RED_MEMORY
-from buhda_dask.kernels import sample
+from buhda_dask.summary import survey
 from buhda_dask.watch.filtering import VAGUE, advanced
 from buhda_dask.watch.state import Dates, Rule, State
 
@@ -163,7 +163,7 @@ def test_the_filter_is_generalised_least_squares():
 
 def test_the_samples_indices_can_be_recovered():
     index = np.array([0, 7, 2**40])
-    assert_array_equal(sample.indices_of(sample._scramble(index, 3), 3), index)
+    assert_array_equal(survey.indices_of(survey._scramble(index, 3), 3), index)
 
 
 def test_a_state_of_format_1_goes_on():

@@ -41,7 +41,7 @@ class Assassin(SchedulerPlugin):
             os.kill(self.pids[worker], signal.SIGKILL)
 
 
-@pytest.mark.parametrize("kind", [slow("buhda-prepare"), "buhda-tree", slow("maps")])
+@pytest.mark.parametrize("kind", ["buhda-summarising", slow("buhda-sum-"), slow("maps")])
 def test_a_worker_killed(cube, store, client, cluster, buhda, kind):
     client.register_plugin(Assassin(kind, client.run(os.getpid)))
     with small_blocks("20kB"):
@@ -57,12 +57,12 @@ def test_a_worker_killed(cube, store, client, cluster, buhda, kind):
 
 
 @pytest.mark.slow
-def test_a_worker_killed_once_its_blocks_have_fitted_a_season(cube, store, client, cluster):
-    client.register_plugin(Assassin("buhda-pruning", client.run(os.getpid)))
+def test_a_worker_killed_between_the_papers_passes(cube, store, client, cluster):
+    client.register_plugin(Assassin("buhda-tree", client.run(os.getpid)))
     with small_blocks("20kB"):
-        result = buhda_dask.open_panel(store).buhda.detect(season=7)
+        result = buhda_dask.open_panel(store).buhda.detect(method="paper")
     assert cluster.scheduler.plugins.pop("assassin").struck
-    xr.testing.assert_allclose(result.compute().strength, cube.buhda.detect(season=7).strength)
+    xr.testing.assert_allclose(result.compute().l2, cube.buhda.detect(method="paper").l2)
 
 
 @pytest.mark.parametrize("in_scratch", [False, True])
@@ -87,7 +87,7 @@ def test_workers_added_and_retired(cube, store, in_scratch, tmp_path, caplog, mo
 
         monkeypatch.setattr(logging.getLogger("buhda_dask"), "filters", [meddle])
         with caplog.at_level(logging.INFO, "buhda_dask"), small_blocks():
-            result = opened(store, log).buhda.detect(season=7)
+            result = opened(store, log).buhda.detect(method="paper")
         assert first not in client.nthreads()
     assert most_reads(log) == 1 + in_scratch
     assert result.position.values.tolist() == CHANGES
@@ -185,7 +185,7 @@ def test_detach_with_one_thread_and_no_client(store, buhda, tmp_path):
 
 @pytest.mark.slow
 def test_the_drivers_worker_killed(store, cluster, client, buhda, tmp_path):
-    client.register_plugin(Assassin("buhda-pruning", {}))
+    client.register_plugin(Assassin("buhda-summarising", {}))
     assassin, pids = cluster.scheduler.plugins["assassin"], client.run(os.getpid)
     with small_blocks("40kB"), Client(cluster) as leaving:
         future = buhda_dask.submit(store, output="r.zarr", checkpoint="ck", client=leaving)

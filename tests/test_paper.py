@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import buhda_dask
-from buhda_dask.stats.paper.thresholds import shortcut_thresholds, simulated_thresholds
+from buhda_dask.paper.thresholds import shortcut_thresholds, simulated_thresholds
 
 from .helpers import noise, positions, small_blocks, stepped
 from .reference import Reference, cusums, scaled

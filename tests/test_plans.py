@@ -36,7 +36,7 @@ def test_tiny_memory_changes_nothing_and_reads_once(cube, layout, method, tmp_pa
     path, log = write(cube, tmp_path / "cube.zarr", layout), tmp_path / "reads"
     with small_blocks(**TINY), caplog.at_level(logging.INFO, "buhda_dask"):
         result = opened(path, log).buhda.detect(method=method, scratch=tmp_path / "scratch")
-    assert "in memory: 0 B" in caplog.text
+    assert ("in memory: 0 B" in caplog.text) == (method == "paper")  # which alone keeps its sums
     assert "transposed" in caplog.text or layout != "one image a chunk"
     indexes = 8 if layout == "shards" else 1  # a shard's index is read with each of its chunks
     assert most_reads(log) <= 2 * indexes - (indexes == 1)
@@ -109,12 +109,12 @@ def passes(caplog, values, **options):
 def test_passes_do_not_grow_with_the_changes(caplog, method):
     few, many = (
         passes(
-            caplog, buhda_dask.simulate(shape=(4000, 300), changes=range(k, 4000, k)), method=method
+            caplog, buhda_dask.simulate(shape=(2000, 300), changes=range(k, 2000, k)), method=method
         )
-        for k in (1000, 20)
+        for k in (500, 20)
     )
-    assert many[0] >= 199
-    assert 10 < many[1] <= few[1] + 15
+    assert many[0] >= 99
+    assert many[1] <= few[1] + 15 if method == "paper" else many[1] == few[1] == 3  # with the maps
 
 
 def test_a_long_panel():
@@ -128,21 +128,25 @@ def test_what_cannot_fit_is_refused_with_the_numbers(client):
     with pytest.raises(ValueError, match=r"one chunk of the input \(300 × 3,000,000\) is 6.71 GiB"):
         buhda_dask.detect(da.zeros((300, 3_000_000), chunks=-1))
     with pytest.raises(ValueError, match=r"needs .* TiB of scratch space .* set scratch"):
-        buhda_dask.detect(da.zeros((1000, 10**9), chunks=(-1, 20_000), dtype="f4"))
+        buhda_dask.detect(da.zeros((1000, 10**9), chunks=(-1, 20_000), dtype="f4"), method="paper")
     with pytest.raises(ValueError, match="over the limit of 20,000,000"):
         buhda_dask.detect(da.zeros((20_000_001, 1), chunks=-1, dtype="u1"))
 
 
-def test_tasks_have_readable_names_and_number_as_the_docs_say(client, cube):
+@pytest.mark.parametrize("method", ["robust", "paper"])
+def test_tasks_have_readable_names_and_number_as_the_docs_say(client, method):
     def prefixes(dask_scheduler):
         return {name: p.state_counts["memory"] for name, p in dask_scheduler.task_prefixes.items()}
 
     before = client.run_on_scheduler(prefixes)
     with small_blocks(80 * 24 * 4):
         panel = buhda_dask.simulate(shape=(80, 130 * 24), chunks=(80, 24), size=2)
-        assert positions(panel) == panel.attrs["positions"]
+        assert positions(panel, method=method) == panel.attrs["positions"]
     ran = {k: v - before.get(k, 0) for k, v in client.run_on_scheduler(prefixes).items()}
     assert all("buhda" in name for name, count in ran.items() if count)
+    if method == "robust":
+        assert 130 <= sum(ran.values()) <= 2.5 * 130  # a read and a summary a block, and their sums
+        return
     reading = sum(count for name, count in ran.items() if "prepare" in name or "read" in name)
     assert 130 <= reading <= 2 * 130
     assert 5 * 5 <= ran["buhda-tree"] <= 12 * 6  # passes × bundles of 32 blocks
@@ -152,7 +156,7 @@ def test_progress(cube, capsys, monkeypatch):
     cube.buhda.detect()
     assert capsys.readouterr().err == ""
     cube.buhda.detect(progress=True)
-    assert "pass 3: tree" in capsys.readouterr().err
+    assert "pass 1: summarising" in capsys.readouterr().err
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
     cube.buhda.detect(progress=True)
@@ -167,8 +171,8 @@ def with_gaps_and_noisy_dates(cube):
 
 
 @pytest.mark.parametrize("options", [{}, {"season": 7}], ids=str)
-@pytest.mark.parametrize("settings", [{}, TINY], ids=["in memory", "in scratch"])
-def test_what_the_sample_teaches_costs_no_second_read(cube, options, settings, tmp_path):
+@pytest.mark.parametrize("settings", [{}, TINY], ids=["ample memory", "little memory"])
+def test_gaps_noisy_dates_and_a_season_cost_no_second_read(cube, options, settings, tmp_path):
     cube = with_gaps_and_noisy_dates(cube)
     path, log = write(cube, tmp_path / "cube.zarr", "whole series"), tmp_path / "reads"
     with small_blocks(**settings):
@@ -179,13 +183,12 @@ def test_what_the_sample_teaches_costs_no_second_read(cube, options, settings, t
     xr.testing.assert_allclose(result.compute(), cube.buhda.detect(**options))
 
 
-def test_short_of_scratch_the_values_are_read_again(cube, tmp_path, monkeypatch, caplog):
+def test_whole_series_need_no_scratch(cube, tmp_path, monkeypatch):
     path, log = write(cube, tmp_path / "cube.zarr", "whole series"), tmp_path / "reads"
-    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=2.5 * cube.nbytes))
-    with small_blocks(**TINY), caplog.at_level(logging.INFO, "buhda_dask"):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=0))
+    with small_blocks(**TINY):
         assert positions(opened(path, log), season=7) == CHANGES
-    assert "reads of the input: 2" in caplog.text
-    assert most_reads(log) == 2
+    assert most_reads(log) == 1
 
 
 def test_a_masked_block_while_another_run_has_all_the_memory(cube):

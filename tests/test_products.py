@@ -67,7 +67,6 @@ def test_marks_of_missing_values(attrs, gaps):
     assert_allclose(open_panel("v.nc", nodata=50), with_gaps(gaps | (COUNTS == 50), 0.1), rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:many series drift")
 def test_a_valid_range_applies_to_what_xarray_opened_but_not_after_arithmetic():
     labelled(scale_factor=0.1, valid_max=np.uint16(250)).to_netcdf("v.nc")
     opened = xr.load_dataarray("v.nc")
@@ -141,7 +140,6 @@ def test_a_coarser_quality_layer_and_one_that_lacks_a_date(buhda):
     buhda("detect", ".", "--qa", "QA", "--qa-keep", "0").refused("nothing for 2020-01-17")
 
 
-@pytest.mark.filterwarnings("ignore:many series drift")
 def test_quality_layers_are_not_series_and_a_mask_does_not_vary_in_time():
     data = xr.Dataset({"ndvi": labelled(), "QA_PIXEL": labelled()})
     with pytest.warns(UserWarning, match="QA_PIXEL"):

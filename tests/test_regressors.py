@@ -71,7 +71,6 @@ def test_an_unset_season_is_warned_of(recwarn):
     assert not recwarn.list
 
 
-@pytest.mark.filterwarnings("ignore:many series drift")
 def test_trend():
     t = np.linspace(-1, 1, 200)[:, None]
     values = noise(0, 200, 30) + 6 * t * noise(1, 30) + 4 * t**2

@@ -11,10 +11,8 @@ from .. import detect, detect_each, monitor, segment
 from .._errors import InputError
 from .._jit import CANNOT_CACHE, cache_folder
 from .._tuning import SAMPLE_SERIES
-from ..kernels import sample
-from ..kernels.cleaning import Recipe
-from ..kernels.prepare import WORTH_COMPILING, prepare
 from ..kernels.raw import Raw
+from ..summary.survey import digest
 
 _STEPS = 48
 
@@ -42,8 +40,6 @@ def compile_kernels() -> None:
             monitor(values[:-2], season="year", progress=False).buhda.update(values[-2:]).compute()
         bands = xr.concat([values, values.roll(time=1)], "band")[..., :8]
         detect_each(bands, bands="band", progress=False).compute()
-    for dtype in ("f4", "f8"):  # what only large blocks and checkpoints use
-        block = Raw(np.tile(noise, WORTH_COMPILING // noise.size + 1).astype(dtype))
-        prepare(block, Recipe(robust=True, min_count=_STEPS))
-        sample.digest(block, np.arange(block.values.shape[1]))
+    for dtype in ("f4", "f8"):  # what only checkpoints use
+        digest(Raw(noise.astype(dtype)), np.arange(noise.shape[1]))
     print(f"the kernels for this kind of processor are in {folder}")

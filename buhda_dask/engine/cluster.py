@@ -59,7 +59,7 @@ class Cluster:
                 raise InputError(f"worker {address} {error}") from error
 
     def _submit(self, work: Work) -> list[Future]:
-        self.progress.start_pass(len(work.keys))
+        self.progress.start_pass(work.n_blocks or len(work.keys))
         self._release_passes()
         graph = da.optimize(work.graph, work.keys)
         futures = list(self._client.get(graph, work.keys, sync=False, retries=_RETRIES))

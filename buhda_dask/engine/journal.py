@@ -18,6 +18,9 @@ class Journal:
     def bind(self, digest: int) -> None:
         """Learn the checksum of the data, before any pass is recalled."""
 
+    def refuse_other_data(self) -> None:
+        """Raise the error for a checkpoint whose partial sums are of other values."""
+
     def recall(self, request: Any, compute: Callable[[], Answer]) -> Answer:
         return compute()
 

@@ -25,7 +25,7 @@ _LEAST_JOINED = 4  # chunks
 _COPIES = 4  # of a block, in a task: compressed, decoded, merged, and its prefix sums
 _TILE_BYTES_A_STEP = 512  # a thread's buffers, for the narrowest tile
 _MORE_BYTES_A_STEP = 320  # for each further buffer
-_SERIES_BYTES = 57  # status, count, unit, variance, and a weight for each length of window
+_SERIES_BYTES = 8  # its weight
 _DRIVER_BYTES_A_STEP = 1300
 
 
@@ -44,7 +44,6 @@ class Needs(NamedTuple):
     sum_bytes: int  # kept for each value
     sampled: int = 0  # series that the first read sends to the driver
     more_buffers: int = 0  # that a thread needs, beyond the fewest
-    waits_for_sample: bool = False  # before the values can become sums
     may_refit: bool = False
     keeps: bool = True  # False where each task finishes its own series
     blocks_a_thread: int = 2  # at least, where that does not make them tiny
@@ -154,11 +153,9 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
             f"{format_bytes(have.free_scratch)} free: set scratch to a larger disk, or add workers"
         )
 
-    keeps_values = needs.keeps and needs.waits_for_sample and not isinstance(values, np.ndarray)
-    keeps_values &= spilled + staged + values.nbytes <= have.free_scratch
-    space = _Space(kept, spilled, staged, shared, keeps_values)
+    space = _Space(kept, spilled, staged, shared)
     lines = _described(values, needs, have, chunks, block, transpose, space)
-    storage = Storage(allowance, scratch, keeps_values)
+    storage = Storage(allowance, scratch)
     largest, room = max(min(fits, 8 * target), block), room + have.free_scratch - staged
     return Plan(reads, chunks, transpose, shared, storage, largest, room, tuple(lines))
 
@@ -168,7 +165,6 @@ class _Space(NamedTuple):
     spilled: int
     staged: int
     shared: str | None
-    keeps_values: bool
 
 
 def _described(
@@ -180,7 +176,7 @@ def _described(
     transpose: str | None,
     space: _Space,
 ) -> list[str]:
-    (n_steps, *shape), (kept, spilled, staged, shared, keeps_values) = values.shape, space
+    (n_steps, *shape), (kept, spilled, staged, shared) = values.shape, space
     n_series, n_blocks = math.prod(shape), math.prod(map(len, chunks))
     runs_on = counted(have.workers, "worker") if have.workers else "this process"
     lines = [
@@ -199,11 +195,8 @@ def _described(
             f"in memory: {format_bytes(kept - spilled)} of prefix sums",
             f"in scratch: {format_bytes(spilled)}" + f", in {have.scratch}" * bool(spilled),
         ]
-    if keeps_values:
-        lines.append("the values are held likewise, until the regressors can be fitted")
-    reads = 1 + (needs.keeps and needs.waits_for_sample and not keeps_values)
     refits = ", and more if the fit must be repeated" * (needs.keeps and needs.may_refit)
-    lines.append(f"reads of the input: {reads}{refits}; then 1 for the maps")
+    lines.append(f"reads of the input: 1{refits}; then 1 for the maps")
     return lines
 
 

@@ -10,13 +10,14 @@ from dask.task_spec import List, Task, TaskRef
 
 from .cluster import Cluster
 from .journal import Journal
-from .lockstep import Member
 from .moving import Kept, LeftBehind, combine_if_whole, unless_left_behind
 from .source import Block, BlockIndex, PerBlock, Source, Work, task_name
 from .stash import Storage
 from .threads import Threads
 
 Runner = Threads | Cluster
+
+_FAN_IN = 4  # answers that one task combines
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,11 @@ class Pool:
     """The blocks of a `Source`. `name` keeps its passes apart from others' in a checkpoint."""
 
     def __init__(
-        self, source: Source, session: Session, name: str = "", member: Member | None = None
+        self, source: Source, session: Session, name: str = "", n_series: int | None = None
     ) -> None:
         self.source, self.session, self.name = source, session, name
-        self._runner = member or session.runner
+        self.n_steps, self.n_series = len(source.values), n_series or source.n_series
+        self._runner = session.runner
         self._held: list[Any] = []
         self._indices: list[BlockIndex] = []
         self._keeping: tuple[str, Callable[[Block], Kept]]
@@ -76,18 +78,18 @@ class Pool:
         self.announce(action)
         return self._runner.compute(self.source.work(action, function))
 
+    def reduced(
+        self, action: str, function: Callable[[Block], Any], combine: Callable[[list[Any]], Any]
+    ) -> Any:
+        """A read that combines the blocks' answers as they come, in any grouping."""
+        self.announce(action)
+        work = self.source.work(action, function)
+        return self._runner.compute(combined(work, combine, [work.keys]))[0][1]
+
     def total(self, action: str, function: Callable[[Block], np.ndarray]) -> np.ndarray:
         """A read that adds the blocks' answers as they come."""
-        self.announce(action)
-        work = _summed(self.source.work(action, function))
-        answer = self.session.journal.recall(
-            (self.name, action), lambda: {"sum": self._runner.compute(work)[0]}
-        )
-        return answer["sum"]
-
-    def held_here(self) -> list[Any] | None:
-        """What is held, in order, if this process has it."""
-        return list(self._held) if isinstance(self._runner, Threads) else None
+        journal, request = self.session.journal, (self.name, action)
+        return journal.recall(request, lambda: {"sum": self.reduced(action, function, _add)})["sum"]
 
     def close(self) -> None:
         self._runner.release(self._held)
@@ -103,11 +105,23 @@ def _add(parts: list[np.ndarray]) -> np.ndarray:
     return sum(parts[1:], parts[0].copy())
 
 
-def _summed(work: Work) -> Work:
-    name, keys = task_name("sum"), work.keys
+def _named(keys: list[Any], combine: Callable[[list[Any]], Any], parts: list[Any]) -> Any:
+    return keys, combine(parts)
+
+
+def combined(work: Work, combine: Callable[[list[Any]], Any], bundles: list[list[Any]]) -> Work:
+    """Combine each bundle of the work's keys by a tree. Its answer is the keys, and their sum."""
+    name, last = task_name("sum"), []
     layer: dict[Any, Task] = {}
-    while len(keys) > 1 or not layer:
-        level = {(name, len(keys), i): keys[i : i + 4] for i in range(0, len(keys), 4)}
-        layer |= {key: Task(key, _add, List(*map(TaskRef, some))) for key, some in level.items()}
-        keys = list(level)
-    return work.then(name, layer, keys)
+    for number, bundle in enumerate(bundles):
+        keys = bundle
+        while len(keys) > _FAN_IN:
+            level = {
+                (name, number, len(keys), i): keys[i : i + _FAN_IN]
+                for i in range(0, len(keys), _FAN_IN)
+            }
+            layer |= {k: Task(k, combine, List(*map(TaskRef, some))) for k, some in level.items()}
+            keys = list(level)
+        last.append(key := (name, number, 0, 0))
+        layer[key] = Task(key, partial(_named, bundle, combine), List(*map(TaskRef, keys)))
+    return work.then(name, layer, last)

@@ -27,6 +27,12 @@ class Block(NamedTuple):
     labels: np.ndarray | None = None  # each series' group; negative for none
     place: BlockIndex = ()
     disguised: tuple[int, int] = (0, 0)  # the fill values and the filled values that became gaps
+    flat: np.ndarray | None = None  # as `indices`, where those count within the series' group
+
+    def take(self, columns: np.ndarray) -> "Block":
+        if len(columns) == len(self.indices):
+            return self
+        return Block(self.raw.take(columns), self.indices[columns], disguised=self.disguised)
 
     def unmasked(self) -> tuple[Raw, np.ndarray]:
         if self.raw.mask is None or self.raw.mask.all():
@@ -45,11 +51,16 @@ FindGaps = Callable[[np.ndarray], tuple[Any, ...]]
 class Work(NamedTuple):
     graph: HighLevelGraph
     keys: list[Any]
+    n_blocks: int = 0  # that it reads, if those are not its keys
 
     def then(self, name: str, layer: dict[Any, Any], keys: list[Any]) -> "Work":
         """Add a layer of tasks that use this work's answers."""
         needs = {**self.graph.dependencies, name: set(self.graph.layers)}
-        return Work(HighLevelGraph({**self.graph.layers, name: layer}, needs), keys)
+        return Work(
+            HighLevelGraph({**self.graph.layers, name: layer}, needs),
+            keys,
+            self.n_blocks or len(self.keys),
+        )
 
 
 def task_name(action: str) -> str:
@@ -190,9 +201,8 @@ class _Opener:
         mask, scale, labels = (
             None if x is None else np.broadcast_to(x, values.shape[1:]).flatten() for x in extras
         )
-        if self.grid is None:
-            index = flat_indices(self.part, self.shape)
-        else:
+        index = flat = flat_indices(self.part, self.shape)
+        if self.grid is not None:
             labels, index = groups_and_index(self.grid)
         if self.group is not None:
             mask = np.asarray(labels == self.group) & (True if mask is None else mask)
@@ -200,4 +210,6 @@ class _Opener:
         if self.find_gaps is not None:
             found = self.find_gaps(values)
             values, counts = found[0], (found[1], found[2])
-        return self.function(Block(Raw(values, mask, scale), index, labels, self.place, counts))
+        return self.function(
+            Block(Raw(values, mask, scale), index, labels, self.place, counts, flat)
+        )

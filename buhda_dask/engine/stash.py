@@ -16,7 +16,6 @@ from .scratch import Stored
 class Storage(NamedTuple):
     memory: int  # bytes a process may keep, over all runs
     scratch: str | None  # None for the worker's own folder, or the system's
-    keeps_values: bool = False  # until a design can be fitted, in place of a second read
 
 
 def scratch_folder(storage: Storage) -> str:

@@ -67,7 +67,7 @@ class Threads:
         function()
 
     def hold(self, work: Work, each: Callable[[Any], None] = lambda answer: None) -> list[Any]:
-        self.progress.start_pass(len(work.keys))
+        self.progress.start_pass(work.n_blocks or len(work.keys))
         waiting = set(work.keys)
 
         def finished(key: Any, answer: Any, *_: Any) -> None:

@@ -6,12 +6,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from .._tuning import EPOCH_CHANCE, EPOCH_PRICE, LEAST_LEFT, SLOPE_PRICE, SMOOTH_STEPS
-from .gains import Sampled
+from .gains import Standardised
 from .partitions import Path, best_path
 
 FIRST_MOST = 32  # changes in a path, unless the best count comes near that
 
-INSPECTED_SERIES = 128  # of a wide panel. They set the price, and propose the candidates
 _COARSE = 128  # candidates, for choosing between levels and lines
 
 
@@ -38,16 +37,16 @@ class Price(NamedTuple):
         return left * -np.expm1(-(self.change + self.slope + self.parts / self.n_values))
 
 
-def price_of(sample: Sampled, n_series: int) -> Price:
-    values = sample.values[:, :INSPECTED_SERIES]
+def price_of(sample: Standardised, n_series: int, effective: float) -> Price:
+    """`effective` is how many independent series the panel is worth."""
+    values = sample.values
     seen, centred = np.isfinite(values), np.nan_to_num(values - np.nanmean(values, axis=0))
     counts, variation = np.count_nonzero(seen, axis=0), (centred**2).sum(axis=0) + 1e-300
-    last_seen = np.maximum.accumulate(seen * np.arange(len(seen))[:, None])
-    steps = np.nan_to_num(values[1:] - np.take_along_axis(values, last_seen[:-1], axis=0))
+    steps = _steps(values)
     # A smooth series can be cut anywhere with profit, so its cuts must be worth more.
     lag_one = np.clip(1 - (steps**2).sum(axis=0) / 2 / variation, 1e-3, 1)
     smooth = float(np.average(lag_one**SMOOTH_STEPS, weights=lag_one))
-    n_values, effective = float(np.median(counts)) - 1, _effective_series(steps, n_series)
+    n_values = float(np.median(counts)) - 1
     chance = max(chdtri(effective, EPOCH_CHANCE / n_values) / effective, 2) - 1
     change = EPOCH_PRICE * smooth + chance / n_values
     if sample.clock is None:
@@ -59,9 +58,17 @@ def price_of(sample: Sampled, n_series: int) -> Price:
     return Price(change, slope, max(n_values - 1, 1), 2, float(left))
 
 
-def _effective_series(steps: np.ndarray, n_series: int) -> float:
+def _steps(values: np.ndarray) -> np.ndarray:
+    """Return each value less the one before it that was seen, with 0 for gaps."""
+    last_seen = np.maximum.accumulate(np.isfinite(values) * np.arange(len(values))[:, None])
+    return np.asarray(
+        np.nan_to_num(values[1:] - np.take_along_axis(values, last_seen[:-1], axis=0))
+    )
+
+
+def effective_series(values: np.ndarray, n_series: int) -> float:
     """How many independent series the panel is worth, by the correlations of their steps."""
-    width = steps.shape[1]
+    steps, width = _steps(values), values.shape[1]
     unit = steps / np.sqrt((steps**2).sum(axis=0) + 1e-300)
     pairs = (np.square(unit.T @ unit).sum() - width) / max(width * (width - 1), 1)
     chance = 1.5 / len(steps)  # the differences of white noise are dependent
@@ -69,13 +76,13 @@ def _effective_series(steps: np.ndarray, n_series: int) -> float:
 
 
 def lines_fit_better(
-    levels: Sampled, clock: np.ndarray, fixed: np.ndarray, min_size: int, n_series: int
+    columns: np.ndarray, clock: np.ndarray, fixed: np.ndarray, min_size: int, n_series: int
 ) -> bool:
-    scores = []
+    scores, effective = [], effective_series(columns, n_series)
     for own in (None, clock):
-        sample = Sampled(levels.values, own)
+        sample = Standardised.of_columns(columns, own)
         most = min(FIRST_MOST, len(clock) // min_size)
         path = best_path(sample.gains(), fixed[:0], fixed, min_size, most, _COARSE)
-        scores.append(price_of(sample, n_series).criterion(path).min())
+        scores.append(price_of(sample, n_series, effective).criterion(path).min())
     # Faint steps in many series add up to a slope, so there lines must be plainly better.
     return bool(scores[1] < scores[0] - EPOCH_PRICE * (1 - 1 / n_series) - 1e-9)

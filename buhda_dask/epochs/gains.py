@@ -4,77 +4,71 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 
-from .._jit import kernel
-from .._tuning import CLIP
-from ..kernels import contrasts, scales, spikes, tiles
-from ..kernels.cleaning import Recipe, clean
-from ..kernels.lanes import LANES, double, load, store, where
-from ..kernels.prepare import prepare
-from ..kernels.raw import Raw
-from ..kernels.summaries import Summaries, count_between, sum_between, summarise
-from ..stats.contrast import Question
+from .._jit import helper, kernel
+from ..summary.pooled import Pooled
+from ..summary.summary import Summary
 
 Gains = Callable[[np.ndarray], np.ndarray]
 """For each triple, the share of the panel's variation that is explained by splitting it."""
 
 
-def _of_block(block: Summaries, weights: np.ndarray, triples: np.ndarray) -> np.ndarray:
-    """The gains, and last the number of series."""
-    inverse = _inverse_variation(block, weights)
-    placed = triples * np.array([1, 1, 1, 0])
-    return np.append(contrasts.norms(block, inverse, placed)[:, 0], np.count_nonzero(inverse))
+class Standardised(NamedTuple):
+    """Series with the panel's least squares. Each array is (date, series)."""
+
+    values: np.ndarray  # NaN in gaps
+    weights: np.ndarray  # so that the weighted squares of all the series add up to 1
+    clock: np.ndarray | None  # (date), if segments have slopes
+
+    @classmethod
+    def of_columns(cls, columns: np.ndarray, clock: np.ndarray | None) -> "Standardised":
+        """`columns` have a mean of 0 and a variance of 1."""
+        seen = np.isfinite(columns)
+        return cls(columns.astype(float), seen / seen.sum(axis=0) / seen.shape[1], clock)
+
+    @classmethod
+    def of_gram(cls, summary: Summary, pooled: Pooled, clock: np.ndarray | None) -> "Standardised":
+        """The root of the Gram matrix is turned, so that each column is like the others."""
+        values = dct(pooled.values, axis=1, norm="ortho")
+        weights = pooled.shares / (pooled.shares.sum() * summary.survey.used)
+        return cls(values, weights[:, None] + np.zeros_like(values), clock)
+
+    def gains(self) -> Gains:
+        weighted = np.nan_to_num(self.values) * self.weights
+        terms = [self.weights, weighted]
+        if self.clock is not None:
+            time = self.clock[:, None]
+            terms += [self.weights * time, self.weights * time**2, weighted * time]
+        sums = np.zeros((len(terms), len(weighted) + 1, weighted.shape[1]))
+        np.cumsum(terms, axis=1, out=sums[:, 1:])
+
+        def of_triples(triples: np.ndarray) -> np.ndarray:
+            out = np.empty(len(triples))
+            _gains(sums, np.ascontiguousarray(triples), out)
+            return out
+
+        return of_triples
 
 
-GAINS = Question("gains", _of_block, lambda parts: np.sum(parts, axis=0))
+@helper
+def _explained(sums: np.ndarray, start: int, stop: int) -> float:
+    """Return the sum of squares that each series' level, or line, explains in one segment."""
+    total = 0.0
+    for j in range(sums.shape[2]):
+        weight = max(sums[0, stop, j] - sums[0, start, j], 1e-100)
+        value = sums[1, stop, j] - sums[1, start, j]
+        total += value * value / weight
+        if len(sums) > 2:
+            time = sums[2, stop, j] - sums[2, start, j]
+            spread = sums[3, stop, j] - sums[3, start, j] - time * time / weight
+            product = sums[4, stop, j] - sums[4, start, j] - time * value / weight
+            total += product * product / spread if spread > 1e-4 * weight else 0.0
+    return total
 
 
 @kernel
-def _inverse_variation(block: Summaries, weights: np.ndarray) -> np.ndarray:
-    """Of each series' sum of squares about its mean; 0 where its weight is."""
-    n, width = block.sums.shape[0] - 1, weights.shape[1]
-    out, squares = np.empty((1, width), np.float32), np.zeros(width)
-    for t in range(n):
-        for j in range(0, width, LANES):
-            value = double(sum_between(block.sums, t, t + 1, j))
-            store(squares, j, width - j, load(squares, j, width - j) + value * value)
-    for j in range(0, width, LANES):
-        whole = double(sum_between(block.sums, 0, n, j))
-        about = load(squares, j, width - j) - whole * whole / double(count_between(block, 0, n, j))
-        is_used = (double(load(weights, (0, j), width - j)) > 0) & (about > 1e-30)
-        store(out, (0, j), width - j, where(is_used, 1 / about, 0))
-    return out
-
-
-def shares_of(answer: np.ndarray) -> np.ndarray:
-    return np.asarray(answer[:-1] / max(answer[-1], 1))
-
-
-class Sampled(NamedTuple):
-    """Series that the driver holds, without their design and their far spikes."""
-
-    values: np.ndarray  # (date, series), NaN in gaps
-    clock: np.ndarray | None
-
-    def gains(self) -> Gains:
-        weights = np.ones((1, self.values.shape[1]), np.float32)
-        prepared = prepare(Raw(self.values, None, weights[0]), Recipe(False, 1, clock=self.clock))
-        block = summarise(prepared, self.clock)
-        return lambda triples: shares_of(
-            _of_block(block, weights, np.pad(triples, ((0, 0), (0, 1))))
-        )
-
-
-def sampled(raw: Raw, recipe: Recipe, dates: np.ndarray) -> Sampled:
-    """Only spikes beyond any Gaussian noise or walk are clipped, so least squares stays exact."""
-    parts = []
-    for tile in tiles.tiles_of(raw.values):
-        if recipe.design is not None:
-            clean(tile, raw, recipe)
-        scale = scales.trimmed_scale(tile)
-        clipped, _ = spikes.despike(tile, scale, recipe.reach, 4 * CLIP)
-        values, kept = (tiles.by_series(x, len(scale)) for x in (tile.values, clipped))
-        values = values / np.where(scale > 0, scale, 1)
-        parts.append(np.where(abs(kept - values) > 1e-3 * (1 + abs(values)), kept, values)[dates])
-    clock = None if recipe.clock is None else recipe.clock[dates]
-    return Sampled(np.hstack(parts), clock)
+def _gains(sums: np.ndarray, triples: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(triples)):
+        u, v, w = triples[i, 0], triples[i, 1], triples[i, 2]
+        out[i] = _explained(sums, u, v) + _explained(sums, v, w) - _explained(sums, u, w)

@@ -36,20 +36,6 @@ def most_candidates(n_series: int) -> int:
     return min(math.isqrt(2 * _AFFORDABLE // max(n_series, LANES)), _MOST_CANDIDATES)
 
 
-def tabled(gains: Gains, candidates: np.ndarray) -> Gains:
-    """For any triple of the `candidates`, from one pass."""
-    table = np.zeros((len(candidates), len(candidates)))
-    a, b = (index + 1 for index in np.triu_indices(len(candidates) - 1, 1))
-    if len(a):
-        table[a, b] = gains(triples_of(0 * a, candidates[a], candidates[b]))
-
-    def look_up(triples: np.ndarray) -> np.ndarray:
-        u, v, w = candidates.searchsorted(triples).T
-        return np.asarray(table[v, w] + table[u, v] - table[u, w])
-
-    return look_up
-
-
 def _tables(gains: Gains, stretches: list[np.ndarray], min_size: int) -> list[np.ndarray]:
     """For each stretch's candidates, (a, b): the gain of a change at a, if the next is at b."""
     tables, asked = [], []

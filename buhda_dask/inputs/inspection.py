@@ -1,7 +1,7 @@
 """What the sample shows of how the input was read."""
 
 from .._errors import counted, note
-from ..kernels.sample import Survey
+from ..summary.survey import Survey
 from .panel import Panel
 from .times import spelled
 

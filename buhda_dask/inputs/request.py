@@ -66,7 +66,7 @@ class Request:
         settings = replace(
             self.settings,
             design=design_of(self.panel, options, self.settings.joins, self.confounds),
-            clock=clock_of(self.panel) if options.has_slopes else None,
+            has_slopes=options.has_slopes,
             **_forms(self.panel, options),
         )
         return replace(self, options=options, settings=settings)
@@ -110,12 +110,13 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         min(options.shortest, n_steps // 2),
         _most_changes(options, n_steps),
         design_of(panel, options, joins, confounds),
+        clock_of(panel),
         options.scale is not None,
         options.seed,
         options.pca,
         options.by is not None,
         options.n_changes,
-        clock_of(panel) if options.has_slopes else None,
+        options.has_slopes,
         joins,
         options.task == "segment",
         1 if bands is None else bands.shape[1],

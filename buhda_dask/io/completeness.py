@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from ..kernels.cleaning import Status, is_used
+from ..model.usable import Status, is_used
 from ..results.assemble import labels_at
 from ..results.view import View
 from .places import Place

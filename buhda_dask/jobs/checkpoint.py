@@ -1,6 +1,7 @@
-"""Checkpoints: a folder with `checkpoint.json` and one file of plain arrays a finished pass.
+"""Checkpoints: a folder with `checkpoint.json`, and files of plain arrays.
 
-The driver is deterministic, so it resumes by running again and finding its passes answered.
+Each file is a partial sum of the summary, the findings of some groups, or a finished pass of the
+paper's method, whose driver resumes by running again and finding its passes answered.
 """
 
 import io
@@ -13,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, RunError, describe, listed
+from .._errors import InputError, RunError, describe, listed, note
 from .._version import __version__
 from ..engine.journal import Answer, Journal, fingerprint
 from ..engine.progress import logger
 from ..inputs.request import Request
 from ..io.places import Place, StorageOptions
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "checkpoint.json"
 
 _ASKED = "question_floats"
@@ -30,8 +31,9 @@ _START_AFRESH = "delete it, or name another folder, to start afresh"
 def _identity(request: Request) -> dict[str, Any]:
     """All that decides the passes, apart from the values themselves."""
     options, settings, groups = request.options, request.settings, request.groups
-    plain = ("method", "alpha", "norm", "rho", "c_pm", "thresholds", "postprocess", "pca", "seed")
+    plain = ("method", "alpha", "norm", "rho", "c_pm", "thresholds", "postprocess", "pca")
     identity = {name: getattr(options, name) for name in plain} | {
+        "seed": None if options.robust else options.seed,
         "shape": request.panel.values.shape,
         "min_size": settings.min_size,
         "max_changes": settings.max_changes,
@@ -39,17 +41,13 @@ def _identity(request: Request) -> dict[str, Any]:
         "scale": request.scale is not None,
         "mask": request.mask is not None,
         "by": groups and fingerprint((len(groups.names), groups.grid))[0],
-    }
-    # Options that the first release lacked are left out while unset, so that its checkpoints match.
-    later = {
-        "task": "segment" if settings.finds_epochs else None,
-        "auto segments": options.segments == "auto" or None,
+        "task": options.task,
         "n_changes": settings.n_changes,
-        "segments": None if settings.clock is None else _span(settings.clock[:, None]),
-        "runs": settings.joins or None,
-        "season": "auto" if options.finds_season else None,
+        "segments": options.segments,
+        "times": _span(settings.clock[:, None]),
+        "runs": settings.joins,
+        "season": options.finds_season,
     }
-    identity |= {name: value for name, value in later.items() if value is not None}
     return dict(json.loads(json.dumps(identity, default=lambda number: number.item())))
 
 
@@ -88,7 +86,16 @@ class _Checkpoint(Journal):
         if not self._names:
             self._write_manifest()
             return
-        self._manifest = self._read_manifest()
+        found = self._read_manifest()
+        if found["buhda_checkpoint_format"] < FORMAT:
+            note(f"the checkpoint {place} is of an earlier release, so the run starts afresh")
+            for name in self._names - {MANIFEST}:
+                if name.startswith("pass-"):
+                    (place / name).remove()
+            self._names = {MANIFEST}
+            self._write_manifest()
+            return
+        self._manifest = found
         stored: Any = self._manifest["options"]
         names = identity | stored
         if other := [name for name in names if _differs(stored.get(name), identity.get(name))]:
@@ -120,12 +127,15 @@ class _Checkpoint(Journal):
             self._manifest["data"] = f"{digest:016x}"
             self._guarded(self._write_manifest)
         elif self._manifest["data"] != f"{digest:016x}":
-            raise InputError(
-                f"the checkpoint {self._place} is of other data: the values, mask, scale or labels "
-                f"have changed; {_START_AFRESH}"
-            )
+            self.refuse_other_data()
         elif len(self._names) > 1:
             logger.info("resuming: the checkpoint holds %d passes", len(self._names) - 1)
+
+    def refuse_other_data(self) -> None:
+        raise InputError(
+            f"the checkpoint {self._place} is of other data: the values, mask, scale or labels "
+            f"have changed; {_START_AFRESH}"
+        )
 
     def recall(self, request: Any, compute: Callable[[], Answer]) -> Answer:
         # The data's checksum is in the name, lest two jobs that begin together share passes.

@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 _LINE = 64  # a vector that straddles two cache lines takes twice as long
 _HUGE_PAGE = 2**21
 _ARENA_BYTES = 2**25
+_BYTES_A_VALUE = 128
 _MOST_SPARE, _SPARE_BYTES = 4, 2**24
 _IDLE_BYTES, _IDLE_SECONDS = 2**28, 2.0
 
@@ -24,8 +25,9 @@ _IDLE_BYTES, _IDLE_SECONDS = 2**28, 2.0
 class Arena:
     """Memory for temporary arrays. What `empty` gives inside `lend` is void after it."""
 
-    def __init__(self) -> None:
-        self._memory = _aligned(_ARENA_BYTES, _LINE)
+    def __init__(self, n_values: int = _ARENA_BYTES) -> None:
+        """`n_values` is the size of the array from which the temporaries are made."""
+        self._memory = _aligned(min(_BYTES_A_VALUE * n_values, _ARENA_BYTES), _LINE)
         self._used = 0
 
     @contextlib.contextmanager

@@ -6,6 +6,9 @@ import numpy as np
 
 from .tiles import take_columns
 
+Maps = dict[str, np.ndarray]
+"""By the name of a variable of the result. The last axis is the series."""
+
 
 class Raw(NamedTuple):
     values: np.ndarray  # (time, series)

@@ -14,7 +14,7 @@ from .regression import normal_equations, residuals_of
 from .roughness import Roughness, roughness
 
 _KNOWN = 1e6  # the weight of a scale that was given, in values
-_PRECISION = 1e-5  # of a series' range. What a perfect fit leaves is rounding, and not noise
+PRECISION = 1e-5  # of a series' range. What a perfect fit leaves is rounding, and not noise
 
 
 class Cleaned(NamedTuple):
@@ -40,14 +40,19 @@ def square_as_rare_as(deviate: float, freedom: int) -> float:
     return float(chdtri(freedom, chdtrc(1, deviate**2)))
 
 
-def roughness_about_design(series: Centred, timeline: Timeline) -> Roughness:
-    """Measure each series' roughness after a first fit, in its `unit`."""
+def first_residuals(series: Centred, timeline: Timeline, ridge: np.ndarray) -> np.ndarray:
+    """Return the (band, step, series) residuals of the design, whose prior precision is `ridge`."""
     weights = empty(series.seen.shape, np.float32)
     np.multiply(series.seen, (1 / timeline.variance[:, None]).astype(np.float32), out=weights)
     equations = normal_equations(timeline.design, series.values, weights)
-    residuals = residuals_of(timeline.design, series.values, equations.solve(timeline.free_ridge))
+    return residuals_of(timeline.design, series.values, equations.solve(ridge))
+
+
+def roughness_about_design(series: Centred, timeline: Timeline) -> Roughness:
+    """Measure each series' roughness after a first fit, in its `unit`."""
+    residuals = first_residuals(series, timeline, timeline.free_ridge)
     rough = roughness(residuals, series.values, series.seen, timeline.variance)
-    return rough._replace(scale=np.maximum(rough.scale, _PRECISION))
+    return rough._replace(scale=np.maximum(rough.scale, PRECISION))
 
 
 def cleaned(series: Centred, model: PanelModel, given: np.ndarray | None = None) -> Cleaned:
@@ -76,7 +81,7 @@ def _scaled_and_weighed(
     borrowed, usual = np.broadcast_to(model.scale_prior[..., None], (2, *unit.shape))
     if given is not None:
         borrowed, usual = np.full_like(unit, _KNOWN), given[None]
-    usual = np.clip(usual / unit, _PRECISION, 1 / _PRECISION) ** 2
+    usual = np.clip(usual / unit, PRECISION, 1 / PRECISION) ** 2
     scale = np.sqrt((count * rough.scale**2 + borrowed * usual) / (count + borrowed))
     whitening = np.repeat(model.mixing[..., None], len(count), axis=-1)
     variance_prior = np.array([borrowed[0], usual[0] / scale[0] ** 2])

@@ -57,15 +57,14 @@ def _medians(values: np.ndarray) -> np.ndarray:
     return np.asarray((middles[0] + middles[1])[..., 0] / 2, float)
 
 
-def date_variances(own: np.ndarray, seen: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+def date_variances(own: np.ndarray, counts: np.ndarray, cycles: np.ndarray) -> np.ndarray:
     """Return each date's noise variance over a calm date's, from a rough estimate of its `own`.
 
-    It goes by the time of year, and in a wide panel by the date itself. `seen` is (step, series).
+    It goes by the time of year, and in a wide panel by the date itself. `counts` has its values.
     """
-    counts = np.count_nonzero(seen, axis=1)
     dates = np.flatnonzero(counts)
     logs = np.log(np.maximum(own[dates], 1e-3 * own[dates].mean() + 1e-300))
-    variance = np.full(len(seen), own[dates].mean() + 1e-300)
+    variance = np.full(len(counts), own[dates].mean() + 1e-300)
     if cycles.any():
         waves = np.hstack([first_harmonic(k * cycles) for k in (1, 2)])
         waves -= waves[dates].mean(axis=0)
@@ -73,7 +72,7 @@ def date_variances(own: np.ndarray, seen: np.ndarray, cycles: np.ndarray) -> np.
         chance = square_as_rare_as(SIGNIFICANT, 4) * np.var(logs - curve[dates]) / len(dates)
         shape = np.exp(curve * max(1 - chance / max(np.var(curve[dates]), 1e-12), 0))
         variance = shape * np.median(own[dates] / shape[dates]) + 1e-300
-    if seen.shape[1] >= DATE_EFFECT_SERIES:
+    if counts.max() >= DATE_EFFECT_SERIES:
         variance = (counts * own + _BORROWED * variance) / (counts + _BORROWED)
     relative = variance / np.quantile(variance[dates], 0.25)
     return np.where(relative > 1 + DATE_EFFECT_VARIANCE, relative, 1.0)

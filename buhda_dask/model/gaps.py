@@ -305,9 +305,10 @@ def _mark_runs(x: np.ndarray, shortest: float, marked: np.ndarray) -> None:
     A run is true if it is at 0, at the value of a run beside it, as at a detection limit, or long
     and far from the value before.
     """
-    total = moves = 0.0
+    total = moves = ties = 0.0
     for t in range(1, len(x)):
         marked[t] = False
+        ties += x[t] == x[t - 1]
         if abs(x[t] - x[t - 1]) > 0:
             total += abs(x[t] - x[t - 1])
             moves += 1
@@ -319,7 +320,9 @@ def _mark_runs(x: np.ndarray, shortest: float, marked: np.ndarray) -> None:
             continue
         if stop - start > 1:
             is_far = start > 0 and abs(x[start] - x[start - 1]) > _FAR * total / moves
-            is_true = x[start] == 0 or (is_far and stop - start > _LONGEST_GAP // 2)
+            chance = ((ties - (stop - start - 1)) / len(x)) ** (stop - start - 1)  # of such a gap
+            is_long = stop - start > _LONGEST_GAP // 2 and chance < _CHANCE
+            is_true = x[start] == 0 or (is_far and is_long)
             if x[start] == earlier:
                 for t in range(earlier_start, earlier_stop):
                     marked[t] = False

@@ -1,7 +1,7 @@
-"""Generalised least squares under any noise of the family, with a lane a noise.
+"""The Kalman filter, which whitens a series under any noise of the family.
 
-Each step's noise variance is `level` times the usual, and has `extra` more of white noise. An
-infinite `extra` is a gap.
+A value's weight w adds white noise of variance 1 / w - 1, which is its `extra`. An infinite `extra`
+is a gap.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._jit import helper, inlined_summation, kernel, routine, summation
+from .._jit import helper, inlined_summation, routine, summation
 from ..kernels.lanes import LANES, count, double, get, load, put, sqrt, store
 from ..kernels.memory import empty
 from ..kernels.tiles import greater, of_strip
@@ -19,71 +19,16 @@ _AT_ONCE = 4  # values that are added to the Gram matrices in one sweep
 
 
 class Filter(NamedTuple):
-    """Work space."""
+    """Work space for `add_grams`, which gives each lane a noise."""
 
-    gains: np.ndarray  # (step, 3, lane): the two of the state, and the innovation's inverse scale
     state: np.ndarray  # (column, 2, lane)
     innovations: np.ndarray  # (column, value, lane)
     product: np.ndarray  # (1, lane)
 
     @classmethod
-    def of(cls, n_steps: int, n_columns: int) -> "Filter":
-        a, b = 3 * n_steps, 3 * n_steps + 2 * n_columns
-        rows = empty((b + _AT_ONCE * n_columns + 1, LANES), np.float64)
-        return cls(
-            rows[:a].reshape(n_steps, 3, LANES),
-            rows[a:b].reshape(n_columns, 2, LANES),
-            rows[b:-1].reshape(n_columns, _AT_ONCE, LANES),
-            rows[-1:],
-        )
-
-
-def grams(
-    noises: Noises, columns: np.ndarray, level: np.ndarray, extra: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The upper triangles (column, column, noise), and each noise's log determinant."""
-    width, number = columns.shape[1], len(noises.white)
-    out = np.zeros((width, width, number)), np.zeros(number)
-    _grams(noises, columns, level, extra, Filter.of(*columns.shape), *out)
-    return out
-
-
-@kernel
-def _grams(
-    noises: Noises,
-    columns: np.ndarray,
-    level: np.ndarray,
-    extra: np.ndarray,
-    work: Filter,
-    gram: np.ndarray,
-    log_determinant: np.ndarray,
-) -> None:
-    for strip in range(-(-len(noises.white) // LANES)):
-        set_gains(noises, strip, level, extra, work, log_determinant)
-        add_gram(noises, strip, columns, columns.shape[1], extra, work, gram)
-
-
-def whiten(noise: Noises, columns: np.ndarray, level: np.ndarray, extra: np.ndarray) -> np.ndarray:
-    """The columns' innovations under one noise, with a variance of 1."""
-    return _whiten(noise, np.ascontiguousarray(columns), level, extra, Filter.of(len(level), 1))
-
-
-@kernel
-def _whiten(
-    noise: Noises, columns: np.ndarray, level: np.ndarray, extra: np.ndarray, work: Filter
-) -> np.ndarray:
-    set_gains(noise, 0, level, extra, work, np.zeros(1))
-    out, now, last = np.empty(columns.shape), np.zeros(columns.shape[1]), np.zeros(columns.shape[1])
-    a, b = noise.first[0], noise.second[0]
-    for t in range(len(columns)):
-        gain0, gain1, inverse = work.gains[t, 0, 0], work.gains[t, 1, 0], work.gains[t, 2, 0]
-        for c in range(columns.shape[1]):
-            error = columns[t, c] - now[c]
-            out[t, c] = error * inverse
-            updated = now[c] + gain0 * error
-            now[c] = a * updated + b * (last[c] + gain1 * error)
-            last[c] = updated
-    return out
+    def of(cls, n_columns: int) -> "Filter":
+        shapes = (n_columns, 2, LANES), (n_columns, _AT_ONCE, LANES), (1, LANES)
+        return cls(*(empty(shape, np.float64) for shape in shapes))
 
 
 @helper
@@ -106,39 +51,6 @@ def _predicted(
     p00, p01, p11 = covariance
     cross = a * p00 + b * p01
     return a * cross + b * (a * p01 + b * p11) + innovation, cross, p00
-
-
-@routine
-def set_gains(
-    noises: Noises,
-    strip: int,
-    level: np.ndarray,
-    extra: np.ndarray,
-    work: Filter,
-    log_determinant: np.ndarray,
-) -> None:
-    """The Kalman filter's recursion, for a strip of the noises. Adds to their log determinants."""
-    a, b = of_strip(noises.first, strip), of_strip(noises.second, strip)
-    innovation, white = of_strip(noises.innovation, strip), of_strip(noises.white, strip)
-    covariance = _stationary(a, b, innovation * level[0])
-    product, n = double(1), len(level)
-    for t in range(n):
-        gains, inverse = (double(0), double(0)), double(0)
-        if extra[t] < np.inf:
-            variance = greater(covariance[0] + white * level[t] + extra[t], 1e-30)
-            precision = 1 / variance
-            gains, inverse = (covariance[0] * precision, covariance[1] * precision), sqrt(precision)
-            covariance = _updated(covariance, gains)
-            product = product * variance
-        put(work.gains, (t, 0), gains[0])
-        put(work.gains, (t, 1), gains[1])
-        put(work.gains, (t, 2), inverse)
-        covariance = _predicted(covariance, a, b, innovation * level[min(t + 1, n - 1)])
-        if t == n - 1 or (t % 4 == 0 and count((product < 1e-150) | (product > 1e150))):
-            put(work.product, 0, product)
-            for lane in range(min(LANES, len(log_determinant) - strip * LANES)):
-                log_determinant[strip * LANES + lane] += math.log(work.product[0, lane])
-            product = double(1)
 
 
 @routine
@@ -187,40 +99,6 @@ def whiten_from(filter: np.ndarray, values: np.ndarray, start: int) -> None:
         ahead = filter[3, i] * x + filter[2, i] * last + filter[1, i] * now
         last = filter[6, i] * x + filter[5, i] * last + filter[4, i] * now
         now = ahead
-
-
-@routine
-def add_gram(
-    noises: Noises,
-    strip: int,
-    columns: np.ndarray,
-    width: int,
-    extra: np.ndarray,
-    work: Filter,
-    gram: np.ndarray,
-) -> None:
-    """Of the first `width` columns, once the gains are set."""
-    a, b, slot = of_strip(noises.first, strip), of_strip(noises.second, strip), 0
-    for c in range(width):
-        put(work.state, (c, 0), 0.0)
-        put(work.state, (c, 1), 0.0)
-    for t in range(len(columns)):
-        gain0, gain1 = get(work.gains, (t, 0)), get(work.gains, (t, 1))
-        inverse = get(work.gains, (t, 2))
-        for c in range(width):
-            now, last = get(work.state, (c, 0)), get(work.state, (c, 1))
-            error = columns[t, c] - now
-            updated = now + gain0 * error
-            put(work.innovations, (c, slot), error * inverse)
-            put(work.state, (c, 0), a * updated + b * (last + gain1 * error))
-            put(work.state, (c, 1), updated)
-        slot += extra[t] < np.inf
-        if slot == _AT_ONCE or t == len(columns) - 1:
-            for unused in range(slot, _AT_ONCE):
-                for c in range(width):
-                    put(work.innovations, (c, unused), 0.0)
-            _add_products(gram, strip * LANES, work.innovations, width)
-            slot = 0
 
 
 @helper
@@ -304,30 +182,3 @@ def _add_strip(
                 for lane in range(min(LANES, len(noises.white) - first)):
                     log_determinant[first + lane] += math.log(work.product[0, lane])
                 product = double(1)
-
-
-@routine
-def sweep(matrix: np.ndarray, width: int, k: int, sign: float, log_determinant: np.ndarray) -> None:
-    """Take column `k` into a fit (`sign` 1) or out of it (-1), on the upper triangles of `grams`.
-
-    Fitted rows then hold their estimates in later columns, and their negated covariance.
-    """
-    for m in range(len(log_determinant)):
-        pivot = max(sign * matrix[k, k, m], 1e-200)
-        log_determinant[m] += math.log(pivot)
-        matrix[k, k, m] = -sign / pivot
-    for j in range(0, len(log_determinant), LANES):
-        room = matrix.shape[2] - j
-        inverse = load(matrix, (k, k, j), room)  # negated
-        for a in range(k):  # the lower triangle has room for the rest of the row
-            store(matrix, (k, a, j), room, load(matrix, (a, k, j), room))
-        for a in range(width):
-            ratio = load(matrix, (k, a, j), room) * inverse
-            for b in range(a, width if a != k else 0):
-                if b != k:
-                    change = ratio * load(matrix, (k, b, j), room)
-                    store(matrix, (a, b, j), room, load(matrix, (a, b, j), room) + change)
-        for a in range(width):
-            if a != k:
-                scaled = load(matrix, (k, a, j), room) * (inverse * -sign)
-                store(matrix, (min(a, k), max(a, k), j), room, scaled)

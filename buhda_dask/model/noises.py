@@ -1,15 +1,16 @@
 """The one family of noises: an AR(2) signal of unit innovations, scaled, plus white noise.
 
 It holds white noise, AR(1), damped cycles and, with roots near 1, random walks and slopes that
-wander. `dependence` has the variance of their sums, and `kalman` whitens by them.
+wander. `kalman` whitens by them.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import SIGNIFICANT, WALK_ODDS
+from .._tuning import SIGNIFICANT
 
 NEAR_ONE = 0.998  # a root whose memory outlasts any window
 
@@ -27,45 +28,16 @@ class Noises(NamedTuple):
     innovation: np.ndarray  # variance
     white: np.ndarray  # variance
 
-    def take(self, which: np.ndarray) -> "Noises":
-        return Noises(*(values[which] for values in self))
-
-
-WHITE = Noises(*np.array([[0.0], [0], [0], [1]]))
-WALK = Noises(*np.array([[NEAR_ONE], [0], [1], [1e-4]]))
-
-
-class Prior(NamedTuple):
-    noises: Noises  # white noise first
-    log_prior: np.ndarray
+    def spectra(self, angles: np.ndarray) -> np.ndarray:
+        """Return the (noise, frequency) power, for `angles` in radians a step."""
+        lag = np.exp(-1j * angles)
+        response = 1 - np.outer(self.first, lag) - np.outer(self.second, lag**2)
+        return np.asarray(self.white[:, None] + self.innovation[:, None] / abs(response) ** 2)
 
 
 def _with_white(first: float, second: float, ratios: tuple[float, ...]) -> list[tuple[float, ...]]:
     """`ratios` are of the innovations' variance to the white noise's."""
     return [(first, second, ratio / (1 + ratio), 1 / (1 + ratio)) for ratio in ratios]
-
-
-@functools.cache
-def ordinary_noises() -> Prior:
-    """A coarse grid, for one series. It has no sharp resonance: a cycle is a term of its own."""
-    stationary = [
-        *_with_white(-0.5, 0, (_PURE,)),
-        *_with_white(0.3, 0, (_PURE,)),
-        *_with_white(0.55, 0, (_PURE, 2, 0.5, 0.12)),
-        *_with_white(0.75, 0, (_PURE, 2, 0.5, 0.12)),
-        *_with_white(0.9, 0, (_PURE, 2, 0.5, 0.12, 0.03)),
-        *_with_white(1.0, -0.25, (_PURE, 2, 0.3)),
-        *_with_white(1.3, -0.45, (_PURE, 10, 1, 0.2)),
-        *_with_white(1.65, -0.72, (_PURE, 10, 1, 0.1)),
-        *_with_white(1.8, -0.82, (_PURE, 1, 0.1, 0.01, 1e-3)),
-    ]
-    lasting = [
-        *_with_white(*_WALK, (_PURE, 2, 0.5, 0.12, 0.03, 0.008)),
-        *_with_white(*_BEND, (_PURE, *10.0 ** -np.arange(7))),
-    ]
-    odds = np.repeat([1, WALK_ODDS], [len(stationary), len(lasting)]) / len(stationary + lasting)
-    table = np.array([(0, 0, 0, 1), *stationary, *lasting]).T.copy()
-    return Prior(Noises(*table), np.log([1, *odds]))
 
 
 @functools.cache
@@ -82,12 +54,14 @@ def common_noises() -> Noises:
     return _of_unit_steps(table)
 
 
-@functools.cache
-def all_noises() -> Noises:
-    """The common noises, and then smoother ones, such as sensors and filtered scans have."""
+@functools.lru_cache(maxsize=64)
+def all_noises(angle: float = 0.5) -> Noises:
+    """The common noises, smoother ones such as sensors and filtered scans have, and two cycles.
+
+    The cycles turn by `angle` radians a step, and one of them hardly changes its phase.
+    """
     table = [
         *_with_white(-0.5, 0, (_PURE,)),
-        *_with_white(0.3, 0, (_PURE,)),
         *_with_white(0.75, 0, (_PURE,)),
         *_with_white(1.0, -0.25, (_PURE,)),
         *_with_white(0.9, -0.5, (_PURE,)),
@@ -95,8 +69,10 @@ def all_noises() -> Noises:
         *_with_white(1.4, -0.75, (_PURE,)),
         *_with_white(1.65, -0.72, (_PURE, 1, 0.1)),
         *_with_white(1.8, -0.82, (0.1, 0.01)),
-        *_with_white(*_BEND, (_PURE, 1, 0.03)),
+        *_with_white(*_BEND, (3, 0.03)),
     ]
+    for root, ratio in ((0.9995, 0.01 * angle**2), (0.99, angle**2)):
+        table += _with_white(2 * root * math.cos(angle), -(root**2), (ratio,))
     return Noises(*np.hstack([common_noises(), _of_unit_steps(table)]))
 
 

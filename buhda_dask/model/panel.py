@@ -41,7 +41,7 @@ class Timeline(NamedTuple):
             outlier_rate=np.full(n_steps, LEAST_OUTLIER_RATE),
         )
 
-    def during(self, steps: slice) -> "Timeline":
+    def during(self, steps: slice | np.ndarray) -> "Timeline":
         return Timeline(*(values[steps] for values in self))
 
     @property

@@ -8,19 +8,20 @@ import dask.array as da
 import numpy as np
 
 from .._errors import InputError, warn
+from ..engine.blocks import Blocks, OneBlock
+from ..engine.pool import Pool
 from ..engine.source import Array, Block
-from ..kernels.cleaning import Recipe, Status
 from ..kernels.raw import Raw
-from ..kernels.sample import Survey, census
+from ..model.usable import Status, usable_tiles
 from ..stats.settings import LARGEST_GRAM, Settings
-from .blocks import Blocks, ManyBlocks, OneBlock
+from ..summary.survey import Survey
 
 GATHERED_VALUES = 2**23
 
 _NEGLIGIBLE = 1e-10  # of the largest variance
 _SLAB_VALUES = 2**22
 
-LongScores = Callable[[np.ndarray, np.ndarray, int | bool], ManyBlocks]
+LongScores = Callable[[np.ndarray, np.ndarray, int | bool], Pool]
 """Pools `scores_by_slabs` of the used series' indices, the dates with data, and how many."""
 
 
@@ -52,16 +53,18 @@ def _standardised(values: np.ndarray, dates: np.ndarray) -> np.ndarray:
     return out
 
 
-def _used(block: Block, recipe: Recipe) -> np.ndarray:
-    return np.flatnonzero(census(block.raw, recipe)[0] == Status.USED)
+def _used(block: Block, min_count: int) -> np.ndarray:
+    status = np.full(block.raw.values.shape[1], Status.MASKED, np.uint8)
+    tiles = usable_tiles(block.raw, status, min_count)
+    return np.concatenate([np.empty(0, np.int64), *(columns for columns, _ in tiles)])
 
 
-def _columns(block: Block, recipe: Recipe, dates: np.ndarray) -> np.ndarray:
-    return _standardised(block.raw.values[:, _used(block, recipe)], dates)
+def _columns(block: Block, min_count: int, dates: np.ndarray) -> np.ndarray:
+    return _standardised(block.raw.values[:, _used(block, min_count)], dates)
 
 
-def _time_gram(block: Block, recipe: Recipe, dates: np.ndarray) -> np.ndarray:
-    used, n_steps = _used(block, recipe), len(block.raw.values)
+def _time_gram(block: Block, min_count: int, dates: np.ndarray) -> np.ndarray:
+    used, n_steps = _used(block, min_count), len(block.raw.values)
     gram, width = np.zeros((n_steps, n_steps)), max(2**19 // n_steps, 256)
     for start in range(0, len(used), width):
         columns = _standardised(block.raw.values[:, used[start : start + width]], dates)
@@ -69,8 +72,8 @@ def _time_gram(block: Block, recipe: Recipe, dates: np.ndarray) -> np.ndarray:
     return gram
 
 
-def _positions(block: Block, recipe: Recipe) -> np.ndarray:
-    return block.indices[_used(block, recipe)]
+def _positions(block: Block, min_count: int) -> np.ndarray:
+    return block.indices[_used(block, min_count)]
 
 
 def _leading(gram: np.ndarray, wanted: int | bool) -> tuple[np.ndarray, np.ndarray]:
@@ -90,22 +93,18 @@ def scores_of(
     blocks: Blocks, survey: Survey, settings: Settings, long_scores: LongScores | None
 ) -> Blocks:
     """A panel of (time, component), each of variance 1, and NaN at incomplete dates."""
-    n_steps, dates, recipe = (
-        blocks.n_steps,
-        _complete_dates(survey),
-        settings.recipe(blocks.n_steps),
-    )
+    n_steps, dates, min_count = blocks.n_steps, _complete_dates(survey), settings.min_count
     if survey.used < n_steps and (n_steps * survey.used <= GATHERED_VALUES or not long_scores):
         columns = np.hstack(
-            blocks.each("components", partial(_columns, recipe=recipe, dates=dates))
+            blocks.each("components", partial(_columns, min_count=min_count, dates=dates))
         )
         return _one_block(_scores(columns, columns.T @ columns, dates, settings.pca), settings)
     if n_steps <= LARGEST_GRAM:
-        gram = blocks.total("components", partial(_time_gram, recipe=recipe, dates=dates))
+        gram = blocks.total("components", partial(_time_gram, min_count=min_count, dates=dates))
         scores = _leading(gram, settings.pca)[1] * np.sqrt(dates.sum() - 1)
         return _one_block(np.where(dates[:, None], scores, np.nan), settings)
     assert long_scores is not None
-    used = np.concatenate(blocks.each("components", partial(_positions, recipe=recipe)))
+    used = np.concatenate(blocks.each("components", partial(_positions, min_count=min_count)))
     return long_scores(np.sort(used), dates, settings.pca)
 
 

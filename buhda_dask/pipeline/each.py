@@ -3,22 +3,24 @@
 from collections.abc import Callable
 from functools import partial
 
+from .._tuning import SAMPLE_SERIES
+from ..engine.pool import Pool
 from ..engine.source import Block, BlockIndex, Chunks, regions
-from ..kernels.sample import Survey
 from ..series.maps import blank_maps, segment_each
 from ..series.panels import EachFindings, EachModel, fit_panel
 from ..stats.settings import Settings
-from .blocks import ManyBlocks
+from ..summary.reading import surveyed
+from ..summary.survey import Survey
 from .maps import Layers, Mapper
 from .one_thread import one_blas_thread
 
 
 @one_blas_thread()
 def analyse_each(
-    blocks: ManyBlocks, settings: Settings, inspect: Callable[[Survey], None]
+    blocks: Pool, settings: Settings, inspect: Callable[[Survey], None]
 ) -> EachFindings:
     n_bands = settings.n_bands
-    survey = blocks.survey(settings.recipe(blocks.n_steps // n_bands), settings.seed, keeps=False)
+    survey = surveyed(blocks, settings.min_count, settings.seed, SAMPLE_SERIES)
     if survey.used:
         first = survey.sample._replace(values=survey.sample.values[::n_bands])
         inspect(survey._replace(sample=first, observed=survey.observed[::n_bands]))

@@ -1,25 +1,25 @@
-"""`segment`: the panel's epochs, from the blocks that `detect`'s search has prepared."""
+"""`segment`: the panel's epochs, from its summary."""
 
 from typing import Any
 
 import numpy as np
 
-from ..epochs.choosing import INSPECTED_SERIES, lines_fit_better
-from ..epochs.gains import GAINS, sampled, shares_of
+from ..engine.blocks import Blocks
+from ..epochs.choosing import effective_series, lines_fit_better, price_of
+from ..epochs.gains import Standardised
 from ..epochs.search import epochs_of
-from ..inputs.elapsed import clock_of
 from ..inputs.periods import periods_of
 from ..inputs.request import LONGEST_LINEAR, Request
-from ..kernels.cleaning import Recipe
-from ..kernels.sample import Survey
-from ..shared.changes import middles
-from ..shared.reporting import at_edges, table_of
-from ..stats.findings import Findings, tree_columns
+from ..shared.reporting import at_dates, table_of
+from ..stats.findings import Findings
 from ..stats.pruning import is_among
 from ..stats.settings import FEWEST_STEPS, Settings
-from .blocks import Blocks
+from ..summary.block import weighted_columns
+from ..summary.recipe import Recipe
+from ..summary.summary import Summary
+from ..summary.survey import Survey
 from .one_thread import one_blas_thread
-from .robust import diagnostics_of, searched, with_date_effects
+from .shared import analysed, findings_of
 
 _FEWEST_CYCLES = 10  # of a season that is not the calendar's: fewer may be the epochs themselves
 
@@ -39,13 +39,9 @@ def as_the_sample_shows(request: Request, survey: Survey) -> Request:
     dates, settings = np.flatnonzero(survey.observed), request.settings
     may_slope = settings.min_size > 1 and len(request.panel.labels) <= LONGEST_LINEAR
     if may_slope and len(dates) >= 2 * FEWEST_STEPS:
-        some = sample.take(
-            np.arange(min(survey.used, INSPECTED_SERIES // 2, sample.values.shape[1]))
-        )
-        levels = sampled(some, settings.recipe(len(survey.observed)), dates)
+        columns = weighted_columns(sample, Recipe.of(settings, survey.used))[dates]
         fixed = np.unique([0, *dates.searchsorted(settings.joins), len(dates)])
-        clock = clock_of(request.panel)[dates]
-        if lines_fit_better(levels, clock, fixed, settings.min_size, survey.used):
+        if lines_fit_better(columns, settings.clock[dates], fixed, settings.min_size, survey.used):
             return request.with_choice(segments="linear")
     return request.with_choice(segments="constant")
 
@@ -61,41 +57,31 @@ def _without_blocks(request: Request, periods: tuple[Any, ...]) -> tuple[Any, ..
 
 
 @one_blas_thread()
-def run_segment(blocks: Blocks, survey: Survey, recipe: Recipe, settings: Settings) -> Findings:
-    blocks.announce("fitting the noise")
-    analysis, found = searched(
-        blocks, survey, with_date_effects(survey, recipe, settings), settings
-    )
-    search, known, dates = found.search, found.significant, np.flatnonzero(survey.observed)
+def run_segment(blocks: Blocks, summary: Summary, recipe: Recipe, settings: Settings) -> Findings:
+    panel, tree, found = analysed(blocks, summary, recipe, settings)
     blocks.announce("segmenting")
-    is_wide, raw = analysis.fitter.size < survey.used, survey.sample
-    if is_wide and settings.n_changes is None:
-        raw = raw.take(np.arange(min(INSPECTED_SERIES, raw.values.shape[1])))
-    sample = sampled(raw, analysis.fitter.recipe, dates)
-
-    def of_panel(triples: np.ndarray) -> np.ndarray:
-        return shares_of(search.panel.ask(GAINS, triples))
-
-    panel = of_panel if is_wide else None
-    significant = middles(known.changes)[np.argsort(-known.strength.astype("f4"), kind="stable")]
-    edges, explained, path = epochs_of(
-        panel, sample, survey.used, analysis.fixed, significant, settings
-    )
-    answer = at_edges(search, known, edges)
-    table = table_of(search, answer, dates) | {
-        "explained": explained[~is_among(edges[1:-1], analysis.fixed)],
-        "significant": answer.strength >= search.critical,
-    }
+    steps = panel.pooled.steps if summary.products.gram.size else panel.steps
+    clock = settings.clock[steps] if settings.has_slopes else None
+    if summary.products.gram.size:
+        series = Standardised.of_gram(summary, panel.pooled, clock)
+        effective = min(found.freedom, panel.n_series)
+    else:
+        series = Standardised.of_columns(summary.products.columns[steps], clock)
+        effective = effective_series(series.values, panel.n_series)
+    price = price_of(series, panel.n_series, effective)
+    fixed = np.unique([0, *steps.searchsorted(settings.joins), len(steps)])
+    strongest = sorted(found.changes, key=lambda change: -np.float32(change.strength))
+    significant = steps.searchsorted(panel.steps[[change.middle for change in strongest]])
+    significant = significant.clip(1, len(steps) - 1)
+    edges, explained, path = epochs_of(series, price, fixed, significant, settings)
+    is_change = ~is_among(edges[1:-1], fixed)
+    changes = at_dates(panel, found, panel.steps.searchsorted(steps[edges[1:-1][is_change]]))
+    table = table_of(panel, found, changes)
+    table["explained"] = explained[is_change]
+    table["significant"] = table["strength"] >= -np.log10(settings.alpha) - 1e-9
     positions = np.full((len(path.edges), len(path.edges) - 1), -1)
     for count, own in enumerate(path.edges):
-        positions[count, :count] = dates[own[~is_among(own, analysis.fixed)]]
-    return Findings(
-        table,
-        analysis.model(search, found.weighting, edges),
-        survey.observed,
-        survey.used,
-        survey.infinities,
-        tree_columns(analysis.fitter.steps[found.tree.triples], found.tree.statistics),
-        diagnostics_of(analysis.fitter, found),
-        {"explained": path.explained, "position": positions},
-    )
+        positions[count, :count] = steps[own[~is_among(own, fixed)]]
+    findings = findings_of(panel, tree, found, table)
+    findings.path = {"explained": path.explained, "position": positions}
+    return findings

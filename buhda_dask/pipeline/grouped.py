@@ -1,12 +1,10 @@
 """`by=`: one analysis a group.
 
 A group inside one block is analysed by that block's task. Small groups that cross blocks are
-gathered, several to a task. A group too large for a task is a panel of its own, and
-several such advance together, sharing each read and each pass.
+gathered, several to a task. A group too large for a task is a panel of its own.
 """
 
 import contextlib
-import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,25 +15,21 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import Task, TaskRef
 
+from ..engine.blocks import OneBlock
 from ..engine.grid import group_sizes, within_part
-from ..engine.lockstep import Member, in_lockstep
 from ..engine.plan import Plan
 from ..engine.pool import Pool, Session
 from ..engine.source import Block, BlockIndex, Source, Work, regions, task_name
 from ..engine.stash import Parcel, Storage
-from ..kernels import sample
 from ..kernels.memory import Arena
-from ..kernels.prepare import largest_size
 from ..kernels.raw import Raw
-from ..kernels.sample import Survey
 from ..stats.findings import Findings
 from ..stats.settings import Settings
-from .blocks import ManyBlocks, OneBlock
+from ..summary.survey import Survey, digest
 from .stored import pack_findings, unpack_findings
 from .whole import analyse
 
 _JOURNAL_NAME = "group models"
-_MOST_TOGETHER = 8  # large groups: the driver holds some 25 MB for each
 
 
 class Membership(NamedTuple):
@@ -82,8 +76,8 @@ def _membership(source: Source, session: Session) -> Membership:
 
 
 def _digest(block: Block) -> int:
-    labels = 0 if block.labels is None else sample.digest(Raw(block.labels), block.indices)
-    return sample.digest(block.raw, block.indices) + 3 * labels
+    labels = 0 if block.labels is None else digest(Raw(block.labels), block.indices)
+    return digest(block.raw, block.indices) + 3 * labels
 
 
 def analyse_groups(
@@ -93,7 +87,7 @@ def analyse_groups(
     plan: Plan,
     inspect: Callable[[Survey], None],
 ) -> Grouped:
-    places, sizes = membership = _membership(source, session)
+    places, sizes = _membership(source, session)
     if session.journal.keeps:
         session.runner.progress.stage = "checking the input"
         digests = session.runner.compute(replace(source, grid=None).work("digest", _digest))
@@ -103,7 +97,7 @@ def analyse_groups(
     findings: dict[int, Findings] = {}
     seen: list[Survey] = []
     for part in session.journal.parts(_JOURNAL_NAME):
-        findings |= unpack_findings(part, settings, len(source.values))
+        findings |= unpack_findings(part, settings)
 
     def keep(answers: GroupAnswers) -> None:
         findings.update(answers[0])
@@ -118,18 +112,12 @@ def analyse_groups(
         session.runner.progress.stage = f"segmenting {len(small.sizes):,} groups"
         session.runner.stream(_small_groups(source, session, settings, small, most), keep)
 
-    def alone(group: int, name: str, member: Member) -> Findings:
-        own = replace(source, only=(group, places[group]))
-        with contextlib.closing(Pool(own, session, name, member)) as pool:
-            is_inspected = not seen and group == waiting[0]
-            return _lean(analyse(ManyBlocks(pool), settings, seen.append if is_inspected else None))
-
-    waiting, n_steps = [group for group in large if group not in findings], len(source.values)
-    room = plan.room // 2 // largest_size((n_steps, 1), settings.recipe(n_steps))
-    for batch in _batches(waiting, membership, room, _MOST_TOGETHER):
-        names = {group: f"group {group}" for group in batch}
-        searches = {name: partial(alone, group, name) for group, name in names.items()}
-        findings |= zip(batch, in_lockstep(session.runner, searches).values(), strict=True)
+    for group in (group for group in large if group not in findings):
+        pool = Pool(
+            replace(source, only=(group, places[group])), session, f"group {group}", sizes[group]
+        )
+        found = _lean(analyse(pool, settings, None if seen else seen.append))
+        keep(({group: found}, []))
     if seen:
         inspect(seen[0])
     return Grouped(dict(sorted(findings.items())), places)
@@ -137,7 +125,7 @@ def analyse_groups(
 
 def _lean(findings: Findings) -> Findings:
     """Without what grows with n: the driver keeps this for every group."""
-    return replace(findings, tree={}, path={}, observed=findings.observed[:0])
+    return replace(findings, tree={}, path={})
 
 
 GroupAnswers = tuple[dict[int, Findings], list[Survey]]
@@ -201,14 +189,12 @@ def _analyse_batch(*parcels: Parcel, settings: Settings, inspected: int) -> Grou
     return _analyse_each(block, members(block), settings, inspected)
 
 
-def _batches(
-    groups: list[int], of: Membership, room: int, most: float = math.inf
-) -> list[list[int]]:
-    """Of `room` series and `most` groups. Neighbours go together, so that they need few blocks."""
+def _batches(groups: list[int], of: Membership, room: int) -> list[list[int]]:
+    """Of `room` series. Neighbours go together, so that they need few blocks."""
     batches: list[list[int]] = []
     filled = room
     for group in sorted(groups, key=lambda group: of.places[group]):
-        if filled + of.sizes[group] > room or len(batches[-1]) >= most:
+        if filled + of.sizes[group] > room:
             batches.append([])
             filled = 0
         batches[-1].append(group)

@@ -11,63 +11,55 @@ from dask.task_spec import Task, TaskRef
 
 from ..engine.pool import Runner
 from ..engine.source import Array, Block, BlockIndex, Chunks, Source, Work, regions, task_name
-from ..kernels.cleaning import Recipe
-from ..kernels.maps import Model, blank_maps, maps
+from ..stats.findings import Segments, blank_maps
+from ..stats.settings import Settings
 from .grouped import Grouped, members
-from .held import Held
+from .one_thread import one_blas_thread
+from .whole import maps_of
 
 Layers = dict[str, np.ndarray]
 Mapper = Callable[[Block], Layers]
 
 
-def _of_block(block: Block, model: Model, held: Held | None = None) -> Layers:
-    mask, known = (
-        block.raw.mask,
-        None if held is None else held.weighed(model.recipe, model.weighting),
-    )
-    if mask is None or mask.all():
-        return maps(block.raw, model, known)
-    out = blank_maps(model.recipe, len(model.levels), len(mask))
-    if mask.any():
-        for name, part in maps(block.unmasked()[0], model, known).items():
-            out[name][..., mask] = part
-    return out
+@one_blas_thread()
+def _of_block(block: Block, segments: Segments, settings: Settings) -> Layers:
+    return maps_of(block.raw, segments, settings)
 
 
-def _of_groups(block: Block, models: dict[int, Model], recipe: Recipe, most: int) -> Layers:
+@one_blas_thread()
+def _of_groups(
+    block: Block, segments: dict[int, Segments], settings: Settings, most: int
+) -> Layers:
     """Row k is about the kth change of each series' own group."""
     assert block.labels is not None
-    out = blank_maps(recipe, most, len(block.indices))
+    out = blank_maps(settings, most, len(block.indices))
     for group, columns in members(block).items():
-        for name, part in maps(block.raw.take(columns), models[group]).items():
+        for name, part in maps_of(block.raw.take(columns), segments[group], settings).items():
             (out[name][: len(part)] if part.ndim > 1 else out[name])[..., columns] = part
     return out | {"series_region": np.maximum(block.labels, -1).astype(np.int32)}
 
 
 def whole_mappers(
-    model: Model, chunks: Chunks, held: list[Held] | None
+    segments: Segments, settings: Settings, chunks: Chunks
 ) -> tuple[dict[BlockIndex, Mapper], Layers]:
     """Each block's function, and their answer for no series."""
-    mappers: dict[BlockIndex, Mapper] = {
-        at: partial(_of_block, model=model, held=held[i] if held else None)
-        for i, (at, _) in enumerate(regions(chunks))
-    }
-    return mappers, blank_maps(model.recipe, len(model.levels), 0)
+    mapper = partial(_of_block, segments=segments, settings=settings)
+    return {at: mapper for at, _ in regions(chunks)}, blank_maps(settings, len(segments.levels), 0)
 
 
 def group_mappers(
-    grouped: Grouped, recipe: Recipe, chunks: Chunks
+    grouped: Grouped, settings: Settings, chunks: Chunks
 ) -> tuple[dict[BlockIndex, Mapper], Layers]:
-    most = max((len(found.model.levels) for found in grouped.findings.values()), default=0)
-    models: dict[BlockIndex, dict[int, Model]] = defaultdict(dict)
+    most = max((len(found.segments.levels) for found in grouped.findings.values()), default=0)
+    segments: dict[BlockIndex, dict[int, Segments]] = defaultdict(dict)
     for group, found in grouped.findings.items():
         for place in grouped.places[group]:
-            models[place][group] = found.model
+            segments[place][group] = found.segments
     mappers: dict[BlockIndex, Mapper] = {
-        at: partial(_of_groups, models=models[at], recipe=recipe, most=most)
+        at: partial(_of_groups, segments=segments[at], settings=settings, most=most)
         for at, _ in regions(chunks)
     }
-    return mappers, blank_maps(recipe, most, 0) | {"series_region": np.empty(0, np.int32)}
+    return mappers, blank_maps(settings, most, 0) | {"series_region": np.empty(0, np.int32)}
 
 
 def series_maps(

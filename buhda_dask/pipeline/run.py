@@ -1,6 +1,7 @@
 """One detection, from a checked request to the result."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,7 @@ from distributed import Client
 
 from .._errors import warn
 from .._jit import is_first_run
-from .._tuning import MUCH_DRIFT
+from .._tuning import INSPECTED_SERIES
 from ..engine.cluster import Cluster
 from ..engine.journal import Journal
 from ..engine.plan import Needs, Plan, make_plan
@@ -27,14 +28,13 @@ from ..engine.transposing import SlabLostError
 from ..inputs.inspection import description, note_gaps
 from ..inputs.periods import warn_if_seasonal
 from ..inputs.request import Request
-from ..kernels.prepare import bytes_a_value
-from ..kernels.sample import Survey, sample_size
+from ..paper.sums import BYTES_A_VALUE
 from ..results.assemble import assemble
 from ..series.panels import EachFindings
 from ..stats.findings import Findings
 from ..stats.settings import FEWEST_STEPS, Settings
-from .ahead import compiling_ahead
-from .blocks import ManyBlocks
+from ..summary.reading import surveyed
+from ..summary.survey import Survey
 from .components import for_scores, scores_by_slabs
 from .each import analyse_each, each_mappers
 from .epochs import as_the_sample_shows
@@ -72,22 +72,16 @@ def is_lazy(request: Request) -> bool:
     return isinstance(request.panel.values, da.Array)
 
 
-def _needs(settings: Settings, n_steps: int) -> Needs:
+def _needs(settings: Settings) -> Needs:
     has_design = settings.design is not None
-    return Needs(
-        bytes_a_value(settings.recipe(n_steps), n_steps),
-        sample_size(n_steps),
-        more_buffers=has_design + (not settings.robust),
-        waits_for_sample=has_design and settings.robust,
-        may_refit=has_design and not settings.robust,
-    )
+    if settings.robust:
+        return Needs(4, more_buffers=has_design, keeps=False)
+    return Needs(BYTES_A_VALUE, INSPECTED_SERIES, more_buffers=1 + has_design, may_refit=has_design)
 
 
 def plan_for(request: Request, runner: Runner) -> Plan:
     values, groups, scratch = request.values, request.groups, request.options.scratch_folder
-    needs = _needs(request.settings, len(values))
-    if request.options.each:
-        needs = Needs(4, needs.sampled, keeps=False)
+    needs = _needs(request.settings)
     if groups is not None:
         tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
         # A kill loses the blocks that are under way, so a checkpoint asks for many.
@@ -106,17 +100,9 @@ def run(
     plan = plan_for(request, runner)
     for line in plan.lines:
         logger.info(line, extra={"stage": "plan"})
-    with _noting_first_run(request, runner):
-        return _choose_and_run(request, runner, plan, open_journal(), caller)
-
-
-def _noting_first_run(request: Request, runner: Runner) -> contextlib.AbstractContextManager[None]:
-    if not is_first_run():
-        return contextlib.nullcontext()
-    runner.progress.note("the first run also compiles the kernels, for up to half a minute")
-    # A cluster's processors and memory are its workers'.
-    can_share = isinstance(runner, Threads) and request.options.robust and not request.options.each
-    return compiling_ahead() if can_share else contextlib.nullcontext()
+    if is_first_run():
+        runner.progress.note("the first run also compiles the kernels, for up to half a minute")
+    return _choose_and_run(request, runner, plan, open_journal(), caller)
 
 
 def _choose_and_run(
@@ -182,10 +168,7 @@ def _survey(request: Request, runner: Runner, plan: Plan) -> Survey:
     settings, session = request.settings, Session(runner, plan.storage, Journal())
     with contextlib.closing(_reader(request, plan)) as reader:
         source = Source(reader.blocks(), request.mask, request.scale, find_gaps=request.gap_finder)
-        with contextlib.closing(ManyBlocks(Pool(source, session))) as blocks:
-            return blocks.survey(
-                settings.recipe(len(request.panel.labels)), settings.seed, keeps=False
-            )
+        return surveyed(Pool(source, session), settings.min_count, 0, INSPECTED_SERIES)
 
 
 def _chosen(request: Request, survey: Survey, runner: Runner) -> Request:
@@ -222,20 +205,26 @@ def _analyse(
 
     if request.groups is not None:
         grouped = analyse_groups(source, session, request.settings, plan, inspect)
-        _warn_about(list(grouped.findings.values()), request)
-        recipe = request.settings.recipe(len(source.values))
-        return grouped.findings, group_mappers(grouped, recipe, plan.chunks)
-    pool = Pool(source, session)
-    with contextlib.closing(ManyBlocks(pool)) as blocks:
-        if options.each:
-            each = analyse_each(blocks, request.settings, inspect)
-            _warn_about_values(each.infinities, each.used > 0)
-            return each, each_mappers(each.model, plan.chunks)
-        long_scores = partial(_long_scores, request, session, stack)
-        findings = analyse(blocks, request.settings, inspect, long_scores)
-        held = None if is_lazy(request) else blocks.held_here(findings.model.recipe)
-    _warn_about([findings], request)
-    return findings, whole_mappers(findings.model, plan.chunks, held)
+        every = grouped.findings.values()
+        _warn_about_values(sum(f.infinities for f in every), any(f.diagnostics for f in every))
+        return grouped.findings, group_mappers(grouped, request.settings, plan.chunks)
+    pool = Pool(source, session, n_series=_count_wanted(request, session.runner))
+    if options.each:
+        each = analyse_each(pool, request.settings, inspect)
+        _warn_about_values(each.infinities, each.used > 0)
+        return each, each_mappers(each.model, plan.chunks)
+    findings = analyse(
+        pool, request.settings, inspect, partial(_long_scores, request, session, stack)
+    )
+    _warn_about_values(findings.infinities, bool(findings.diagnostics))
+    return findings, whole_mappers(findings.segments, request.settings, plan.chunks)
+
+
+def _count_wanted(request: Request, runner: Runner) -> int:
+    """Return the number of series that the mask leaves."""
+    mask = np.ones(1, bool) if request.mask is None else request.mask
+    count = runner.finish(mask.sum()) if isinstance(mask, da.Array) else np.count_nonzero(mask)
+    return int(count) * math.prod(request.values.shape[1:]) // mask.size
 
 
 def _long_scores(
@@ -245,15 +234,15 @@ def _long_scores(
     used: np.ndarray,
     dates: np.ndarray,
     wanted: int | bool,
-) -> ManyBlocks:
+) -> Pool:
     runner, scratch = session.runner, request.options.scratch_folder
     scores = scores_by_slabs(request.panel.values, runner.finish, used, dates, wanted)
     settings = for_scores(request.settings)
-    plan = make_plan(scores, _needs(settings, len(dates)), runner.resources(scratch), scratch)
+    plan = make_plan(scores, _needs(settings), runner.resources(scratch), scratch)
     reader = Reader(scores, plan, "the component scores", ("step", "component"))
     stack.callback(reader.close)
     source = Source(reader.blocks(), scale=np.ones(1) if settings.known_scale else None)
-    return ManyBlocks(Pool(source, replace(session, storage=plan.storage), "components"))
+    return Pool(source, replace(session, storage=plan.storage), "components")
 
 
 def _warn_about_values(infinities: int, any_used: bool) -> None:
@@ -263,24 +252,4 @@ def _warn_about_values(infinities: int, any_used: bool) -> None:
         warn(
             f"no series varies over {FEWEST_STEPS} steps or more, so no change can be found: "
             "the result's status shows why each was left out"
-        )
-
-
-def _warn_about(findings: list[Findings], request: Request) -> None:
-    settings = request.settings
-    _warn_about_values(sum(f.infinities for f in findings), any(f.diagnostics for f in findings))
-    drifting = sum(f.used * f.diagnostics.get("noise_drifting_share", 0) for f in findings)
-    if settings.finds_epochs:
-        return
-    if settings.clock is None and drifting > MUCH_DRIFT * sum(f.used for f in findings):
-        degree = request.options.trend + 1
-        warn(
-            "many series drift smoothly, which is not reported as a change and can hide one: fit "
-            f'it with trend={degree} (--trend {degree}), or find its bends with segments="linear"'
-        )
-    crowded = sum(found.diagnostics.get("crowded_dates", 0) > 0 for found in findings)
-    if crowded > settings.alpha * len(findings):
-        warn(
-            f"some changes lie closer together than min_size={settings.min_size}, and so are "
-            "merged or missed: lower min_size (--min-size) to tell them apart"
         )

@@ -1,43 +1,64 @@
 """One analysis of one panel, by either method."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
-from ..kernels.maps import Model
-from ..kernels.sample import Survey
-from ..stats.findings import Findings, no_changes
+from ..engine.blocks import Blocks
+from ..kernels.raw import Maps, Raw
+from ..paper import maps as paper_maps
+from ..paper.passes import passes_over
+from ..paper.procedure import run_paper, segments_beside
+from ..shared import maps as shared_maps
+from ..stats.findings import Findings, Segments, no_changes
 from ..stats.settings import FEWEST_STEPS, Settings
-from .blocks import Blocks
+from ..summary.reading import summarised
+from ..summary.recipe import Recipe
+from ..summary.survey import Survey
 from .components import LongScores, for_scores, scores_of
 from .epochs import run_segment
-from .paper import model_paper, run_paper
-from .robust import model_robust, run_robust
+from .shared import run_detect, with_segments
+
+Inspect = Callable[[Survey], None]
 
 
 def analyse(
     blocks: Blocks,
     settings: Settings,
-    inspect: Callable[[Survey], None] | None = None,
+    inspect: Inspect | None = None,
     long_scores: LongScores | None = None,
 ) -> Findings:
-    """`inspect` sees the sample first."""
-    recipe = settings.recipe(blocks.n_steps)
-    survey = blocks.survey(recipe, settings.seed)
-    if np.count_nonzero(survey.observed) < FEWEST_STEPS:
-        model = Model(recipe, None, np.array([0, blocks.n_steps]), np.empty(0))
-        changes = no_changes(settings)
-        return Findings(changes, model, survey.observed, survey.used, survey.infinities)
-    if inspect is not None:
-        inspect(survey)
-    if settings.finds_epochs:
-        return run_segment(blocks, survey, recipe, settings)
-    run, model_at = (run_robust, model_robust) if settings.robust else (run_paper, model_paper)
-    if not settings.pca:
-        return run(blocks, survey, recipe, settings)
-    findings = analyse(scores_of(blocks, survey, settings, long_scores), for_scores(settings))
-    findings.diagnostics["components"] = findings.used
-    findings.observed = survey.observed
-    findings.used, findings.infinities = survey.used, survey.infinities
-    findings.model = model_at(blocks, survey, recipe, findings.changes, settings)
-    return findings
+    """`inspect` sees the survey before any change is sought."""
+    with contextlib.ExitStack() as stack:
+        if settings.robust:
+            recipe = Recipe.of(settings, blocks.n_series)
+            summary = summarised(blocks, recipe)
+            survey = summary.survey
+        else:
+            passes = stack.enter_context(contextlib.closing(passes_over(blocks)))
+            survey = passes.survey(settings)
+        if np.count_nonzero(survey.observed) < FEWEST_STEPS:
+            segments = Segments.one(blocks.n_steps)
+            return Findings(no_changes(settings), segments, survey.used, survey.infinities)
+        if inspect is not None:
+            inspect(survey)
+        if not settings.pca:
+            run = run_segment if settings.finds_epochs else run_detect
+            return (
+                run(blocks, summary, recipe, settings)
+                if settings.robust
+                else run_paper(passes, survey, settings)
+            )
+        findings = analyse(scores_of(blocks, survey, settings, long_scores), for_scores(settings))
+        findings.diagnostics["components"] = findings.used
+        findings.used, findings.infinities = survey.used, survey.infinities
+        if settings.robust:
+            with_segments(findings, summary, recipe, settings)
+        else:
+            findings.segments = segments_beside(passes, survey, findings.changes, settings)
+        return findings
+
+
+def maps_of(raw: Raw, segments: Segments, settings: Settings) -> Maps:
+    return (shared_maps if settings.robust else paper_maps).maps(raw, segments, settings)

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 
 from .._errors import InputError
 from ..inputs.times import spelled
-from ..kernels.cleaning import is_used
+from ..model.usable import is_used
 from ..results.largest import Choice, band_index, largest
 from ..results.view import View
 from .common import TimeAxis, axes_or_new, literal

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from .._tuning import MUCH_DRIFT
 from ..inputs.request import Request
 from ..inputs.times import spelled
 from ..stats.findings import Findings
@@ -41,13 +40,14 @@ def advice(request: Request, findings: Findings) -> dict[str, str]:
 
 
 def _next_step(request: Request, diagnostics: dict[str, Any]) -> str:
-    options, steps = request.options, []
+    options = request.options
+    steps = ["segment, to cut the panel into its epochs, such as faint blocks of a task"]
     is_slow = diagnostics["noise_long_run_ratio"] > _SLOW_NOISE
-    if is_slow or diagnostics["noise_drifting_share"] > MUCH_DRIFT:
-        steps.append("segment, to cut a panel that wanders into its epochs")
     if is_slow and options.season is None:
         steps.append('season="auto" (--season auto), since slow noise may be a season')
-    if (is_slow or diagnostics["noise_drifting_share"] > MUCH_DRIFT) and not options.has_slopes:
+    if is_slow and not options.has_slopes:
+        degree = options.trend + 1
+        steps.append(f"trend={degree} (--trend {degree}), since drift can hide a change")
         steps.append('segments="linear" (--segments linear), for changes of slope')
     if math.prod(request.panel.values.shape[1:]) > 1:
         steps.append("detect_each (--each), if series change on dates of their own")

@@ -15,7 +15,7 @@ from ..inputs.options import is_number
 from ..inputs.request import Request
 from ..inputs.steps import date_starts
 from ..inputs.times import decimal_years, is_cftime
-from ..kernels.cleaning import Status
+from ..model.usable import Status
 from ..series.panels import EachFindings
 from ..stats.findings import KINDS, Findings, no_changes
 from .advice import advice
@@ -121,7 +121,7 @@ def assemble(
         variables |= {f"tree_{name}": xr.Variable("node", v) for name, v in findings.tree.items()}
         for name, table in findings.path.items():
             variables[f"path_{name}"] = xr.Variable(("count", "rank")[: table.ndim], table)
-        variables["segment_start"] = xr.Variable("segment", findings.model.edges[:-1])
+        variables["segment_start"] = xr.Variable("segment", findings.segments.edges[:-1])
         variables["segment_onset"] = xr.Variable(
             "segment", np.append(1, findings.changes["duration"])
         )

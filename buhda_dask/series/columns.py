@@ -48,7 +48,7 @@ def ridge_of(forms: np.ndarray, change: Change, column: int) -> float:
     """Return the prior precision of one of a change's columns, in noise units."""
     if forms[change.form]["is_seasonal"]:
         return DESIGN_PRIOR**2
-    return BEND_SPREAD**-2 if column else FLAT
+    return BEND_SPREAD**-2 if column and not forms[change.form]["must_bend"] else FLAT
 
 
 @helper

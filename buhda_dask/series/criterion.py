@@ -45,9 +45,8 @@ def pruned(batch: Batch, question: Question, which: np.ndarray, changes: Changes
         best_by_model=np.full((n_components, n_models, len(which)), -np.inf),
         variance_left=np.empty(len(which)),
     )
-    rows = question.timeline.rows
     width = question.timeline.design.shape[1] + 2 * question.room + n_components
-    _prune_all(batch, question, which, changes, Filter.of(rows[-1] - rows[0] + 1, width), out)
+    _prune_all(batch, question, which, changes, Filter.of(width), out)
     return out
 
 
@@ -71,6 +70,7 @@ def _prune_all(
             candidate["last"] = first = first + width_of(forms, change)
             candidate["cost"] = cost_of(forms, change) + question.start_costs[change.start]
             candidate["middle"] = (change.start + change.stop) / 2
+            candidate["duration"] = change.stop - change.start + 1
             candidate["form"] = change.form
             candidate["log_share"] = forms[change.form]["log_share"]
             candidate["is_in"] = True

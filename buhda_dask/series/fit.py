@@ -105,4 +105,5 @@ def gain_of(fit: Fit, times: Times, forms: np.ndarray, change: Change, work: np.
         of_first += (a - cross / second_square * b) ** 2 / information
         of_second += b * b / second_square
     whole = of_first + of_second
-    return Gain(whole, whole if forms[change.form]["is_seasonal"] else of_first)
+    form = forms[change.form]
+    return Gain(whole, whole if form["is_seasonal"] or form["must_bend"] else of_first)

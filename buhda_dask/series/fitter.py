@@ -1,5 +1,6 @@
 """The fitter's front: cleaned series in, and their significant changes out."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,11 @@ from .columns import times_of
 from .outliers import weakest_stretches
 from .priors import ChangePrior, form_table, strengths_of
 from .question import Batch, NoisePrior, Question
+from .recurrence import BRIEF
 from .screen import Stretches, may_change, stretches_for
 from .search import Answers, search
+
+_CLEAR = 4.0  # a margin in log likelihood, that few changes in noise have
 
 
 class Found(NamedTuple):
@@ -42,8 +46,11 @@ class Fitter:
         model = model._replace(timeline=Timeline(*map(np.array, model.timeline)))
         self.model = model
         self.prior = prior
-        self._stretches: list[Stretches] = stretches_for(model, prior)
         self._question = _question(model, prior)
+
+    @functools.cached_property
+    def _stretches(self) -> list[Stretches]:
+        return stretches_for(self.model, self.prior)
 
     def screen(self, series: Cleaned) -> Screened:
         timeline = self.model.timeline
@@ -52,12 +59,19 @@ class Fitter:
         passes = may_change(mixed(series.whitening, residuals), series.weights, self._stretches)
         return Screened(np.flatnonzero(passes), equations.solve(timeline.free_ridge))
 
-    def search(self, series: Cleaned, weighs_noises: bool = False) -> Found:
-        """Search every series. With `weighs_noises`, also the quiet ones get their likelihoods."""
+    def search(
+        self, series: Cleaned, weighs_noises: bool = False, may_halve: np.ndarray | bool = True
+    ) -> Found:
+        """Search every series.
+
+        Args:
+            weighs_noises: Whether the quiet ones get their likelihoods too.
+            may_halve: Marks those in which more changes are sought than can be fitted at once.
+        """
         question = self._question
         series = series._replace(weights=series.weights.copy())
         changes, answers = self._at_once(series, question, weighs_noises)
-        crowded = np.flatnonzero(self._is_crowded(answers))
+        crowded = np.flatnonzero(self._is_crowded(answers) & may_halve)
         if len(crowded):
             whole = slice(0, len(series.weights))
             parts = [
@@ -109,7 +123,10 @@ class Fitter:
         """Whether further changes are likely, and are wanted or hide the others."""
         wants_more = self.prior.max_changes >= self._question.room
         if self.prior.may_recur:
-            wants_more = 2 * answers.changes.counts >= self._question.room
+            is_brief = answers.changes.stop - answers.changes.start < BRIEF
+            wants_more = (
+                2 * (is_brief & (answers.margins > _CLEAR)).sum(axis=0) >= self._question.room
+            )
         return np.asarray(answers.crowding > np.where(wants_more, 0, CROWDED_VARIANCE))
 
     def _within(self, series: Cleaned, steps: slice) -> tuple[Changes, bool]:

@@ -106,7 +106,7 @@ def _extend(
 
         work = np.empty((n_components + 3, size + 1))
         rank, costs = n_design, 0.0
-        for row in range(min(limits[own], (size - n_design - 1) // 2)):
+        for row in range(min(limits[own], max((size - n_design - 1) // 2, 1))):
             start, stop, form, recovery = change_at(changes, row, own)
             if form != NO_CHANGE:
                 change = Change(ranks[start], ranks[stop], form, recovery)

@@ -141,7 +141,7 @@ def _with_dates(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelM
             model = _with_columns(model, common_effects(residuals))
             residuals = mixed(series.whitening, _free_fit(series, changes, model).residuals)
         own = trimmed_squares(residuals) / (1 - leverages(model.timeline, seen))
-        variance = date_variances(own, seen, cycles)
+        variance = date_variances(own, np.count_nonzero(seen, axis=1), cycles)
         if not (variance > 1).any():
             break
         model = model._replace(timeline=model.timeline._replace(variance=variance))

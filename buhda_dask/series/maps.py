@@ -4,11 +4,10 @@ import numpy as np
 
 from ..forms import FORMS, NO_CHANGE
 from ..forms.season import first_harmonic
-from ..kernels.cleaning import Status
-from ..kernels.maps import Maps
-from ..kernels.raw import Raw
+from ..kernels.raw import Maps, Raw
 from ..model.cleaning import Cleaned, cleaned
 from ..model.panel import LINE
+from ..model.usable import Status
 from .changes import Changes
 from .fitter import Fitter
 from .panels import EachModel, tiles_of

@@ -1,7 +1,7 @@
 """What the caller asks of each series, and the price that this puts on each change."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
@@ -21,6 +21,7 @@ class ChangePrior(NamedTuple):
     end_size: int | None = None  # in place of `min_size` between a change and an end
     may_recur: bool = False  # whether changes make others like them likelier: see `recurrence`
     most_at_once: int = 6  # changes. Time grows as their cube, so more are sought in halves
+    bends: Literal["optional", "never", "always"] = "optional"  # a lasting slope after a change
 
 
 _N_KNOTS = max(len(form.knots) for form in FORMS.values())
@@ -38,6 +39,7 @@ _FORM_RECORD = np.dtype(
         ("fading_cost", float),  # and of a slope that fades
         ("is_seasonal", bool),
         ("heals", bool),
+        ("must_bend", bool),
     ],
     align=True,
 )
@@ -66,8 +68,11 @@ def form_table(prior: ChangePrior, model: PanelModel) -> np.ndarray:
         form = FORMS[code]
         chance = 10**-prior.critical * _share(code, prior, model)
         table["log_share"][code] = math.log(_share(code, prior, model) * prior.n_places)
-        table["cost"][code] = _gain_of_chance(chance, 1 + form.is_seasonal, model)
-        if form.may_bend:
+        table["cost"][code] = _gain_of_chance(chance, _freedom_of(code, prior), model)
+        if form.may_bend and prior.bends == "always":
+            table["must_bend"][code], table["bend_cost"][code] = True, 0.0
+            continue
+        if form.may_bend and prior.bends == "optional":
             table["bend_cost"][code] = bend_cost
         if form.may_fade:
             table["fading_cost"][code] = bend_cost + FADING_COST
@@ -84,10 +89,15 @@ def strengths_of(
     strengths = np.full(gains.shape, np.nan)
     for code in prior.forms:
         is_own = forms == code
-        scale, freedom = _null_law(1 + FORMS[code].is_seasonal, model)
+        scale, freedom = _null_law(_freedom_of(code, prior), model)
         log_tail = _log_chi_square_tail(2 * gains[is_own] / scale, freedom)
         strengths[is_own] = -log_tail / math.log(10) + math.log10(_share(code, prior, model))
     return strengths
+
+
+def _freedom_of(code: int, prior: ChangePrior) -> int:
+    """Return the number of sizes that a change of this form always has."""
+    return 1 + (FORMS[code].is_seasonal or (FORMS[code].may_bend and prior.bends == "always"))
 
 
 def _share(code: int, prior: ChangePrior, model: PanelModel) -> float:

@@ -220,6 +220,8 @@ def _better(first: Proposal, second: Proposal) -> Proposal:
 def _tried(context: Context, change: Change, best: Proposal) -> Proposal:
     """Return the proposal of `change` if it is allowed and better than `best`, or else `best`."""
     fit, times, forms, places, work = context
+    if forms[change.form]["must_bend"]:
+        change = Change(change.start, change.stop, change.form, np.inf)
     size, duration = len(times.time), change.stop - change.start + 1
     if not (
         0 <= change.start < size
@@ -266,6 +268,8 @@ def _climbed(context: Context, best: Proposal) -> Proposal:
     """Move the change's two ends and its recovery while that pays, by ever smaller moves."""
     slowest = max(context.times.span / 2, _BRIEFEST_RECOVERY)
     stride = max((best.change.stop - best.change.start) // 3, 1)
+    if context.forms[best.change.form]["must_bend"]:  # a bend may lie far from any outline
+        stride = max(len(context.times.time) // 8, 1)
     ratio = 2.0
     while True:
         before = best

@@ -13,6 +13,8 @@ from .._jit import routine
 
 USUAL_SAVING = 2.5  # of a change's cost, in log likelihood, among several that are alike
 _EVENNESS = (1.0, 1.0, 4.0, 16.0, 64.0)  # shapes of the gamma law of a state's duration
+BRIEF = 5  # steps, that a change may take without further cost
+_DURATION_COST = 8.0  # in log likelihood, for each factor of e beyond that
 _RETURN = 0.5  # the chance that a change leads to a level that the series has had
 
 # A change during backward elimination.
@@ -23,6 +25,7 @@ CANDIDATE = np.dtype(
         ("cost", float),
         ("margin", float),
         ("middle", float),  # step
+        ("duration", float),
         ("size", float),
         ("variance", float),  # of the size
         ("form", np.int64),
@@ -56,6 +59,8 @@ def log_prior_odds(candidates: np.ndarray, without: int) -> float:
                 spread += (size / 20) ** 2
                 density += 2 * size / math.sqrt(spread) * math.exp(-gap * gap / (2 * spread))
         odds += math.log(1 + alike * math.exp(-one["log_share"]))  # for the count and the forms
+        if alike:  # or a chain of long ramps could follow any smooth noise
+            odds -= _DURATION_COST * math.log(max(one["duration"] / BRIEF, 1))
         if count:
             odds += math.log(1 - _RETURN + _RETURN * density / count)
             length = max(one["middle"] - candidates[previous]["middle"], 0.5)

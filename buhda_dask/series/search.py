@@ -16,6 +16,7 @@ from .criterion import pruned
 from .forward import Selection, extended
 from .outliers import weakest_stretches
 from .question import Batch, Question
+from .recurrence import USUAL_SAVING
 
 _ROUNDS = 2
 _MOST_STRETCHES = 4  # of outliers, that are taken out in one round
@@ -48,7 +49,9 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
         crowding=np.zeros(n_series),
     )
     counts = counts_of(batch.weights.T > 0)
-    which = np.flatnonzero(counts > question.timeline.design.shape[1] + 2)
+    which = np.flatnonzero(
+        counts + np.minimum(batch.variance_prior[:, 0], 2) > question.timeline.design.shape[1] + 2
+    )
     working = _Working(batch, question)
     for turn in range(_ROUNDS):
         before = out.changes.take(which)
@@ -144,6 +147,11 @@ class _Working:
             more.changes.put(own[is_better], sudden.take(np.flatnonzero(is_better)))
         if question.may_recur and not replaces:
             return self._replaced(question, which, more.changes, sizes=(2,)).changes
+        if question.may_recur:  # and now one that fades may stand for the stairs after it
+            fresh = self._extended(question, which, Changes.none(question.room, len(which)))
+            saving = USUAL_SAVING * (more.changes.counts - fresh.changes.counts).clip(0)
+            own = np.flatnonzero(fresh.criterion > more.criterion + saving)
+            more.changes.put(own, fresh.changes.take(own))
         return more.changes
 
     def _extended(
@@ -151,7 +159,13 @@ class _Working:
     ) -> Selection:
         return extended(self._batch, question, which, self.models[which], changes, exactly)
 
-    def _replaced(self, question: Question, which: np.ndarray, changes: Changes, sizes: tuple[int, ...] = (1, 2)) -> Selection:
+    def _replaced(
+        self,
+        question: Question,
+        which: np.ndarray,
+        changes: Changes,
+        sizes: tuple[int, ...] = (1, 2),
+    ) -> Selection:
         """Replace each change, and then each two neighbours, by the best one beside the others."""
         changes, criterion = self._extended(question, which, changes, exactly=0)
         rows = np.arange(question.room)[:, None]

@@ -28,6 +28,7 @@ def sizes_of(
     is_free: np.ndarray,
     model: PanelModel,
     with_residuals: bool = False,
+    must_bend: bool = False,
 ) -> Sizes:
     """Fit each series' changes. Those that `is_free` marks do not shrink towards the panel."""
     timeline = model.timeline
@@ -40,8 +41,9 @@ def sizes_of(
     )
     ridges = np.where(is_free[:, None], timeline.free_ridge, model.ridge)
     design = np.array(timeline.design.T, order="C")
-    times = times_of(timeline)
-    _fit_all(series.values, series.weights, changes, ridges, design, times, form_shapes(), out)
+    times, forms = times_of(timeline), form_shapes()
+    forms["must_bend"] = must_bend
+    _fit_all(series.values, series.weights, changes, ridges, design, times, forms, out)
     return out
 
 

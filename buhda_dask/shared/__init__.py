@@ -1,1 +1,1 @@
-"""`detect`: the changes that series share."""
+"""`detect`: the changes that a panel's series share, from its summary."""

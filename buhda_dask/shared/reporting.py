@@ -1,76 +1,194 @@
 """Which changes are reported, and their columns in the result."""
 
-from dataclasses import replace
+import math
+from typing import Any
 
 import numpy as np
+from scipy.special import chdtri, ndtr, ndtri
 
-from ..stats.pruning import is_among
+from .._tuning import STEPS_A_REGRESSOR
+from ..model.tails import usual_reach
+from ..stats.findings import Segments
+from ..stats.pruning import best_splits, eliminate, packed, prune
+from ..stats.ranks import NORM_COLUMNS
+from ..stats.tree import Tree, connected
 from ..stats.triples import neighbours
-from .changes import DURATION, START, clear_of, middles, stops
-from .confirmation import NO_ANSWER, Answer, answer_at, view_strengths
-from .search import Search
+from .analysis import Found
+from .dating import Dated
+from .panel import Panel
+from .priors import lowest_ratio
+
+_LEAST_FAR, _MOST_FAR = 6.0, 30.0  # noise scales, beyond which a value is a spike in the sizes
 
 
-def reported(search: Search, answer: Answer, proposals: np.ndarray, number: int | None) -> Answer:
-    """The significant `answer`, or the best `number`. A change has the same strength either way."""
-    edges = answer.edges(search.fixed)
-    if search.settings.thresholds is not None:
-        answer = _measured(search, edges, NO_ANSWER)
-    if number is not None and number > len(answer.changes):
-        edges = search.extended(edges, proposals, number)
-        more = _measured(search, edges, answer)
-        is_old = np.isin(middles(more.changes), middles(answer.changes))
-        more.strength[is_old] = answer.strength[np.isin(middles(answer.changes), edges)]
-        return more
-    order = np.argsort(-answer.strength.astype(np.float32), kind="stable")
-    return answer.take(np.sort(order[: search.settings.max_changes if number is None else number]))
+def thresholds_of(panel: Panel, found: Found) -> tuple[float, float]:
+    """Return the L2 and L∞ norms that the panel's noise passes, anywhere, with the chance alpha."""
+    if panel.settings.thresholds is not None:
+        return panel.settings.thresholds
+    chance = panel.settings.alpha / 2 / len(panel.steps)
+    ratio = max(lowest_ratio(found.spectrum)[0], 1)
+    l2 = math.sqrt(ratio * panel.n_series * chdtri(found.freedom, chance) / found.freedom)
+    return l2, -math.sqrt(ratio) * float(ndtri(chance / 2 / panel.n_series))
 
 
-def at_edges(search: Search, known: Answer, edges: np.ndarray) -> Answer:
-    """Jumps at given edges. The nearest to a `known` change is as strong, if it is close."""
-    search.pinned = NO_ANSWER.changes
-    changes = search.changes_at(edges)
-    strength = np.zeros(len(changes))
-    for change, its in zip(known.changes[:, None], known.strength, strict=True):
-        distance = abs(changes[:, START] - middles(change))
-        if not clear_of(changes, change, search.settings.min_size).all():
-            strength[distance.argmin()] = max(strength[distance.argmin()], its)
-    if not strength.all():
-        strength = np.where(strength > 0, strength, _measured(search, edges, known).strength)
-    return Answer(changes, strength, strength)
+def _ratios(panel: Panel, found: Found, triples: np.ndarray) -> np.ndarray:
+    columns = NORM_COLUMNS[panel.settings.shape.norm]
+    return np.asarray((panel.norms(triples) / thresholds_of(panel, found))[:, columns].max(axis=1))
 
 
-def _measured(search: Search, edges: np.ndarray, known: Answer) -> Answer:
-    """The strengths of given changes, whether or not thresholds chose them."""
-    settings = replace(search.settings, thresholds=None)
-    plain = Search(search.panel, search.noise, settings, search.timeline)
-    plain.pinned = search.pinned
-    return answer_at(plain, edges, view_strengths(plain, edges, known))
+def reported(panel: Panel, found: Found, tree: Tree, number: int | None) -> list[Dated]:
+    """Return the significant changes, or those over given thresholds, or the best `number`."""
+    settings, fixed = panel.settings, panel.fixed
+
+    def ratios(triples: np.ndarray) -> np.ndarray:
+        return _ratios(panel, found, triples)
+
+    changes = found.changes
+    if settings.thresholds is not None:
+        edges = np.union1d(fixed, connected(tree, ratios(tree.triples) > 1))
+        edges = prune(edges, lambda own: ratios(neighbours(own)), 1, settings.min_size, fixed)
+        changes = at_dates(panel, found, np.setdiff1d(edges, fixed))
+    if number is None or number <= len(changes):
+        order = np.argsort([-np.float32(change.strength) for change in changes], kind="stable")
+        return [
+            changes[k] for k in sorted(order[: settings.max_changes if number is None else number])
+        ]
+    kept = np.union1d(
+        fixed, [end for change in changes for end in (change.start, change.stop)]
+    ).astype(int)
+    edges, missing = kept, number - len(changes)
+    while len(edges) - len(kept) < missing:
+        splits, _ = best_splits(edges, ratios, settings.min_size)
+        splits = splits[[not any(c.start <= v <= c.stop for c in changes) for v in splits]]
+        if not len(splits):
+            break
+        edges = np.union1d(edges, splits)
+    edges = eliminate(edges, lambda own: ratios(neighbours(own)), missing, kept)
+    dates = np.setdiff1d(packed(edges, missing, settings.min_size, kept), kept)
+    others = at_dates(panel, found._replace(changes=[]), dates)
+    return sorted(changes + others)
 
 
-def table_of(search: Search, answer: Answer, dates: np.ndarray) -> dict[str, np.ndarray]:
-    """In the input's steps. `dates` are those with data."""
-    edges, changes = answer.edges(search.fixed), answer.changes
-    is_change, first, last = ~is_among(edges[1:-1], search.fixed), changes[:, START], stops(changes)
-    triples, is_jump = neighbours(edges), np.isin(edges[1:-1], first[first == last])
-    statistics = search.noise.standardise(triples, search.panel.norms(triples))[is_change]
-    _, low, high = (ends[is_change] for ends in search.locate(edges, is_jump))
-    # A ramp's start is known to about a quarter of its length, where it is just significant.
-    slack = (changes[:, DURATION] + 2) // 4
-    low = np.where(slack > 0, np.maximum(first - slack, 1), np.minimum(low, first))
-    high = np.where(slack > 0, first + slack, np.maximum(high, first))
-    passes = np.empty((0, 2), bool)
-    if len(changes):
-        passes = search.window_scores(edges)[1].max(axis=0)[is_change] >= search.critical
+def at_dates(panel: Panel, found: Found, dates: np.ndarray) -> list[Dated]:
+    """Return jumps at given dates. The nearest to a significant change, if near, is as strong.
+
+    Any other has the strength of the best sighting beside it, which falls short, or else 0.
+    """
+    reach, critical = panel.settings.min_size, -math.log10(panel.settings.alpha)
+    changes = [Dated(date, date, date, date, 0.0, False, False) for date in dates.tolist()]
+    for sighting in found.sightings * bool(changes):
+        k = int(abs(dates - sighting.middle).argmin())
+        if (
+            abs(dates[k] - sighting.middle) < reach
+            and changes[k].strength < sighting.strength < critical
+        ):
+            changes[k] = changes[k]._replace(strength=sighting.strength)
+    for known in found.changes * bool(changes):
+        k = int(abs(dates - known.middle).argmin())
+        date = changes[k].start
+        is_near = (
+            min(known.low, known.start - reach + 1)
+            <= date
+            <= max(known.high, known.stop + reach - 1)
+        )
+        if is_near and known.strength > changes[k].strength:
+            changes[k] = known._replace(
+                start=date, stop=date, low=min(known.low, date), high=max(known.high, date)
+            )
+    return changes
+
+
+def in_order(changes: list[Dated]) -> list[Dated]:
+    """Segments cannot overlap, so a ramp ends before the next change, and one date has one."""
+    by_start = {change.start: change for change in sorted(changes, key=lambda c: c.strength)}
+    starts = sorted(by_start)
+    ends = [*starts[1:], math.inf]
+    return [
+        by_start[s]._replace(stop=int(min(by_start[s].stop, e - 1)))
+        for s, e in zip(starts, ends, strict=False)
+    ]
+
+
+def _triples(panel: Panel, changes: list[Dated]) -> np.ndarray:
+    edges = np.union1d(panel.fixed, [change.middle for change in changes]).astype(int)
+    triples = neighbours(edges)
+    return np.asarray(triples[triples[:, 1].searchsorted([change.middle for change in changes])])
+
+
+def table_of(panel: Panel, found: Found, changes: list[Dated]) -> dict[str, np.ndarray]:
+    """Return the result's columns, in the input's steps."""
+    steps = panel.steps
+    first, last, low, high = np.array([change[:4] for change in changes], int).reshape(-1, 4).T
+    norms = panel.norms(_triples(panel, changes))
+    passes = np.array([(c.is_dense, c.is_sparse) for c in changes], bool).reshape(-1, 2)
+    if panel.settings.thresholds is not None:
+        passes = norms > thresholds_of(panel, found)
+    elif panel.n_series == 1:  # the two norms are the same
+        passes = passes[:, [1, 1]]
     return {
-        "position": dates[first],
-        "before": dates[first - 1],
-        "after": dates[first],
-        "duration": dates[last] - dates[first] + 1,
-        "position_low": dates[low - 1] + 1,  # a change among empty dates could lie at any of them
-        "position_high": dates[high],
-        "l2": statistics[:, 0],
-        "linf": statistics[:, 1],
+        "position": steps[first],
+        "before": steps[first - 1],
+        "after": steps[first],
+        "duration": steps[last] - steps[first] + 1,
+        "position_low": steps[low - 1] + 1,  # a change among empty dates could lie at any of them
+        "position_high": steps[np.minimum(high, len(steps) - 1)],
+        "l2": norms[:, 0],
+        "linf": norms[:, 1],
         "kind": passes @ np.array([1, 2]),
-        "strength": np.maximum(answer.strength, 0.0),
+        "strength": np.array([max(change.strength, 0.0) for change in changes]),
+    }
+
+
+def segments_of(panel: Panel, found: Found, table: dict[str, np.ndarray]) -> Segments:
+    """Return what the maps need. A design is fitted beside the strongest of the changes."""
+    settings, positions = panel.settings, table["position"]
+    n_columns = 0 if settings.design is None else settings.design.shape[1]
+    most = len(panel.steps) // (STEPS_A_REGRESSOR * (n_columns + 1))
+    strongest = np.argsort(-table["strength"].astype(np.float32), kind="stable")[:most]
+    middles = panel.steps.searchsorted(positions + table["duration"] // 2)
+    dated = [Dated(date, date, date, date, 0, False, False) for date in middles.tolist()]
+    squares = panel.norms(_triples(panel, dated)) ** 2 / max(lowest_ratio(found.spectrum)[0], 1)
+    levels = [_level(l2, linf, panel.n_series, settings.alpha) for l2, linf in squares]
+    return Segments(
+        edges=np.concatenate([[0], positions, [len(settings.clock)]]),
+        durations=table["duration"],
+        levels=np.array(levels),
+        fitted=tuple(np.sort(positions[strongest]).tolist()),
+        far=float(np.clip(2 * usual_reach(panel.summary.tails), _LEAST_FAR, _MOST_FAR)),
+    )
+
+
+def _level(energy: float, largest: float, n_series: int, alpha: float) -> float:
+    """Return the squared CUSUM above which a series is said to have taken part.
+
+    The L2 norm's excess may come from many series that moved a little, or from few that moved as
+    much as the L∞ norm. The level holds the false discovery rate at `alpha` in all those cases,
+    and is never above Bonferroni's.
+    """
+    strictest = -float(ndtri(alpha / 2 / n_series))
+    excess = energy - n_series - 3 * math.sqrt(2 * n_series)
+    if excess <= 0:
+        return strictest**2
+    least = math.sqrt(excess / n_series)
+    shifts = np.geomspace(least, max(math.sqrt(largest), least), 24)[:, None]
+    levels = np.linspace(-ndtri(alpha / 2), strictest, 48)
+    moved = np.minimum(excess / shifts**2, n_series)
+    false = n_series * 2 * ndtr(-levels)
+    is_safe = false <= alpha * (moved * ndtr(shifts - levels) + false)
+    # The largest of many that moved lies well beyond their shift.
+    is_possible = shifts + np.sqrt(np.log(np.maximum(moved, 1))) <= math.sqrt(largest)
+    is_possible[0] = True
+    is_safe = is_safe[is_possible[:, 0]].all(axis=0)
+    return float(levels[is_safe].min(initial=strictest)) ** 2
+
+
+def diagnostics_of(panel: Panel, found: Found) -> dict[str, Any]:
+    spectrum = found.spectrum
+    angles = np.pi * np.arange(len(spectrum)) / len(spectrum)
+    return {
+        "thresholds": list(thresholds_of(panel, found)),
+        "noise_lag1_autocorrelation": float(np.average(np.cos(angles[1:]), weights=spectrum[1:])),
+        "noise_long_run_ratio": lowest_ratio(spectrum)[0],
+        "noise_effective_series": min(found.freedom, float(panel.n_series)),
+        "noise_noisy_dates": int(np.count_nonzero(panel.pooled.levels > 2)),
     }

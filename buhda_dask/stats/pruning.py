@@ -19,7 +19,7 @@ def _weaker(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return a < b - 1e3 * TIE * (1 + np.abs(a))
 
 
-def _weakest_of_their_runs(scores: np.ndarray, failing: np.ndarray) -> np.ndarray:
+def weakest_of_their_runs(scores: np.ndarray, failing: np.ndarray) -> np.ndarray:
     """The failing edges that are weaker than their failing neighbours."""
     left_first = ~_weaker(scores[1:], scores[:-1])
     ties = left_first & ~_weaker(scores[:-1], scores[1:])
@@ -46,7 +46,7 @@ def prune(
             break
         # Of two edges too close together the weaker goes; beside a fixed one there is no choice.
         scores = np.where((short[:-1] & stays[:-2]) | (short[1:] & stays[2:]), -1e300, scores)
-        edges = np.delete(edges, _weakest_of_their_runs(scores, failing) + 1)
+        edges = np.delete(edges, weakest_of_their_runs(scores, failing) + 1)
     return edges
 
 
@@ -73,7 +73,7 @@ def eliminate(edges: np.ndarray, score: Score, number: int, fixed: np.ndarray) -
         scores = score(edges)
         failing = np.zeros(len(scores), bool)
         failing[_by_strength(edges, scores, fixed)[-max(excess // 2, 1) :]] = True
-        edges = np.delete(edges, _weakest_of_their_runs(scores, failing) + 1)
+        edges = np.delete(edges, weakest_of_their_runs(scores, failing) + 1)
     return edges
 
 

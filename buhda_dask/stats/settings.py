@@ -4,9 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.cleaning import Recipe
-from ..kernels.spikes import MAX_REACH
-from .contrast import CONTRASTS, Contrast
 from .tree import Shape
 
 FEWEST_STEPS = 4
@@ -22,13 +19,14 @@ class Settings:
     postprocess: int
     min_size: int
     max_changes: int | None
-    design: np.ndarray | None
+    design: np.ndarray | None  # (step, regressor)
+    clock: np.ndarray  # each step's time, in mean steps and centred on 0
     known_scale: bool
     seed: int
     pca: bool | int = False
     brief: bool = False  # skips what only describes: it would be paid for in every group
     n_changes: int | None = None
-    clock: np.ndarray | None = None  # as in `Recipe`
+    has_slopes: bool = False
     joins: tuple[int, ...] = ()  # of runs: edges that are never changes
     finds_epochs: bool = False
     n_bands: int = 1
@@ -36,17 +34,8 @@ class Settings:
     cycles: np.ndarray | None = None  # of the first season, at each step
 
     @property
-    def segments(self) -> str:
-        return "constant" if self.clock is None else "linear"
-
-    @property
-    def contrast(self) -> Contrast:
-        return CONTRASTS[self.segments]
-
-    def recipe(self, n_steps: int) -> Recipe:
-        fitted = 0 if self.design is None else self.design.shape[1]
+    def min_count(self) -> int:
+        """The fewest values with which a series is used."""
+        n_steps, fitted = len(self.clock), 0 if self.design is None else self.design.shape[1]
         enough = min(10, max(n_steps // 2, 4)) if self.robust else 4
-        # A running median would erase any segment no longer than its reach.
-        reach = min(MAX_REACH, self.min_size - 1) if self.robust else MAX_REACH
-        min_count = min(enough + 2 * fitted, n_steps)
-        return Recipe(self.robust, min_count, reach, self.design, (), self.clock)
+        return min(enough + 2 * fitted, n_steps)

@@ -14,7 +14,7 @@ class Tree(NamedTuple):
     """One node for each of the n - 1 boundaries v, in the order of v."""
 
     triples: np.ndarray
-    statistics: np.ndarray  # the measure's row for each
+    statistics: np.ndarray  # L2 and L∞ of each
 
 
 class Shape(NamedTuple):
@@ -31,7 +31,7 @@ class _Layer:
         self.split = np.zeros(n_steps + 1, np.int64)  # of the node that starts here; 0 for a leaf
         self.measure, self.columns = measure, NORM_COLUMNS[norm]
         self.triples = np.zeros((n_steps, 3), np.int64)  # by v
-        self.statistics = np.zeros((n_steps, 5))
+        self.statistics = np.zeros((n_steps, 2))
 
     def __len__(self) -> int:
         return len(self.edges) - 1
@@ -48,11 +48,11 @@ class _Layer:
 
     def record(self, triples: np.ndarray, statistics: np.ndarray) -> None:
         self.triples[triples[:, 1]] = triples
-        self.statistics[triples[:, 1]] = statistics
+        self.statistics[triples[:, 1]] = statistics[:, :2]
 
 
 def build_tree(measure: Measure, n_steps: int, n_series: int, shape: Shape) -> Tree:
-    """Algorithm 1. `measure` gives five columns: L2, L∞, and the panel's own three."""
+    """Algorithm 1. The first two columns of `measure` are L2 and L∞."""
     layer = _Layer(n_steps, measure, shape.norm)
     pre_merges = math.floor(math.log2(n_steps) / shape.c_pm)
     passes = 0

@@ -13,7 +13,7 @@ class Leaders(NamedTuple):
 
     values: np.ndarray  # (step), as they came
     scale: np.ndarray  # of the noise, if the user gave it; else NaN
-    index: np.ndarray  # in the whole panel, which breaks ties
+    indices: np.ndarray  # in the whole panel, which breaks ties
     largest: np.ndarray  # these three are as in `Scan`
     score: np.ndarray  # 0 unless it is large enough to lead its date
     date: np.ndarray
@@ -47,4 +47,4 @@ def leading(scan: Scan, index: np.ndarray, n_steps: int) -> np.ndarray:
 def merged(parts: list[Leaders]) -> Leaders:
     pooled = Leaders(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
     scan = Scan(pooled.largest, pooled.score, pooled.date)
-    return pooled.take(leading(scan, pooled.index, len(pooled.values)))
+    return pooled.take(leading(scan, pooled.indices, len(pooled.values)))

@@ -19,6 +19,10 @@ class Scan(NamedTuple):
     score: np.ndarray  # the largest over the usual one of its length, so slow noise does not count
     date: np.ndarray  # of the score, where that reaches the least that was asked for
 
+    @classmethod
+    def zeros(cls, n_series: int) -> "Scan":
+        return cls(np.zeros(n_series, "f4"), np.zeros(n_series, "f4"), np.zeros(n_series, np.int64))
+
 
 def scanned(residuals: np.ndarray, seen: np.ndarray, shortest: int, least: float) -> Scan:
     """Scan (step, series) `residuals`, in noise scales and with 0 in gaps.
@@ -26,11 +30,12 @@ def scanned(residuals: np.ndarray, seen: np.ndarray, shortest: int, least: float
     Windows have `shortest` steps on each side, and twice, four times… as many.
     """
     n_steps, n_series = residuals.shape
-    out = Scan(*np.zeros((2, n_series), np.float32), np.zeros(n_series, np.int64))
+    out = Scan.zeros(n_series)
     with temporaries():
         running = empty((2, n_steps + 1, n_series), np.float32)
         running[:, 0] = 0
         _scan(residuals, seen, shortest, least, running[0], running[1], out)
+    out.score[out.score < least] = 0
     return out
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from .._errors import InputError
 from ..forms import jump
 from ..inputs.times import spelled
-from ..kernels.cleaning import Status
+from ..model.usable import Status
 from ..results.assemble import MEANINGS, form_flags, labels_at, with_date_encoding
 from .dataset import BAND, MASKED, PREFIX, by_band, dated, labels_of, series_dims
 from .ledger import (

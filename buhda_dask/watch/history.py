@@ -9,13 +9,12 @@ from scipy.special import softmax
 
 from .._tuning import DATE_EFFECT_SERIES
 from ..forms import NO_CHANGE
-from ..kernels.cleaning import Status
-from ..kernels.maps import Maps
-from ..kernels.raw import Raw
+from ..kernels.raw import Maps, Raw
 from ..model.cleaning import cleaned
 from ..model.fill_codes import are_fill_codes
 from ..model.gaps import ROUNDING, Gaps, counts_of, is_finely_rounded
 from ..model.noises import mixture_shares
+from ..model.usable import Status
 from ..series.fitter import Fitter
 from ..series.panels import EachModel, tiles_of
 from .dates import with_their_noise

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError
-from .._tuning import LEAST_OUTLIERS
+from .._tuning import LEAST_OUTLIERS, SAMPLE_SERIES
 from .._version import __version__
 from ..engine.journal import Journal
 from ..engine.plan import Needs, make_plan
@@ -22,10 +22,7 @@ from ..inputs.inspection import description, note_gaps
 from ..inputs.options import is_number
 from ..inputs.periods import warn_if_seasonal
 from ..inputs.request import Request
-from ..kernels.cleaning import Recipe
-from ..kernels.maps import Maps
-from ..kernels.sample import indices_of, sample_size
-from ..pipeline.blocks import ManyBlocks
+from ..kernels.raw import Maps
 from ..pipeline.epochs import as_the_sample_shows
 from ..pipeline.maps import series_maps
 from ..pipeline.one_thread import one_blas_thread
@@ -34,6 +31,8 @@ from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of, grid_attrib
 from ..results.largest import Choice, check_band
 from ..series.panels import fit_panel
 from ..stats.settings import FEWEST_STEPS
+from ..summary.reading import surveyed
+from ..summary.survey import indices_of, sample_size
 from .arrivals import magnitudes
 from .confounds import Coding
 from .dataset import as_watch, grid_mapping, rule_of
@@ -86,8 +85,8 @@ def start_watch(
     if caller is not None:
         caller.callback(reader.close)
     pool = Pool(Source(reader.blocks(), request.mask), Session(runner, plan.storage, Journal()))
-    with contextlib.closing(reader), contextlib.closing(ManyBlocks(pool)) as blocks:
-        survey = blocks.survey(Recipe(True, FEWEST_STEPS), options.seed, False)
+    with contextlib.closing(reader):
+        survey = surveyed(pool, FEWEST_STEPS, options.seed, SAMPLE_SERIES)
     given, gaps = survey.sample, request.gap_finder(survey.sample.values)
     survey = survey._replace(sample=given._replace(values=gaps.values))
     sampled = max(given.values.shape[1], 1)

@@ -1,0 +1,92 @@
+"""`detect` on a summary: the dense changes, the leaders' own, and the dates that explain both."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._tuning import DATE_EFFECT_SERIES, GRID_ERROR, LEADERS_OVERALL
+from ..model.tails import outlier_rate
+from ..stats.tree import Tree
+from .dating import Costs, Dated, dated
+from .dense import Dense, Project
+from .fitting import Question, sightings_of
+from .panel import Panel
+from .priors import lone_shares
+from .sighting import Sighting
+
+_FEWEST_POOLED = 8  # dates, from which the pooled noise can be fitted
+
+
+class Found(NamedTuple):
+    changes: list[Dated]  # the significant ones
+    sightings: list[Sighting]
+    spectrum: np.ndarray  # of the pooled noise, beside the dense changes
+    freedom: float  # how many independent series the panel is worth
+
+    @classmethod
+    def nothing(cls, n_dates: int) -> "Found":
+        return cls([], [], np.ones(n_dates), 1.0)
+
+
+def changes_of(panel: Panel, tree: Tree, project: Project) -> Found:
+    settings, summary, n_dates = panel.settings, panel.summary, len(panel.steps)
+    n_tests = 1 if panel.n_series == 1 else 2 * panel.n_series  # half of `alpha` is for the sums
+    log_odds = np.zeros(n_dates)
+    log_odds[panel.fixed[1:-1]] = -np.inf
+    question = Question(settings, panel.timeline, lone_shares(), summary.tails, n_tests, log_odds)
+    costs = Costs.of(n_dates, n_tests, settings.alpha, outlier_rate(summary.tails))
+    found = Found.nothing(n_dates)
+    if len(panel.pooled.steps) >= _FEWEST_POOLED:
+        found, question = _of_sums(panel, tree, project, question, costs)
+    sightings = found.sightings
+    stands_out = summary.leaders.largest.max() > panel.recipe.chance_square
+    if panel.n_series == 1 or (stands_out and settings.shape.norm != "l2"):
+        values, may_halve = summary.leaders.values[panel.steps], _are_news(panel, found)
+        sightings = sightings + sightings_of(values, question, panel.leaders_scales, may_halve)
+    return found._replace(changes=dated(sightings, costs), sightings=sightings)
+
+
+def _of_sums(
+    panel: Panel, tree: Tree, project: Project, question: Question, costs: Costs
+) -> tuple[Found, Question]:
+    """Return what the sums over series show, and the leaders' question in the light of that."""
+    dense = Dense(panel)
+    is_pooling = panel.n_series > 1 and panel.settings.shape.norm != "linf"
+    sightings = dense.sightings(tree, project, question) if is_pooling else []
+    changes = dated(sightings, costs)
+    spectrum, variances = dense.noise_beside(changes)
+    found = Found(changes, sightings, spectrum, dense.spectra.freedom)
+    if panel.n_series == 1:
+        return found, question
+    question = question._replace(shares=dense.shares(spectrum, 1 / panel.n_series))
+    if is_pooling:
+        found = found._replace(sightings=sightings + dense.of_mean(question))
+
+    n_tests = question.n_tests * GRID_ERROR ** (1 - min(question.shares[0], 1))
+    # A leader pays next to nothing for a date that is known already.
+    log_odds = question.log_odds.copy()
+    log_odds[[c.start for c in changes if c.start == c.stop]] = (
+        math.log(len(log_odds) * n_tests) - 1
+    )
+    timeline = panel.timeline
+    if panel.n_series >= DATE_EFFECT_SERIES:
+        timeline = timeline._replace(variance=variances)
+    return found, question._replace(
+        timeline=timeline, n_tests=n_tests, log_odds=log_odds, drift_degree=dense.drift_degree
+    )
+
+
+def _are_news(panel: Panel, found: Found) -> np.ndarray:
+    """Mark the leaders that are worth a long search for many changes.
+
+    They are the largest, and the first on the clearest dates that the sums have not explained.
+    """
+    leaders = panel.summary.leaders
+    order = np.lexsort((leaders.indices, -leaders.score))
+    dates, firsts = np.unique(leaders.date[order], return_index=True)
+    known = panel.steps[[change.start for change in found.changes]]
+    is_new = ~np.isin(dates, known[:, None] + np.arange(-2, 3))
+    news = order[np.sort(firsts[is_new])[:LEADERS_OVERALL]]
+    largest = np.lexsort((leaders.indices, -leaders.largest))[:LEADERS_OVERALL]
+    return np.isin(np.arange(len(order)), np.append(news, largest))

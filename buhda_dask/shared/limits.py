@@ -1,0 +1,119 @@
+"""Limits on the fitter's strengths, for noise that is uneven, heavy-tailed or very smooth.
+
+Arrays with two axes are (sighting, date).
+"""
+
+import math
+
+import numpy as np
+
+from .._tuning import MEDIAN_SQUARE, STILL, TRIM
+from ..model.tails import MIDDLES, shift_evidence
+from ..series.recurrence import BRIEF
+from .sighting import Sighting
+
+_NEARBY = 16  # dates on each side of a change, whose roughness is its local noise
+_BY_CHANCE = 1.4  # times the usual variance, which so few dates may have
+_CHERNOFF_SLACK = 1.0  # in log probability: the least that the bound is too large by
+
+
+def limited(
+    sightings: list[Sighting], variances: np.ndarray, tails: np.ndarray, n_tests: float
+) -> list[Sighting]:
+    """Lower the strengths where the noise near a change is large, or its tails could make it.
+
+    Args:
+        variances: Of each date's noise.
+        tails: The histogram of the panel's noise.
+    """
+    residuals, weights = (
+        np.array([getattr(one, name) for one in sightings]) for name in ("residuals", "weights")
+    )
+    starts, stops = np.array([(one.start, one.stop) for one in sightings]).T
+    squares = _step_squares(residuals * np.sqrt(weights), weights > 0)
+    noises = _cautious(_variances(squares, starts - _NEARBY, stops + _NEARBY)) / _BY_CHANCE
+    bounds = _tail_bounds(sightings, residuals, (weights > 0) / variances, tails)
+    bounds = np.minimum(bounds, list(map(_ramp_bound, sightings))) - math.log10(n_tests)
+    weakened = (s.under_more_noise(v, n_tests) for s, v in zip(sightings, noises, strict=True))
+    return [s._replace(strength=min(s.strength, b)) for s, b in zip(weakened, bounds, strict=True)]
+
+
+def _ramp_bound(sighting: Sighting) -> float:
+    """Return a ramp's strength beside what the residuals move in as long a time.
+
+    Noise that is smoother than any of the family looks like ramps. This needs no model of it: means
+    of a few values, and of ever more, are compared across gaps of the ramp's length.
+    """
+    seen = np.flatnonzero(sighting.weights)
+    gap = int(np.count_nonzero((sighting.start <= seen) & (seen < sighting.stop)))
+    if gap < 2 * BRIEF:
+        return math.inf
+    sums, least, side = np.append(0, sighting.residuals[seen].cumsum()), math.inf, 1
+    while side == 1 or side <= len(seen) // 8:
+        means = (sums[side:] - sums[:-side]) / side
+        least = min(least, float(np.mean((means[gap + side :] - means[: -gap - side]) ** 2)))
+        side *= 2
+    return sighting.size**2 / least / 2 / math.log(10) - math.log10(len(seen) / gap)
+
+
+def _step_squares(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return half the square of each value less the last one seen, or NaN if there is none."""
+    dates = np.arange(values.shape[1])
+    last = np.maximum.accumulate(np.where(seen, dates, -1), axis=1)[:, :-1]
+    steps = values[:, 1:] - np.take_along_axis(values, last, axis=1)
+    return np.where(seen[:, 1:] & (last >= 0), steps**2 / 2, np.nan)
+
+
+def _variances(squares: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Return the mean of the step squares from date `first` to before `last`, without spikes."""
+    dates = np.arange(squares.shape[1])
+    own = np.where((first[:, None] <= dates) & (dates < last[:, None] - 1), squares, np.nan)
+    own.sort(axis=1)
+    counts = np.count_nonzero(own == own, axis=1)
+    typical = np.fmax(own[np.arange(len(own)), counts // 2 % len(dates)] / MEDIAN_SQUARE, 1)
+    total = np.nansum(np.minimum(own, TRIM**2 * typical[:, None]), axis=1)
+    return np.where(counts > 1, total / np.maximum(counts, 1), 1.0)
+
+
+def _cautious(variances: np.ndarray) -> np.ndarray:
+    """A noisy stretch has few values to measure it by, so it may be twice as noisy again."""
+    return np.asarray(variances * np.clip(variances / _BY_CHANCE, 1, 2))
+
+
+def _tail_bounds(
+    sightings: list[Sighting], residuals: np.ndarray, counts: np.ndarray, tails: np.ndarray
+) -> np.ndarray:
+    """Return the strength of each change as a plain shift of the mean, by Chernoff's bound.
+
+    `counts` says how many values of a calm date each value is worth.
+    """
+    sizes = np.array([one.size for one in sightings])
+    first, middle, last, following = np.array(
+        [(s.previous, s.middle, min(s.following, s.healed), s.following) for s in sightings]
+    ).T
+    n_dates = residuals.shape[1]
+    dates, limits = np.arange(n_dates), 1.5 * np.maximum(abs(sizes), 2)[:, None]
+    left = counts * ((first[:, None] <= dates) & (dates < middle[:, None]))
+    right = counts * ((middle[:, None] <= dates) & (dates < last[:, None]))
+    before, after = np.maximum(left.sum(axis=1), 1), np.maximum(right.sum(axis=1), 1)
+    contrasts = right / after[:, None] - left / before[:, None]
+    plain = sizes + (contrasts * residuals.clip(-limits, limits)).sum(axis=1)
+    shifts = np.sign(sizes) * np.clip(plain * np.sign(sizes), 1e-3, abs(sizes))
+
+    squares = _step_squares(residuals * np.sqrt(counts), counts > 0)
+    reach = np.maximum(np.minimum(before, after), _NEARBY // 3)
+    sides = after * _variances(squares, np.minimum(first, middle - _NEARBY), middle)
+    sides += before * _variances(squares, middle, np.maximum(last, middle + _NEARBY))
+    nearby = _variances(squares, middle - reach, middle + reach)
+    shifts /= np.sqrt(_cautious(np.maximum(np.maximum(sides / (before + after), nearby), 1)))
+
+    evidence = shift_evidence(MIDDLES[tails > 0], tails[tails > 0], shifts, before, after)
+    # Coarse counts have sizes of their own in each series.
+    is_still = np.square(residuals).sum(axis=1) < STILL * np.count_nonzero(counts, axis=1)
+    own = residuals, counts > 0, shifts, before, after
+    evidence[is_still] = np.minimum(
+        evidence[is_still], shift_evidence(*(part[is_still] for part in own))
+    )
+    is_inner = (first > 0) & (following < n_dates)
+    places = np.where(is_inner, n_dates, np.minimum(2 * np.minimum(before, after), n_dates))
+    return np.asarray((evidence + _CHERNOFF_SLACK) / math.log(10) - np.log10(places))

@@ -1,1 +1,0 @@
-"""The published procedure's thresholds and post-processing stages."""

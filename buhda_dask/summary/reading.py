@@ -1,0 +1,119 @@
+"""One read of a panel's blocks: for its summary, or for a survey of it."""
+
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..engine.blocks import Blocks, OneBlock
+from ..engine.pool import Pool, combined
+from ..engine.progress import logger
+from ..engine.source import Block, regions
+from ..model.usable import Status, usable_tiles
+from .block import summarise
+from .recipe import Recipe
+from .stored import pack_summary, unpack_summary
+from .summary import Summary, added
+from .survey import Survey, digest, merge_surveys, survey_of
+
+_PARTS = 16  # partial sums that a checkpoint keeps. A kill loses those that are under way
+
+_Checked = tuple[Summary, int]  # and the digest of the series that a checkpoint holds already
+
+
+def _survey(block: Block, min_count: int, seed: int, size: int, binds: bool) -> Survey:
+    status = np.full(block.raw.values.shape[1], Status.MASKED, np.uint8)
+    observed = np.zeros(len(block.raw.values), np.int64)
+    for _, series in usable_tiles(block.raw, status, min_count):
+        observed += series.seen.sum(axis=1, dtype=np.int32)
+    survey = survey_of(block, status, observed, seed, size)
+    return survey._replace(digest=digest(block.raw, block.indices)) if binds else survey
+
+
+def surveyed(blocks: Blocks, min_count: int, seed: int, size: int) -> Survey:
+    """Count the series that can be used, and draw a sample of at most `size` of them."""
+    binds = isinstance(blocks, Pool) and blocks.session.journal.keeps and not blocks.name
+    function = partial(_survey, min_count=min_count, seed=seed, size=size, binds=binds)
+    survey: Survey = blocks.reduced("reading", function, merge_surveys)
+    if isinstance(blocks, Pool) and binds:
+        blocks.session.journal.bind(survey.digest)
+    return survey
+
+
+def summarised(blocks: Blocks, recipe: Recipe) -> Summary:
+    if isinstance(blocks, OneBlock) or not blocks.session.journal.keeps:
+        function, combine = partial(summarise, recipe=recipe), partial(added, bins=recipe.bins)
+        summary: Summary = blocks.reduced("summarising", function, combine)
+        return summary
+    return _resumed(blocks, recipe)
+
+
+def _resumed(pool: Pool, recipe: Recipe) -> Summary:
+    """Add what the checkpoint lacks to its partial sums, and keep each new one as it comes.
+
+    A partial sum names the boxes of series that it holds, so it serves under any chunking. Those
+    series are read too, but only to check that they have not changed.
+    """
+    journal, source, bins = pool.session.journal, pool.source, recipe.bins
+    name = f"summary {pool.name} {recipe.timeline.design.shape[1]} {recipe.has_slopes}"
+    stored = journal.parts(name)
+    shape = source.values.shape[1:]
+    held = np.concatenate([np.empty((0, 2, len(shape)), np.int64), *(p["boxes"] for p in stored)])
+    boxes = {
+        place: np.array([[side.start for side in part], [side.stop for side in part]])
+        for place, part in regions(source.values.chunks[1:])
+        if source.only is None or place in source.only[1]
+    }
+    functions = {
+        place: partial(
+            _beyond,
+            recipe=recipe,
+            boxes=held[((held[:, 0] < box[1]) & (box[0] < held[:, 1])).all(axis=1)],
+            shape=shape,
+        )
+        for place, box in boxes.items()
+    }
+    if stored:
+        logger.info("resuming: the checkpoint holds %d partial sums", len(stored))
+    parts = [unpack_summary(part) for part in stored]
+    expected, checked = sum(part.survey.digest for part in parts), [0]
+
+    def keep(answer: tuple[list[Any], _Checked]) -> None:
+        keys, (summary, old_digest) = answer
+        checked[0] += old_digest
+        parts[:] = [added([*parts, summary], bins)]
+        if summary.survey.digest:
+            own = np.array([boxes[key[1:]] for key in keys])
+            journal.add_part(name, pack_summary(summary) | {"boxes": own})
+
+    pool.announce("summarising")
+    work = source.work("summarising", functions)
+    bundles = [work.keys[a:b] for a, b in _even_cuts(len(work.keys))]
+    pool.session.runner.stream(combined(work, partial(_added, bins=bins), bundles), keep)
+    if (expected - checked[0]) % 2**64:
+        journal.refuse_other_data()
+    return parts[0]
+
+
+def _even_cuts(n_blocks: int) -> list[tuple[int, int]]:
+    cuts = np.unique(np.linspace(0, n_blocks, _PARTS + 1).round().astype(int)).tolist()
+    return list(pairwise(cuts))
+
+
+def _beyond(block: Block, recipe: Recipe, boxes: np.ndarray, shape: tuple[int, ...]) -> _Checked:
+    """Summarise the series that lie in none of the (box, corner, dimension) `boxes`."""
+    places = np.transpose(
+        np.unravel_index(block.indices if block.flat is None else block.flat, shape)
+    )
+    is_held = np.zeros(len(places), bool)
+    for first, last in boxes:
+        is_held |= ((first <= places) & (places < last)).all(axis=1)
+    old, new = (block.take(np.flatnonzero(chosen)) for chosen in (is_held, ~is_held))
+    summary = summarise(new._replace(disguised=(0, 0)) if is_held.any() else new, recipe)
+    survey = summary.survey._replace(digest=digest(new.raw, new.indices))
+    return summary._replace(survey=survey), digest(old.raw, old.indices)
+
+
+def _added(parts: list[_Checked], bins: np.ndarray) -> _Checked:
+    return added([part[0] for part in parts], bins), sum(part[1] for part in parts)
