@@ -34,6 +34,15 @@ class Standardised(NamedTuple):
         weights = pooled.shares / (pooled.shares.sum() * summary.survey.used)
         return cls(values, weights[:, None] + np.zeros_like(values), clock)
 
+    def beside(self, design: np.ndarray, edges: np.ndarray) -> "Standardised":
+        """Fit the (date, column) design again beside those edges, so that it cannot echo a step."""
+        levels = np.eye(len(edges) - 1).repeat(np.diff(edges), axis=0)
+        lines = levels[:, :0] if self.clock is None else levels * self.clock[:, None]
+        roots = np.sqrt(self.weights.mean(axis=1, keepdims=True))
+        columns = np.hstack([design, levels, lines]) * roots
+        sizes = np.linalg.lstsq(columns, np.nan_to_num(self.values) * roots, rcond=1e-6)[0]
+        return self._replace(values=self.values - design @ sizes[: design.shape[1]])
+
     def gains(self) -> Gains:
         weighted = np.nan_to_num(self.values) * self.weights
         terms = [self.weights, weighted]

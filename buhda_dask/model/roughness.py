@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel, subroutine
+from .._jit import helper, kernel, subroutine
 from .._tuning import NOISY_DATE, TRIM
 from ..kernels.memory import empty, temporaries
-from ..kernels.vectors import median_of_three
 from .centring import counts_of
 
 _FEWEST_CALM = 5  # values, without which a series' noisy dates must set its path too
@@ -64,6 +63,16 @@ def roughness(
     return out
 
 
+@helper
+def _lesser(a: float, b: float) -> float:
+    return a if a < b else b
+
+
+@helper
+def _greater(a: float, b: float) -> float:
+    return a if a > b else b
+
+
 @kernel
 def _measure(
     residuals: np.ndarray,
@@ -74,7 +83,10 @@ def _measure(
     work: np.ndarray,
     out: Roughness,
 ) -> None:
-    """Fill `out` for one band. A neighbour that does not exist is NaN."""
+    """Fill `out` for one band. A neighbour that does not exist is NaN.
+
+    The compiler vectorises a loop only if it is short and has few arrays.
+    """
     n_steps, n_series = residuals.shape
     zero, one = np.float32(0), np.float32(1)
     differences, departures = out.differences, out.departures
@@ -83,11 +95,13 @@ def _measure(
     count = np.zeros(n_series, np.float32)
     ties = np.zeros(n_series, np.float32)
     for t in range(n_steps):
-        factor = factors[0, t]
+        factor, next_previous, next_earlier = factors[0, t], previous[t + 1], earlier[t + 1]
         for j in range(n_series):
-            x, a, b = residuals[t, j], previous[t, j], earlier[t, j]
-            previous[t + 1, j] = x if votes[t, j] else a
-            earlier[t + 1, j] = a if votes[t, j] else b
+            x, a = residuals[t, j], previous[t, j]
+            next_previous[j] = x if votes[t, j] else a
+        for j in range(n_series):
+            a, b = previous[t, j], earlier[t, j]
+            next_earlier[j] = a if votes[t, j] else b
         for j in range(n_series):
             difference = (residuals[t, j] - previous[t, j]) * factor
             exists = seen[t, j] & (difference == difference)
@@ -99,15 +113,24 @@ def _measure(
             last_value[j] = value if votes[t, j] else last
     following = np.full(n_series, np.nan, np.float32)
     later = np.full(n_series, np.nan, np.float32)
+    lows, highs = np.empty(n_series, np.float32), np.empty(n_series, np.float32)
     for t in range(n_steps - 1, -1, -1):
         factor = factors[1, t]
         for j in range(n_series):
-            x, a, b, c, d = residuals[t, j], previous[t, j], earlier[t, j], following[j], later[j]
-            has_five = (b == b) & (d == d)
-            low = max(min(a, b), min(c, d)) if has_five else a if a == a else d
-            high = min(max(a, b), max(c, d)) if has_five else c if c == c else b
-            exists = seen[t, j] & (low == low) & (high == high)
-            departures[t, j] = (x - median_of_three(x, low, high)) * factor if exists else zero
+            a, b, c, d = previous[t, j], earlier[t, j], following[j], later[j]
+            of_five, of_three = _greater(_lesser(a, b), _lesser(c, d)), a if a == a else d
+            lows[j] = of_five if (b == b) & (d == d) else of_three
+        for j in range(n_series):
+            a, b, c, d = previous[t, j], earlier[t, j], following[j], later[j]
+            of_five, of_three = _lesser(_greater(a, b), _greater(c, d)), c if c == c else b
+            highs[j] = of_five if (b == b) & (d == d) else of_three
+        for j in range(n_series):
+            x, low, high = residuals[t, j], lows[j], highs[j]
+            median = _greater(_lesser(low, high), _lesser(_greater(low, high), x))
+            departure = (x - median) * factor
+            departures[t, j] = departure if seen[t, j] & (low == low) & (high == high) else zero
+        for j in range(n_series):
+            x, c, d = residuals[t, j], following[j], later[j]
             following[j] = x if votes[t, j] else c
             later[j] = c if votes[t, j] else d
     _set_scales(differences, count, ties, out.scale)

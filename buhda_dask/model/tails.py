@@ -17,7 +17,7 @@ MIDDLES = np.append(-_UPPER[::-1], _UPPER)
 def histogram(departures: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Count (step, series) departures from their series' paths, in noise scales, at `MIDDLES`."""
     counts = np.zeros(len(MIDDLES), np.int64)
-    _count(np.ascontiguousarray(departures), np.ascontiguousarray(seen), counts)
+    _count(np.ascontiguousarray(departures, np.float32), np.ascontiguousarray(seen), counts)
     return counts
 
 
@@ -51,7 +51,7 @@ def shift_evidence(
     half of it, since the cleaning weighs them down.
 
     Args:
-        noise, counts: The values that noise takes, and how often, for all shifts or a row for each.
+        noise, counts: The values that noise takes, and how often: for all, or a row for each shift.
         sizes: The mean after less the mean before, in noise scales.
         before, after: The numbers of values on the two sides.
     """

@@ -68,11 +68,13 @@ def run_segment(blocks: Blocks, summary: Summary, recipe: Recipe, settings: Sett
     else:
         series = Standardised.of_columns(summary.products.columns[steps], clock)
         effective = effective_series(series.values, panel.n_series)
-    price = price_of(series, panel.n_series, effective)
     fixed = np.unique([0, *steps.searchsorted(settings.joins), len(steps)])
     strongest = sorted(found.changes, key=lambda change: -np.float32(change.strength))
     significant = steps.searchsorted(panel.steps[[change.middle for change in strongest]])
     significant = significant.clip(1, len(steps) - 1)
+    if settings.design is not None:
+        series = series.beside(settings.design[steps], np.union1d(fixed, significant))
+    price = price_of(series, panel.n_series, effective)
     edges, explained, path = epochs_of(series, price, fixed, significant, settings)
     is_change = ~is_among(edges[1:-1], fixed)
     changes = at_dates(panel, found, panel.steps.searchsorted(steps[edges[1:-1][is_change]]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import DATE_EFFECT_SERIES, GRID_ERROR, LEADERS_OVERALL
+from .._tuning import DATE_EFFECT_SERIES, GRID_ERROR, LEADERS_OVERALL, SUPPORTING
 from ..model.tails import outlier_rate
 from ..stats.tree import Tree
 from .dating import Costs, Dated, dated
@@ -15,6 +15,7 @@ from .panel import Panel
 from .priors import lone_shares
 from .sighting import Sighting
 
+_NEAR = 8  # steps, within which a leader may support another's change
 _FEWEST_POOLED = 8  # dates, from which the pooled noise can be fitted
 
 
@@ -40,10 +41,8 @@ def changes_of(panel: Panel, tree: Tree, project: Project) -> Found:
     if len(panel.pooled.steps) >= _FEWEST_POOLED:
         found, question = _of_sums(panel, tree, project, question, costs)
     sightings = found.sightings
-    stands_out = summary.leaders.largest.max() > panel.recipe.chance_square
-    if panel.n_series == 1 or (stands_out and settings.shape.norm != "l2"):
-        values, may_halve = summary.leaders.values[panel.steps], _are_news(panel, found)
-        sightings = sightings + sightings_of(values, question, panel.leaders_scales, may_halve)
+    if panel.n_series == 1 or settings.shape.norm != "l2":
+        sightings = sightings + _of_leaders(panel, found, question)
     return found._replace(changes=dated(sightings, costs), sightings=sightings)
 
 
@@ -75,6 +74,32 @@ def _of_sums(
     return found, question._replace(
         timeline=timeline, n_tests=n_tests, log_odds=log_odds, drift_degree=dense.drift_degree
     )
+
+
+def _of_leaders(panel: Panel, found: Found, question: Question) -> list[Sighting]:
+    """Return the leaders' own changes.
+
+    Beside those, leaders that fall a little short can still tell two neighbouring dates apart.
+    """
+    leaders, scales, may_halve = (
+        panel.summary.leaders,
+        panel.leaders_scales,
+        _are_news(panel, found),
+    )
+
+    def fitted(is_chosen: np.ndarray, question: Question) -> list[Sighting]:
+        own = np.flatnonzero(is_chosen)
+        values, given = leaders.values[panel.steps][:, own], None if scales is None else scales[own]
+        sightings = sightings_of(values, question, given, may_halve[own])
+        return [one._replace(series=int(own[one.series])) for one in sightings]
+
+    stands_out = leaders.largest > panel.recipe.chance_square
+    sightings = fitted(stands_out | (panel.n_series == 1), question)
+    known = [change.start for change in found.changes]
+    news = [one.start for one in sightings if one.start not in known]
+    is_near = np.isin(leaders.date, panel.steps[news][:, None] + np.arange(-_NEAR, _NEAR + 1))
+    is_near[[one.series for one in sightings]] = may_halve[:] = False
+    return sightings + fitted(is_near & (leaders.score > 0), question._replace(lenience=SUPPORTING))
 
 
 def _are_news(panel: Panel, found: Found) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.fft import next_fast_len, rfft
 
-from .._tuning import DRIFT_PRECISION, MOST_AT_ONCE, SUPPORTING
+from .._tuning import DRIFT_PRECISION, MOST_AT_ONCE
 from ..forms import codes_by_name
 from ..model.centring import Centred, centred
 from ..model.cleaning import Cleaned, cleaned, roughness_about_design
@@ -37,6 +37,7 @@ class Question(NamedTuple):
     log_odds: np.ndarray  # (date): of a change there, against the usual
     is_pooled: bool = False  # whether each is a sum over the panel, and so repeats the others
     drift_degree: int = 0  # 1 if a usual series has a slope, and 2 if it has a curve as well
+    lenience: float = 0.0  # by which a change's strength may fall short
 
 
 def sightings_of(
@@ -52,31 +53,25 @@ def sightings_of(
         may_halve: Marks the series that are worth a long search, if they have many changes.
     """
     every, halves = np.arange(values.shape[1]), np.broadcast_to(may_halve, values.shape[1])
+    if not len(every):
+        return []
     prior = _prior_for(question, len(values))
 
-    def fitted(
-        own: np.ndarray, scales: np.ndarray | None, prior: ChangePrior
-    ) -> tuple[list[Sighting], np.ndarray]:
+    def fitted(own: np.ndarray, scales: np.ndarray | None) -> tuple[list[Sighting], np.ndarray]:
         series, model, tails = prepared(values[:, own], question, scales)
         found = Fitter(model, prior).search(series, may_halve=halves[own])
         series = series._replace(weights=found.weights)
         seen = described(series, found.changes, found.is_odd, model, question, tails)
         return [one._replace(series=int(own[one.series])) for one in seen], series.scale[0]
 
-    sightings, scales = fitted(every, given, prior)
+    sightings, scales = fitted(every, given)
     # A huge change bends the design's first fit, and so swells the scale, which hides lesser ones.
     left = np.ones(len(every))
     for one in sightings * (given is None):
         left[one.series] = np.var(np.diff(one.residuals[one.weights > 0])) / 2
     if len(swollen := np.flatnonzero(left < _SWOLLEN)):
         sightings = [one for one in sightings if one.series not in swollen]
-        sightings += fitted(swollen, (scales * np.sqrt(left))[swollen], prior)[0]
-    # Leaders that fall a little short can still tell two neighbouring dates apart.
-    others = np.setdiff1d(every, [one.series for one in sightings])
-    if sightings and len(others) and not question.is_pooled:
-        lenient = prior._replace(critical=max(prior.critical - SUPPORTING, min(prior.critical, 2)))
-        halves = np.zeros(len(every), bool)
-        sightings += fitted(others, None if given is None else given[others], lenient)[0]
+        sightings += fitted(swollen, (scales * np.sqrt(left))[swollen])[0]
     # The last segment may be short, since more values are yet to come. The first may not.
     return [one for one in sightings if one.start >= question.settings.min_size]
 
@@ -85,9 +80,10 @@ def _prior_for(question: Question, n_dates: int) -> ChangePrior:
     settings = question.settings
     most = MOST_AT_ONCE if question.is_pooled or question.n_tests == 1 else _MOST_OF_A_LEADER
     room = min(most, max(n_dates // settings.min_size, 5))
+    critical = math.log10(question.n_tests / settings.alpha)
     names = ["jump"] if settings.has_slopes else ["jump", "ramp"]
     return ChangePrior(
-        critical=math.log10(question.n_tests / settings.alpha),
+        critical=max(critical - question.lenience, min(critical, 2)),
         n_places=n_dates,
         forms=tuple(codes_by_name()[name] for name in names),
         min_size=settings.min_size,

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .._tuning import MEDIAN_SQUARE, STILL, TRIM
-from ..model.tails import MIDDLES, shift_evidence
+from ..model.tails import MIDDLES, histogram, shift_evidence
 from ..series.recurrence import BRIEF
 from .sighting import Sighting
 
@@ -109,11 +109,14 @@ def _tail_bounds(
 
     evidence = shift_evidence(MIDDLES[tails > 0], tails[tails > 0], shifts, before, after)
     # Coarse counts have sizes of their own in each series.
-    is_still = np.square(residuals).sum(axis=1) < STILL * np.count_nonzero(counts, axis=1)
-    own = residuals, counts > 0, shifts, before, after
-    evidence[is_still] = np.minimum(
-        evidence[is_still], shift_evidence(*(part[is_still] for part in own))
-    )
+    still = np.flatnonzero(np.square(residuals).sum(axis=1) < STILL * (counts > 0).sum(axis=1))
+    if len(still):
+        own = np.array([histogram(residuals[k, :, None], counts[k, :, None] > 0) for k in still])
+        used = own.any(axis=0)
+        own = shift_evidence(
+            MIDDLES[used], own[:, used], shifts[still], before[still], after[still]
+        )
+        evidence[still] = np.minimum(evidence[still], own)
     is_inner = (first > 0) & (following < n_dates)
     places = np.where(is_inner, n_dates, np.minimum(2 * np.minimum(before, after), n_dates))
     return np.asarray((evidence + _CHERNOFF_SLACK) / math.log(10) - np.log10(places))

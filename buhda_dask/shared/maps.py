@@ -63,7 +63,7 @@ def _of_tile(
     settings: Settings,
 ) -> Maps:
     series = series._replace(unit=np.where(series.unit > 0, series.unit, 1))
-    rough = residuals_of(series, recipe.timeline, recipe.has_slopes, recipe.limit, given)
+    rough = residuals_of(series, recipe.timeline, settings.has_slopes, recipe.limit, given)
     unit = series.unit[0]
     scale = rough.scale * unit if given is None else given.astype(float)
     values, offset = _exact(raw, series)

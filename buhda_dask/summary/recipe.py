@@ -15,14 +15,15 @@ class Recipe(NamedTuple):
     n_series: int  # of the whole panel, masked ones too
     min_count: int
     min_size: int
-    has_slopes: bool
+    has_slopes: bool  # whether each series loses its line
     is_standardised: bool  # each series to one variance, as for least squares; else by its noise
 
     @classmethod
     def of(cls, settings: Settings, n_series: int) -> "Recipe":
         timeline = Timeline.of(settings.clock, settings.design, None)
         sizes = n_series, settings.min_count, settings.min_size
-        return cls(timeline, *sizes, settings.has_slopes, settings.finds_epochs)
+        has_slopes = settings.has_slopes and not settings.finds_epochs
+        return cls(timeline, *sizes, has_slopes, settings.finds_epochs)
 
     @property
     def n_steps(self) -> int:

@@ -1,7 +1,7 @@
 """Each series' largest CUSUM over windows of many lengths, and the date at which it lies."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,10 +40,11 @@ def scanned(residuals: np.ndarray, seen: np.ndarray, shortest: int, least: float
 
 
 @helper
-def _square(sums: np.ndarray, counts: np.ndarray, u: int, v: int, w: int, j: int) -> float:
+def _square(sums: np.ndarray, counts: np.ndarray, u: Any, v: Any, w: Any, j: Any) -> float:
     a, b = counts[v, j] - counts[u, j], counts[w, j] - counts[v, j]
     gap = (sums[w, j] - sums[v, j]) * a - (sums[v, j] - sums[u, j]) * b
-    return gap * gap / max(a * b * (a + b), np.float32(1))  # type: ignore[no-any-return]
+    spread = a * b * (a + b)
+    return gap * gap / (spread if spread > 1 else np.float32(1))  # type: ignore[no-any-return]
 
 
 @kernel
@@ -58,10 +59,12 @@ def _scan(
 ) -> None:
     n_steps, n_series = residuals.shape
     for t in range(n_steps):
+        last, following = sums[t], sums[t + 1]
         for j in range(n_series):
-            sums[t + 1, j] = sums[t, j] + residuals[t, j]
+            following[j] = last[j] + residuals[t, j]
+        last, following = counts[t], counts[t + 1]
         for j in range(n_series):
-            counts[t + 1, j] = counts[t, j] + np.float32(seen[t, j])
+            following[j] = last[j] + np.float32(seen[t, j])
     work = np.empty((6, n_series), np.float32)
     squares, peak, place, sizes, usual, sides = work[0], work[1], work[2], work[3], work[4], work[5]
     for j in range(n_series):
@@ -74,10 +77,14 @@ def _scan(
         for v in range(stride, n_steps, stride):
             u, w = max(v - side, 0), min(v + side, n_steps)
             for j in range(n_series):
-                squares[j] = _square(sums, counts, u, v, w, j)
+                squares[j] = _square(
+                    sums, counts, np.uint64(u), np.uint64(v), np.uint64(w), np.uint64(j)
+                )
             for j in range(n_series):
-                place[j] = np.float32(v) if squares[j] > peak[j] else place[j]
-                peak[j] = max(peak[j], squares[j])
+                square, best, at = squares[j], peak[j], place[j]
+                place[j] = np.float32(v) if square > best else at
+                peak[j] = square if square > best else best
+            for j in range(n_series if side * _FEWEST_WINDOWS <= n_steps else 0):
                 sizes[j] += np.sqrt(squares[j])
         for j in range(n_series):
             if side * _FEWEST_WINDOWS <= n_steps:
@@ -88,8 +95,8 @@ def _scan(
         side *= 2
     for j in range(n_series):
         if out.score[j] >= least:
-            side, middle, best = int(sides[j]), out.date[j], 0.0
+            side, middle, most = int(sides[j]), out.date[j], 0.0
             u, w = max(middle - side, 0), min(middle + side, n_steps)
             for v in range(max(middle - side // 2, 1), min(middle + side // 2 + 1, n_steps)):
-                if seen[v, j] and _square(sums, counts, u, v, w, j) > best:
-                    best, out.date[j] = _square(sums, counts, u, v, w, j), v
+                if seen[v, j] and _square(sums, counts, u, v, w, j) > most:
+                    most, out.date[j] = _square(sums, counts, u, v, w, j), v
