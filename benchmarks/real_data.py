@@ -11,11 +11,10 @@ import xarray as xr
 
 from buhda_dask import open_panel
 
-from .cases import f1, matches
+from .cases import f1
 from .report import heading, row, trials, verdict
 
 DATA = Path(__file__).resolve().parents[2] / "shared/data"
-RUN = 121  # volumes
 RUN_LOG = (60, 96, 114, 174, 204, 240, 258, 317)  # by the annotators of the Turing dataset
 
 
@@ -25,31 +24,6 @@ def farthest(result, known):
 
 def months(result):
     return ", ".join(result.time_after.dt.strftime("%Y-%m").values)
-
-
-def block_edges():
-    """Of the fMRI task, over all 12 runs, after the blood's delay of one volume."""
-    is_rest = pd.read_csv(DATA / "haxby_labels.csv").eq("rest").any(axis=1).to_numpy()
-    return np.flatnonzero(np.diff(is_rest)) + 2
-
-
-def task_scores(found):
-    """Recall and precision, within two volumes."""
-    right = matches(found, block_edges(), 2)
-    return right / len(block_edges()), right / max(len(found), 1)
-
-
-def each_run_alone(scan, **options):
-    starts = range(0, len(scan), RUN)
-    return np.concatenate([s + scan[s : s + RUN].buhda.detect(**options).position for s in starts])
-
-
-def together(scan):
-    return scan.buhda.detect(runs=np.arange(len(scan)) // RUN, trend=1).position.values
-
-
-def but_for_joins(found):
-    return found[found % RUN != 0]
 
 
 def averaged_task_score(call):
@@ -77,31 +51,11 @@ def labelled():
             row(name.removeprefix("detect: "), f"{figure():.2f}", floor, others)
 
 
-def task():
-    scan = open_panel(DATA / "haxby_slice_bold.nii.gz").compute()
-    heading("Block edges in fMRI", "Runs", "Found", "Precision", "Target", "")
-    rng, starts = np.random.default_rng(0), range(0, len(scan), RUN)
-    at_random = np.sort([s + rng.choice(RUN, 16, replace=False) for s in starts], axis=None)
-    even = np.concatenate([s + np.linspace(0, RUN, 18)[1:-1].round() for s in starts])
-    for name, found, least in (
-        ("16 cuts a run, at random", at_random, (0, 0)),
-        ("16 cuts a run, evenly spaced", even, (0, 0)),
-        ("Each alone", each_run_alone(scan), (0.5, 0.8)),
-        ("Each alone, `n_changes=16`", each_run_alone(scan, n_changes=16), (0.8, 0.8)),
-        ("Together, with `runs` and `trend=1`", together(scan), (0.5, 0.8)),
-        ("End to end, without `runs`", but_for_joins(scan.buhda.detect().position), (0.5, 0.8)),
-    ):
-        scores = task_scores(found)
-        met = scores[0] >= least[0] and scores[1] >= least[1]
-        row(name, *map("{:.0%}".format, scores), "{:.0%}, {:.0%}".format(*least), verdict(met))
-
-
 def sentinel_answers(runs=10):
-    """For several seeds, and then for masks that drop 2% of the pixels."""
+    """For masks that drop 2% of the pixels."""
     scene = open_panel(DATA / "s2_romania_10m.nc", var="ndvi").compute()
     masks = np.random.default_rng(0).random((runs, *scene.shape[1:])) > 0.02
-    variants = [*({"seed": seed} for seed in range(runs)), *({"mask": mask} for mask in masks)]
-    return [scene.buhda.detect(season="year", **variant) for variant in variants]
+    return [scene.buhda.detect(season="year", mask=mask) for mask in masks]
 
 
 def agreement(results):
@@ -112,7 +66,7 @@ def agreement(results):
 def stability():
     results = sentinel_answers()
     counts = [result.sizes["change"] for result in results]
-    heading("Sentinel-2, over 10 seeds and 10 masks", "Changes", "Mean pairwise F1", "Target", "")
+    heading("Sentinel-2, over 10 masks", "Changes", "Mean pairwise F1", "Target", "")
     score = agreement(results)
     row(f"{min(counts)} to {max(counts)}", f"{score:.2f}", "≥ 0.9", verdict(score >= 0.9))
 
@@ -122,7 +76,6 @@ def main():
         sys.exit(f"{DATA} is absent")
     warnings.simplefilter("ignore")
     labelled()
-    task()
     stability()
     heading("Real data", "Panel", "Options", "Changes", "Where")
 

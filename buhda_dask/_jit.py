@@ -136,11 +136,6 @@ def _no_unrolling() -> Iterator[None]:
             llvmlite.binding.set_option("", "-unroll-runtime=true")
 
 
-def compiled(function: Function) -> Function:
-    """A kernel, in the form that another kernel can call."""
-    return subroutine(inspect.unwrap(function))
-
-
 def _kinds(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(
         [

@@ -1,7 +1,4 @@
-"""Every tuning constant of the default method, with its reason.
-
-Equation numbers are those of docs/method.md.
-"""
+"""Every tuning constant of the default method, with its reason."""
 
 # One series
 
@@ -12,7 +9,7 @@ TRIM = 3.7137
 # The median of a standard normal deviate's square.
 MEDIAN_SQUARE = 0.455
 
-# Values are clipped to this many scales about their running median (2): Huber's constant for
+# Values are clipped to this many scales about their running median: Huber's constant for
 # 99% efficiency under Gaussian noise.
 CLIP = 2.5
 
@@ -97,7 +94,7 @@ OUTLIER_SIZE_COST = 3.0
 
 # Each series' own changes
 
-# The prior standard deviation of a change in slope, in noise scales over the whole panel (21). It
+# The prior standard deviation of a change in slope, in noise scales over the whole panel. It
 # is wide beside any regrowth, and keeps a short segment from being fitted exactly.
 BEND_SPREAD = 20.0
 
@@ -140,7 +137,7 @@ LEAST_OUTLIER_RATE = 1e-3
 # A regressor's prior, in observations. It only keeps an unseen part of a season solvable.
 DESIGN_PRIOR = 0.03
 
-# The panel's scale counts for at most this many values of a series' own (22), so that an odd series
+# The panel's scale counts for at most this many values of a series' own, so that an odd series
 # which the sample missed still keeps its scale.
 MOST_BORROWED = 10.0
 

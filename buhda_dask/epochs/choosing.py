@@ -1,4 +1,4 @@
-"""How many epochs, and whether of levels or lines: equation (26)."""
+"""How many epochs, and whether of levels or lines."""
 
 from typing import NamedTuple
 

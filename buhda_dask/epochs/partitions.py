@@ -1,4 +1,4 @@
-"""The best changes for each count, by dynamic programming among candidates: equation (25).
+"""The best changes for each count, by dynamic programming among candidates.
 
 The gains of a partition's changes add up if each is taken against all that lies before it. So one
 pass, with a triple for each pair of candidates, serves every count.

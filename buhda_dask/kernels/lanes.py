@@ -155,35 +155,7 @@ def _lanewise(name: str) -> Any:
 
 
 sqrt = _lanewise("sqrt")
-floor = _lanewise("floor")
 bits_set = _lanewise("ctpop")
-
-
-@intrinsic
-def frexp(_: Any, x: Any) -> Any:
-    """Positive single floats as a mantissa from 1 to 2, and an exponent."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole, real = ir.VectorType(_INT, LANES), values[0].type
-        bits = builder.bitcast(values[0], whole)
-        exponent = builder.sub(builder.lshr(bits, whole([23] * LANES)), whole([127] * LANES))
-        mantissa = builder.sub(bits, builder.shl(exponent, whole([23] * LANES)))
-        parts = builder.bitcast(mantissa, real), builder.sitofp(exponent, real)
-        return context.make_tuple(builder, signature.return_type, parts)
-
-    return types.UniTuple(x, 2)(x), lower
-
-
-@intrinsic
-def power_of_two(_: Any, exponent: Any) -> Any:
-    """For single floats that hold whole numbers from -126 to 127."""
-
-    def lower(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        whole = ir.VectorType(_INT, LANES)
-        biased = builder.add(builder.fptosi(values[0], whole), whole([127] * LANES))
-        return builder.bitcast(builder.shl(biased, whole([23] * LANES)), values[0].type)
-
-    return exponent(exponent), lower
 
 
 @intrinsic

@@ -82,16 +82,6 @@ def tiles_of(values: np.ndarray) -> Iterator[Tile]:
             yield tile._replace(centre=tile.centre + lowest)
 
 
-def some_strips(tile: Tile, strips: np.ndarray, buffers: Buffers) -> tuple[Tile, np.ndarray]:
-    """A copy of the ascending `strips` as a tile of their own, and their series' places."""
-    at = (strips[:, None] * LANES + np.arange(LANES)).ravel()
-    at = at[at < len(tile.observed)]
-    values = buffers.get("tile", (len(strips), *tile.values.shape[1:]))
-    np.take(tile.values, strips, axis=0, out=values, mode="clip")
-    own = tile.centre[at], tile.observed[at], tile.varies[at]
-    return Tile(slice(len(at)), values, *own, 0, tile.has_gaps, buffers), at
-
-
 def in_strips(numbers: np.ndarray) -> np.ndarray:
     """One number a series as (strip, lane)."""
     padded = np.zeros(-(-len(numbers) // LANES) * LANES, numbers.dtype)

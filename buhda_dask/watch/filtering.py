@@ -1,4 +1,4 @@
-"""A Kalman filter for each series, and beside it the odds of a jump: equations (27) and (28).
+"""A Kalman filter for each series, and beside it the odds of a jump.
 
 The filter takes in part of any jump, and the candidate's *imprint* follows how much (Willsky and
 Jones).
