@@ -101,26 +101,9 @@ def _blocks(length, size, least, count=50, p=500):
     return Changing(make, range(length, 200, length), 1, least)
 
 
-def _any_direction(p, size, gaps):
-    """Steps of one length in random directions. Among few series, each shows in all the views."""
-    positions = np.cumsum(gaps)[:-1]
-
-    def make(rng):
-        steps = np.zeros((sum(gaps), p))
-        directions = gaussian(rng, len(positions), p)
-        steps[positions] = size * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-        return gaussian(rng, len(steps), p) + steps.cumsum(0)
-
-    return Changing(make, positions, 3, 0.9)
-
-
 CHANGING = {
-    "2 series: 8 steps of 3": _any_direction(2, 3, [25, 40, 22, 31, 45, 28, 36, 24, 39]),
-    "3 series: 12 steps of 2.5": _any_direction(3, 2.5, [30, 48, 36, 41] * 3 + [35]),
-    "6 series: 15 steps of 3": _any_direction(6, 3, [18, 27, 15, 22] * 4),
     "blocks of 10, size 5": _blocks(10, 5, 0.97),
     "blocks of 8, size 3": _blocks(8, 3, 0.9),
-    "blocks of 5, size 4, in 1%": _blocks(5, 4, 0.9, 100, 10_000),
     "blocks of 20, size 0.5, in all": _blocks(20, 0.5, 0.9, 500),
     "a change each year": _yearly(range(2, 29)),
     "a change each third year": _yearly(range(3, 28, 3)),

@@ -1,7 +1,7 @@
 """Tasks, traffic and memory for p = 10⁸, n = 500 on 100 workers: python -m benchmarks.projection
 
-The costs are measured on two workers. Tasks are counted on a real scheduler with as many blocks, but
-small ones.
+The costs are measured on two workers. Tasks are counted on a real scheduler with as many blocks,
+but small ones.
 """
 
 import tempfile

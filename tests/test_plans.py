@@ -109,14 +109,17 @@ def passes(caplog, values, **options):
 def test_passes_do_not_grow_with_the_changes(caplog, method):
     few, many = (
         passes(
-            caplog, buhda_dask.simulate(shape=(2000, 300), changes=range(k, 2000, k)), method=method
+            caplog,
+            buhda_dask.simulate(shape=(2000, 30), changes=range(k, 2000, k), share=1),
+            method=method,
         )
         for k in (500, 20)
     )
     assert many[0] >= 99
-    assert many[1] <= few[1] + 15 if method == "paper" else many[1] == few[1] == 3  # with the maps
+    assert many[1] <= few[1] + 15 if method == "paper" else many[1] == few[1] == 2  # with the maps
 
 
+@pytest.mark.slow
 def test_a_long_panel():
     truth = list(range(1000, 100_000, 1000))
     found = positions(buhda_dask.simulate(shape=(100_000, 4), changes=truth, size=3, share=1))

@@ -197,6 +197,19 @@ def test_empty_dates_are_counted_and_labelled():
     assert (row.position_low, row.position_high) == (37, 43)
 
 
+def test_series_that_come_and_go_make_no_change():
+    values = stepped(p=2000, size=1)
+    values[10:30, :1000] = np.nan
+    assert positions(values) == [40]
+
+
+def test_a_step_on_each_of_35_years_with_gaps():
+    rng = np.random.default_rng(0)
+    values = cases.staircase(rng, noise(0, 41, 5000), range(4, 39), 50, 8)
+    values[rng.random(values.shape) < 0.15] = np.nan
+    assert positions(values) == list(range(4, 39))
+
+
 def test_infinities_are_gaps():
     values, gaps = stepped(), stepped()
     values[5, 0], values[9, 1], gaps[5, 0], gaps[9, 1] = np.inf, -np.inf, np.nan, np.nan

@@ -16,6 +16,7 @@ NEAR_ONE = 0.998  # a root whose memory outlasts any window
 
 _ITERATIONS = 30  # of EM: enough for a share to grow from one series to most, at odds of 1.3 each
 _PURE = 1e4  # as a ratio to white noise
+_FAINTEST_WALK = 50.0  # over n², the ratio at which a walk adds five times the lowest power
 _WALK = NEAR_ONE, 0.0
 _BEND = 2 * NEAR_ONE, -(NEAR_ONE**2)
 
@@ -55,9 +56,10 @@ def common_noises() -> Noises:
 
 
 @functools.lru_cache(maxsize=64)
-def all_noises(angle: float = 0.5) -> Noises:
+def all_noises(n_steps: int = 200, angle: float = 0.5) -> Noises:
     """The common noises, smoother ones such as sensors and filtered scans have, and two cycles.
 
+    One is the faintest walk that shows within `n_steps`.
     The cycles turn by `angle` radians a step, and one of them hardly changes its phase.
     """
     table = [
@@ -65,7 +67,8 @@ def all_noises(angle: float = 0.5) -> Noises:
         *_with_white(0.75, 0, (_PURE,)),
         *_with_white(1.0, -0.25, (_PURE,)),
         *_with_white(0.9, -0.5, (_PURE,)),
-        *_with_white(1.3, -0.45, (_PURE, 1)),
+        *_with_white(1.3, -0.45, (_PURE,)),
+        *_with_white(1 - 0.4 / n_steps, 0, (_FAINTEST_WALK / n_steps**2,)),
         *_with_white(1.4, -0.75, (_PURE,)),
         *_with_white(1.65, -0.72, (_PURE, 1, 0.1)),
         *_with_white(1.8, -0.82, (0.1, 0.01)),

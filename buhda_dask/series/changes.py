@@ -40,6 +40,9 @@ class Changes(NamedTuple):
     def counts(self) -> np.ndarray:
         return np.asarray(np.count_nonzero(self.form != NO_CHANGE, axis=0))
 
+    def later_by(self, n_steps: int) -> "Changes":
+        return self._replace(start=self.start + n_steps, stop=self.stop + n_steps)
+
     def take(self, series: np.ndarray) -> "Changes":
         return Changes(*(np.take(part, series, axis=1) for part in self))
 

@@ -116,6 +116,7 @@ class Fitter:
         which = np.arange(len(batch.weights))
         limits = weakest_stretches(changes, batch.weights, which, question.log_rates).strength
         limits -= MILD_OUTLIERS * forms["heals"][changes.form]
+        limits -= question.start_costs[changes.start] / np.log(10)
         changes = changes._replace(strength=np.minimum(strengths, limits))
         return changes.only(changes.strength >= self.prior.critical - 1e-9), answers
 
@@ -148,8 +149,7 @@ class Fitter:
         # The whole series has measured its variance, which a few steps could not tell from jumps.
         known = np.array([[2.0 * (steps.stop - steps.start)], [1.0]])
         changes, answers = self._at_once(series.during(steps)._replace(variance_prior=known), part)
-        moved = changes._replace(start=changes.start + steps.start, stop=changes.stop + steps.start)
-        return moved, bool(self._is_crowded(answers)[0])
+        return changes.later_by(steps.start), bool(self._is_crowded(answers)[0])
 
     def _in_halves(self, series: Cleaned, steps: slice, whole: Changes) -> Changes:
         """Search each half of a crowded series, and then the seam between their changes.

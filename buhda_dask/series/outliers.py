@@ -10,6 +10,8 @@ from ..forms import NO_CHANGE
 from .changes import Changes
 from .priors import form_shapes
 
+_LONGEST_RUN = 24  # values. If most of so many lie far off, they are a segment and not outliers
+
 
 class Stretches(NamedTuple):
     """The stretch on which each change rests. Each array is (change, series)."""
@@ -82,6 +84,8 @@ def _strength_against(weights: np.ndarray, log_rates: np.ndarray, first: int, la
         n_after += is_seen & (t >= last)
         size += is_telling
         total += log_rates[t] * is_telling
+    if size > _LONGEST_RUN:
+        return np.inf
     is_at_end = n_before == 0 or n_after == 0
     most = min(max(size // 2 + 1, 2 if is_at_end else 3), size)
     ways = math.lgamma(size + 1) - math.lgamma(most + 1) - math.lgamma(size - most + 1)

@@ -208,7 +208,7 @@ def _chosen(sightings: list[Sighting], stretch: slice, costs: Costs) -> list[Dat
     is_served = deficits < losses[:, None] - TOLERANCE
     is_preferred = np.where(is_served, preferences, 0).sum(axis=0) >= RAMP_COST
     is_preferred |= is_served[is_pooled & (starts < stops)].any(axis=0)
-    prices[is_ramp & ~is_preferred] = np.inf
+    prices[is_ramp] += np.where(is_preferred, RAMP_COST, np.inf)[is_ramp]
     chosen: list[int] = []
     while len(waiting := np.flatnonzero(losses > min(EXPLAINED, costs.of_leaders))):
         savings = np.maximum(losses[waiting, None] - deficits[waiting] - TOLERANCE, 0)
@@ -216,7 +216,9 @@ def _chosen(sightings: list[Sighting], stretch: slice, costs: Costs) -> list[Dat
         pays = leaders.sum(axis=0) >= costs.of_leaders - TOLERANCE
         pays &= savings[(is_significant & ~is_pooled)[waiting]].any(axis=0)
         pays |= pooled.max(axis=0, initial=0) >= max(costs.of_pooled - TOLERANCE, 1e-9)
-        votes = np.where(pays, savings.sum(axis=0) - prices, -np.inf)
+        # Each of several pooled series may take the same two jumps for a ramp, so one counts.
+        votes = np.where(is_ramp, pooled.max(axis=0, initial=0), pooled.sum(axis=0))
+        votes = np.where(pays, votes + leaders.sum(axis=0) - prices, -np.inf)
         if votes.max() <= 0:
             break
         best = np.flatnonzero(votes >= votes.max() - 1e-6)

@@ -25,7 +25,8 @@ Project = Callable[[np.ndarray], np.ndarray]
 
 _END = 2  # dates, at which the running median is shorter and so shifts the mean of skewed noise
 _ROUGHER = 2.0  # times the expected variance, beyond what chance gives a projection
-_CONTEXT = 8  # steps on each side of its own, over which a projection is fitted
+_CONTEXT = 8  # steps on each side of its own, over which a projection is fitted…
+_REACH = 1000  # …unless they lie more than this many dates away
 _LONE = 0.1  # the chance that the mean's noise has nothing to do with the series' usual noise
 
 
@@ -90,11 +91,16 @@ class Dense:
         # Far parts of a long panel say little of a step, and would make the time quadratic.
         dates = np.arange(len(projections))
         edges = np.concatenate([[0], self._passing, [len(dates)]])
-        for k in range(len(limits)):
-            projections[: edges[max(k + 1 - _CONTEXT, 0)], k] = np.nan
-            projections[edges[min(k + 1 + _CONTEXT, len(edges) - 1)] :, k] = np.nan
+        for k, (before, date, after) in enumerate(neighbours(edges)):
+            first = max(edges[max(k + 1 - _CONTEXT, 0)], min(before, date - _REACH))
+            last = min(edges[min(k + 1 + _CONTEXT, len(edges) - 1)], max(after, date + _REACH))
+            projections[:first, k] = projections[last:, k] = np.nan
         sightings = []
-        seen = sightings_of(projections, question)
+        seen = [
+            one._replace(series=first + one.series)
+            for first in range(0, len(limits), 2 * _CONTEXT)
+            for one in sightings_of(projections[:, first : first + 2 * _CONTEXT], question)
+        ]
         if question.settings.has_slopes:  # a bend may lie far from the step, so the largest counts
             seen.sort(key=lambda one: abs(one.size) + abs(one.bend) * len(dates) / 4)
             seen = list({one.series: one for one in seen}.values())

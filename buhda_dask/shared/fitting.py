@@ -55,13 +55,17 @@ def sightings_of(
     every, halves = np.arange(values.shape[1]), np.broadcast_to(may_halve, values.shape[1])
     if not len(every):
         return []
-    prior = _prior_for(question, len(values))
+    with_values = np.flatnonzero(np.isfinite(values).any(axis=1))
+    span = slice(with_values[0], with_values[-1] + 1)
+    prior = _prior_for(question._replace(log_odds=question.log_odds[span]), len(values))
 
     def fitted(own: np.ndarray, scales: np.ndarray | None) -> tuple[list[Sighting], np.ndarray]:
         series, model, tails = prepared(values[:, own], question, scales)
-        found = Fitter(model, prior).search(series, may_halve=halves[own])
-        series = series._replace(weights=found.weights)
-        seen = described(series, found.changes, found.is_odd, model, question, tails)
+        fitter = Fitter(model._replace(timeline=model.timeline.during(span)), prior)
+        found = fitter.search(series.during(span), may_halve=halves[own])
+        series.weights[span] = found.weights
+        changes = found.changes.later_by(span.start)
+        seen = described(series, changes, found.is_odd, model, question, tails)
         return [one._replace(series=int(own[one.series])) for one in seen], series.scale[0]
 
     sightings, scales = fitted(every, given)
@@ -129,7 +133,7 @@ def prepared(
     ridge[[1, -1][max(question.drift_degree, settings.has_slopes) :]] = DRIFT_PRECISION
     model = PanelModel.untaught(timeline)._replace(
         ridge=ridge,
-        noises=all_noises(_strongest_angle(raw, timeline.rows)),
+        noises=all_noises(len(values), _strongest_angle(raw, timeline.rows)),
         log_shares=np.log(question.shares)[None],
         log_odd=math.log(min(2 * question.shares[1:].sum(), 1)) - _ODD_COST,
     )

@@ -1,9 +1,10 @@
 """Limits on the fitter's strengths, for noise that is uneven, heavy-tailed or very smooth.
 
-Arrays with two axes are (sighting, date).
+Arrays with two axes are (series, date), or (sighting, date) within a window about each.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,39 @@ _BY_CHANCE = 1.4  # times the usual variance, which so few dates may have
 _CHERNOFF_SLACK = 1.0  # in log probability: the least that the bound is too large by
 
 
+class _Series(NamedTuple):
+    """The series that some sightings belong to."""
+
+    residuals: np.ndarray
+    weights: np.ndarray
+    rows: np.ndarray  # (sighting): its series
+
+    @classmethod
+    def of(cls, sightings: list[Sighting]) -> "_Series":
+        numbers = [one.series for one in sightings]
+        _, firsts, rows = np.unique(numbers, return_index=True, return_inverse=True)
+        residuals = np.array([sightings[k].residuals for k in firsts])
+        return cls(residuals, np.array([sightings[k].weights for k in firsts]), rows)
+
+    def window(
+        self, values: np.ndarray, first: np.ndarray, last: np.ndarray, fill: float = 0.0
+    ) -> np.ndarray:
+        """Return each sighting's `values` from date `first` to before `last`, padded by `fill`."""
+        first, last = np.maximum(first, 0), np.minimum(last, values.shape[1])
+        dates = first[:, None] + np.arange(max((last - first).max(), 1))
+        own = values[self.rows[:, None], np.minimum(dates, values.shape[1] - 1)]
+        return np.where(dates < last[:, None], own, fill)
+
+    def variances(self, squares: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Return the mean of the step squares from `first` to before `last`, without spikes."""
+        own = self.window(squares, first, last - 1, np.nan)
+        own.sort(axis=1)
+        counts = np.count_nonzero(own == own, axis=1)
+        typical = np.fmax(own[np.arange(len(own)), counts // 2] / MEDIAN_SQUARE, 1)
+        total = np.nansum(np.minimum(own, TRIM**2 * typical[:, None]), axis=1)
+        return np.where(counts > 1, total / np.maximum(counts, 1), 1.0)
+
+
 def limited(
     sightings: list[Sighting], variances: np.ndarray, tails: np.ndarray, n_tests: float
 ) -> list[Sighting]:
@@ -26,13 +60,12 @@ def limited(
         variances: Of each date's noise.
         tails: The histogram of the panel's noise.
     """
-    residuals, weights = (
-        np.array([getattr(one, name) for one in sightings]) for name in ("residuals", "weights")
-    )
+    series = _Series.of(sightings)
     starts, stops = np.array([(one.start, one.stop) for one in sightings]).T
-    squares = _step_squares(residuals * np.sqrt(weights), weights > 0)
-    noises = _cautious(_variances(squares, starts - _NEARBY, stops + _NEARBY)) / _BY_CHANCE
-    bounds = _tail_bounds(sightings, residuals, (weights > 0) / variances, tails)
+    squares = _step_squares(series.residuals * np.sqrt(series.weights), series.weights > 0)
+    noises = _cautious(series.variances(squares, starts - _NEARBY, stops + _NEARBY)) / _BY_CHANCE
+    unweighted = series._replace(weights=(series.weights > 0) / variances)
+    bounds = _tail_bounds(sightings, unweighted, tails)
     bounds = np.minimum(bounds, list(map(_ramp_bound, sightings))) - math.log10(n_tests)
     weakened = (s.under_more_noise(v, n_tests) for s, v in zip(sightings, noises, strict=True))
     return [s._replace(strength=min(s.strength, b)) for s, b in zip(weakened, bounds, strict=True)]
@@ -64,59 +97,55 @@ def _step_squares(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return np.where(seen[:, 1:] & (last >= 0), steps**2 / 2, np.nan)
 
 
-def _variances(squares: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Return the mean of the step squares from date `first` to before `last`, without spikes."""
-    dates = np.arange(squares.shape[1])
-    own = np.where((first[:, None] <= dates) & (dates < last[:, None] - 1), squares, np.nan)
-    own.sort(axis=1)
-    counts = np.count_nonzero(own == own, axis=1)
-    typical = np.fmax(own[np.arange(len(own)), counts // 2 % len(dates)] / MEDIAN_SQUARE, 1)
-    total = np.nansum(np.minimum(own, TRIM**2 * typical[:, None]), axis=1)
-    return np.where(counts > 1, total / np.maximum(counts, 1), 1.0)
-
-
 def _cautious(variances: np.ndarray) -> np.ndarray:
     """A noisy stretch has few values to measure it by, so it may be twice as noisy again."""
     return np.asarray(variances * np.clip(variances / _BY_CHANCE, 1, 2))
 
 
-def _tail_bounds(
-    sightings: list[Sighting], residuals: np.ndarray, counts: np.ndarray, tails: np.ndarray
-) -> np.ndarray:
+def _tail_bounds(sightings: list[Sighting], series: _Series, tails: np.ndarray) -> np.ndarray:
     """Return the strength of each change as a plain shift of the mean, by Chernoff's bound.
 
-    `counts` says how many values of a calm date each value is worth.
+    The series' weights say how many values of a calm date each value is worth.
     """
+    residuals, counts, rows = series
     sizes = np.array([one.size for one in sightings])
     first, middle, last, following = np.array(
         [(s.previous, s.middle, min(s.following, s.healed), s.following) for s in sightings]
     ).T
-    n_dates = residuals.shape[1]
-    dates, limits = np.arange(n_dates), 1.5 * np.maximum(abs(sizes), 2)[:, None]
-    left = counts * ((first[:, None] <= dates) & (dates < middle[:, None]))
-    right = counts * ((middle[:, None] <= dates) & (dates < last[:, None]))
-    before, after = np.maximum(left.sum(axis=1), 1), np.maximum(right.sum(axis=1), 1)
-    contrasts = right / after[:, None] - left / before[:, None]
-    plain = sizes + (contrasts * residuals.clip(-limits, limits)).sum(axis=1)
-    shifts = np.sign(sizes) * np.clip(plain * np.sign(sizes), 1e-3, abs(sizes))
+    n_dates, limits = residuals.shape[1], 1.5 * np.maximum(abs(sizes), 2)[:, None]
+
+    def count_and_mean(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = series.window(counts, start, stop)
+        values = series.window(residuals, start, stop).clip(-limits, limits)
+        count = np.maximum(weights.sum(axis=1), 1)
+        return count, (weights * values).sum(axis=1) / count
+
+    is_inner = (first > 0) & (following < n_dates)
+    first = np.maximum(first, (counts > 0).argmax(axis=1)[rows])
+    last = np.minimum(last, n_dates - (counts[:, ::-1] > 0).argmax(axis=1)[rows])
+    before, earlier = count_and_mean(first, middle)
+    after, later = count_and_mean(middle, last)
+    shifts = np.sign(sizes) * np.clip((sizes + later - earlier) * np.sign(sizes), 1e-3, abs(sizes))
 
     squares = _step_squares(residuals * np.sqrt(counts), counts > 0)
-    reach = np.maximum(np.minimum(before, after), _NEARBY // 3)
-    sides = after * _variances(squares, np.minimum(first, middle - _NEARBY), middle)
-    sides += before * _variances(squares, middle, np.maximum(last, middle + _NEARBY))
-    nearby = _variances(squares, middle - reach, middle + reach)
+    reach = np.maximum(np.minimum(before, after), _NEARBY // 3).astype(int)
+    sides = after * series.variances(squares, np.minimum(first, middle - _NEARBY), middle)
+    sides += before * series.variances(squares, middle, np.maximum(last, middle + _NEARBY))
+    nearby = series.variances(squares, middle - reach, middle + reach)
     shifts /= np.sqrt(_cautious(np.maximum(np.maximum(sides / (before + after), nearby), 1)))
 
     evidence = shift_evidence(MIDDLES[tails > 0], tails[tails > 0], shifts, before, after)
     # Coarse counts have sizes of their own in each series.
-    still = np.flatnonzero(np.square(residuals).sum(axis=1) < STILL * (counts > 0).sum(axis=1))
-    if len(still):
-        own = np.array([histogram(residuals[k, :, None], counts[k, :, None] > 0) for k in still])
+    is_still = np.square(residuals).sum(axis=1) < STILL * (counts > 0).sum(axis=1)
+    if len(still := np.flatnonzero(is_still[rows])):
+        own = np.array(
+            [histogram(r[:, None], c[:, None] > 0) for r, c in zip(residuals, counts, strict=True)]
+        )
+        own = own[rows[still]]
         used = own.any(axis=0)
         own = shift_evidence(
             MIDDLES[used], own[:, used], shifts[still], before[still], after[still]
         )
         evidence[still] = np.minimum(evidence[still], own)
-    is_inner = (first > 0) & (following < n_dates)
     places = np.where(is_inner, n_dates, np.minimum(2 * np.minimum(before, after), n_dates))
     return np.asarray((evidence + _CHERNOFF_SLACK) / math.log(10) - np.log10(places))

@@ -36,7 +36,7 @@ def shares_beside(spectrum: np.ndarray, freedom: float, least: float) -> np.ndar
     large, another. Faint slow noise imitates a step at little cost, so a lone series is not
     expected to have it: where it is common, it shows in the spectrum.
     """
-    noises, n_dates = all_noises(), len(spectrum)
+    noises, n_dates = all_noises(len(spectrum)), len(spectrum)
     ratios = spectrum[1:] / noises.spectra(np.pi * np.arange(1, n_dates) / n_dates)
     divergence = (n_dates - 1) / 2 * (np.log(ratios.mean(axis=1)) - np.log(ratios).mean(axis=1))
     is_white = noises.innovation == 0

@@ -15,6 +15,16 @@ class Products(NamedTuple):
     gram: np.ndarray  # (bin, bin), lower triangle; empty if it holds no series
     columns: np.ndarray  # (step, series), with NaN in gaps
 
+    def concentration(self) -> float:
+        """Return the sum of the eigenvalues' squared shares: 1 if all the series move as one."""
+        if self.gram.size:
+            diagonal = np.diag(self.gram)
+            return float(
+                (2 * np.square(self.gram).sum() - diagonal @ diagonal) / diagonal.sum() ** 2
+            )
+        columns = np.nan_to_num(self.columns)
+        return float(np.square(columns.T @ columns).sum() / np.square(columns).sum() ** 2)
+
     def root(self, bins: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return (row, column) values whose Gram matrix is this one's, at those of its rows."""
         if not self.gram.size:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import MOST_DOMINANT
+from .._tuning import LEADERS_A_DATE, MOST_DOMINANT
 from .leaders import Leaders, merged
 from .products import Products, added_products
 from .survey import Survey, merge_surveys
@@ -15,7 +15,7 @@ class Summary(NamedTuple):
 
     A series is *dominant* if its own CUSUM is far beyond chance. A few such would pass for slow
     noise in the sums, so they are weighed down there, and left to the fitter. Where they are many,
-    they are the panel, and get their weight back.
+    or move as one, they are the panel's signal, and get their weight back.
     """
 
     survey: Survey
@@ -29,7 +29,9 @@ class Summary(NamedTuple):
 
     @property
     def counts_dominant(self) -> bool:
-        return self.n_dominant > MOST_DOMINANT * self.survey.used
+        if self.n_dominant > MOST_DOMINANT * self.survey.used:
+            return True
+        return self.n_dominant >= LEADERS_A_DATE and self.withheld.concentration() > 1 / 2
 
     def pooled_products(self, bins: np.ndarray) -> Products:
         if not self.counts_dominant:
