@@ -109,7 +109,7 @@ _FORMATS = (
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(package_name="buhda-dask")
 def buhda() -> None:
-    """Find the moments at which the mean of a very large panel changes."""
+    """Find the moments at which a very large panel changes."""
 
 
 @buhda.command(cls=_Detect, short_help="Find the changes that are beyond the noise.")
@@ -125,7 +125,7 @@ def buhda() -> None:
 @_option("--dim", "NAME", "The dimension or column to segment along.  [time]")
 @_option("--group", "NAME", "The group of a store, or the sheet of a workbook.")
 @_option("--transform", "log|diff|log-return", "Applied to each series first.")
-@_option("--mask", "FILE", "Use only the series where this is not 0.")
+@_option("--mask", "FILE", "Use only the series where this is not 0. With --stack, one each.")
 @_option("--nodata", "VALUE,...", "Further values that are gaps.", multiple=True)
 @_option("--qa", "NAME|GLOB", "A quality layer: what it rejects is a gap.")
 @_option("--qa-keep", "VALUE,...", "Its values to keep.")
@@ -148,6 +148,7 @@ def buhda() -> None:
 @_flag("-v --verbose", "Log the plan, and every pass.")
 @_option("--progress/--no-progress", None, "Show or hide the progress.", default=None)
 @_option("--method", "robust|paper", "Fit the noise, or follow the paper.  [robust]", "Method")
+@_option("--of", "NAME,...", "What changes: mean, variance, spectrum or correlation.  [mean]")
 @_flag("--each", "Find each series' own changes, in place of shared ones.")
 @_option(
     "--bands",
@@ -187,14 +188,14 @@ def buhda() -> None:
 @_option("--rho", "SHARE", "The paper's merge share.  [0.3]", type=float)
 @_option("--c-pm", "C", "The paper's pre-merge constant.  [2]", type=float)
 @_option("--postprocess", "0|1|2", "The paper's stages.  [1]", type=int)
-@_option("--seed", "N", "Chooses the sample that the noise is fitted to.  [0]", type=int)
+@_option("--seed", "N", "Of the paper's thresholds, and of the sample of --each.  [0]", type=int)
 @_option("--scheduler", "ADDRESS", "Join this Dask cluster.", "Running")
 @_option("--scheduler-file", "FILE", "Join the cluster that writes this file.")
 @_option("--workers", "N", "Start a local cluster.  [local threads]", type=click.IntRange(1))
 @_option("--memory-limit", "SIZE", "Of each local worker, or else of this process: as 2GB.")
 @_option("--wait", "SECONDS", "For the scheduler [30] and workers [60].", type=click.FloatRange(0))
 @_flag("--detach", "Leave the job to the cluster, and return.")
-@_option("--checkpoint", "FOLDER", "Keep finished passes here, and resume from them.")
+@_option("--checkpoint", "FOLDER", "Keep partial sums here, and resume from them.")
 @_option("--scratch", "FOLDER", "Where large temporary data may go.")
 @_flag("--dry-run", "Print the memory plan, and stop.")
 def detect(**given: Any) -> None:
@@ -217,7 +218,10 @@ def _options_of_detect(without: str, *own: click.Parameter) -> list[click.Parame
     """`own` ones take the place of those with their names."""
     replaced = {option.name: option for option in own}
     kept = [replaced.pop(p.name, p) for p in detect.params if p.name not in without.split()]
-    return [*kept, *replaced.values()]
+    last = max(k for k, option in enumerate(kept) if option.name == "seed") + 1
+    new = list(replaced.values())
+    plain = [option for option in new if not isinstance(new[0], _Section)]
+    return [*kept[:last], *plain, *kept[last:], *new[len(plain) :]]
 
 
 @buhda.command(
@@ -242,6 +246,9 @@ def _options_of_detect(without: str, *own: click.Parameter) -> list[click.Parame
         ),
         click.Option(["--min-size"], metavar="STEPS", help="The shortest epoch.  [4]", type=int),
         click.Option(["--n-changes"], metavar="K", help="Give the best K changes.", type=int),
+        click.Option(
+            ["--n-states"], metavar="N", help="Share the epochs among N states.", type=int
+        ),
     ),
 )
 def segment(**given: Any) -> None:
@@ -260,7 +267,7 @@ def segment(**given: Any) -> None:
     cls=_Detect,
     short_help="Take in new dates, and say what has just changed.",
     params=_options_of_detect(
-        "stack plot tr method each forms segments runs trend min_size "
+        "stack plot tr of method each forms segments runs trend min_size "
         "max_changes n_changes tile labels by pca norm thresholds scale rho c_pm postprocess "
         "detach checkpoint dry_run",
         _Section(

@@ -404,6 +404,28 @@ class DatasetAccessor:
 
         return plot_path(view, ax)
 
+    def plot_similarity(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Of `segment`: how alike the panel is at any two times, with the epochs outlined.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> cube = buhda_dask.simulate(shape=(100, 8, 8), changes=[30], share=1)
+        >>> cube.buhda.segment().buhda.plot_similarity().figure.savefig("similarity.png")
+        """
+        view = self._view(None)
+        from .plots.similarity import plot_similarity
+
+        return plot_similarity(view, ax)
+
     def _changes(self) -> View:
         """Of a watch, all its confirmed alerts."""
         return View(as_changes(current(self._data)) if is_watch(self._data) else self._data)

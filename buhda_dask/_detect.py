@@ -19,6 +19,7 @@ from .pipeline.run import is_lazy, open_runner, run
 Table: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | pd.Series | ArrayLike
 Data: TypeAlias = Table | da.Array
 Labels: TypeAlias = xr.DataArray | pd.Series | da.Array | ArrayLike | str  # or a coordinate's name
+Of = Literal["mean", "variance", "spectrum", "correlation"]
 Period = str | float | datetime.timedelta
 
 
@@ -26,6 +27,7 @@ def detect(
     data: Data,
     dim: Hashable | None = None,
     *,
+    of: Of | Sequence[Of] = "mean",
     method: Literal["robust", "paper"] = "robust",
     alpha: float = 0.05,
     norm: Literal["both", "l2", "linf"] = "both",
@@ -50,7 +52,7 @@ def detect(
     checkpoint: str | os.PathLike[str] | None = None,
     scratch: str | os.PathLike[str] | None = None,
 ) -> xr.Dataset:
-    """Find the steps at which the mean of a panel changes.
+    """Find the steps at which a panel changes.
 
     Chunked data runs on the current Dask client, or on local threads without one.
 
@@ -62,6 +64,8 @@ def detect(
     dim : str, optional
         The dimension to segment: by default ``time``, else the only one with dates. All others
         together are the series.
+    of : "mean", "variance", "spectrum", "correlation", or a list of these
+        What changes. The result's ``of`` then says which of them shows each change.
     method : "robust" or "paper"
         Thresholds fitted to the data's noise, with refined positions; or the published procedure.
     alpha : float
@@ -80,7 +84,7 @@ def detect(
     pca : bool or int
         Segment all, or this many, standardised principal component scores.
     min_size : int, optional
-        The shortest segment, in steps: 4 for ``"robust"`` and 1 for ``"paper"`` by default.
+        A series' shortest segment, in steps: 4 for ``"robust"`` and 1 for ``"paper"`` by default.
     max_changes : int, optional
         Keep at most this many, the strongest.
     n_changes : int, optional
@@ -102,11 +106,11 @@ def detect(
     by : dict of tile sizes, array of labels, or a coordinate's name, optional
         Segment each group of series on its own.
     seed : int
-        The same call gives the same result.
+        Of the simulated thresholds of ``"paper"``. The default method does not use it.
     progress : bool, optional
         By default a bar is shown in a terminal or a notebook.
     checkpoint : path or URL, optional
-        A folder of finished passes, from which the same call resumes.
+        A folder of partial sums, from which the same call resumes.
     scratch : path, optional
         Where large temporary data may go, on each worker.
 
@@ -184,7 +188,7 @@ def detect_each(
 
     References
     ----------
-    Equations (21) to (24) of the manual's page on the method.
+    "The fitter", in the manual's page on the method.
 
     Examples
     --------
@@ -201,7 +205,9 @@ def segment(
     data: Data,
     dim: Hashable | None = None,
     *,
+    of: Of | Sequence[Of] = "mean",
     n_changes: int | None = None,
+    n_states: int | None = None,
     max_changes: int | None = None,
     min_size: int | None = None,
     segments: Literal["auto", "constant", "linear"] = "auto",
@@ -219,22 +225,24 @@ def segment(
 ) -> xr.Dataset:
     """Cut a panel into its epochs: a description, where `detect` is a test.
 
-    The epochs are those of least squares, with each series scaled to the same variance. They also
-    hold every change that `detect` finds, unless ``n_changes`` is given.
+    The epochs are those of least squares, with each series scaled to the same variance. Their count
+    allows for the panel's smoothness, and for states that recur.
 
     Parameters
     ----------
-    data, dim, min_size, trend, confounds, runs, mask, by, seed, progress, checkpoint, scratch
+    data, dim, of, min_size, trend, confounds, runs, mask, by, seed, progress, checkpoint, scratch
         As for `detect`.
     n_changes : int, optional
         The best so many, in place of the count that the data suggests.
+    n_states : int, optional
+        The number of states among which the epochs are shared out.
     max_changes : int, optional
         The most that there may be.
     segments : "auto", "constant" or "linear"
         Levels or lines. ``attrs["segments"]`` says which were chosen.
     season : optional
-        As for `detect`. ``"auto"`` leaves alone a period that is not the calendar's and repeats
-        fewer than ten times, and any period of a scan. None fits no season.
+        As for `detect`. ``"auto"`` fits only a day, a week or a year, since a task's blocks repeat
+        as a season does. None fits no season.
     alpha : float
         Of ``significant``.
 
@@ -242,12 +250,13 @@ def segment(
     -------
     xarray.Dataset
         As from `detect`. Along ``change``, ``explained`` is the share of the panel's variation that
-        is lost without it, and ``significant`` whether `detect`'s test passes it.
+        is lost without it, and ``significant`` whether `detect`'s test passes it. Along
+        ``segment``, epochs that are alike have the same ``state``.
         ``result.buhda.path()`` has the best answer for every count.
 
     References
     ----------
-    Equations (25) and (26) of the manual's page on the method.
+    ``segment``, in the manual's page on the method.
 
     Examples
     --------

@@ -152,9 +152,9 @@ NARROW_VALUES = 2**24
 # So many series are kept as they came, to tell a season by.
 INSPECTED_SERIES = 64
 
-# For least squares, values are clipped only this many scales from their running median: beyond any
-# Gaussian noise or walk.
-FAR = 10.0
+# For least squares, values are clipped only this many scales from their running median. Gaussian
+# noise and walks seldom go so far, and four clipped values are no epoch.
+FAR = 4.5
 
 # A series whose variance is under this many times that of its steps is taken for white noise, when
 # the noise's tails are measured.
@@ -183,13 +183,17 @@ LEADER_VALUES = 2**20
 
 # Epochs
 
-# In smooth series a change must lower what is left of the variation by this share, about what a
-# reader sees in a plot. From 0.08 to 0.12, people's marks are matched equally well.
-EPOCH_PRICE = 0.1
+# A new level costs this many times Akaike's price under the panel's autocorrelation. From 1 to 1.3,
+# the real recordings are cut about equally well.
+EPOCH_PRICE = 1.1
 
-# A series is smooth by what its lag-one correlation would keep over this many steps: the default
-# shortest segment.
-SMOOTH_STEPS = 4
+# It never costs more than this share of what is left of the variation, about what a reader sees in
+# a plot. Otherwise a lone series that wanders would not be cut at all. In a rough panel the limit
+# falls with the lag-one correlation, to the power of 1.5: faint steps alone make a long memory.
+MOST_EPOCH_PRICE = 0.1
+
+# A return to a known state costs this share of that: it has a date, but no level of its own.
+RETURN_PRICE = 2 / 3
 
 # This share of the variation is never worth explaining, or a noiseless curve would be cut for ever.
 LEAST_LEFT = 0.03

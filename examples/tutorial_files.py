@@ -43,6 +43,30 @@ def scan():
     nibabel.Nifti1Image((x**2 + y**2 < 1).astype("u1"), affine).to_filename("brain.nii.gz")
 
 
+def fmriprep_folder():
+    """Three subjects watch the same film in two runs. Each moves, and has a mask of their own."""
+    rng, shape, affine = np.random.default_rng(0), (12, 14, 4), np.diag([3.0, 3, 3, 1])
+    scenes = [np.repeat(order, [20, 25, 15, 20]) for order in ([0, 1, 2, 1], [2, 0, 1, 0])]
+    patterns = rng.normal(0, 0.6, (3, *shape))
+    for subject in ("sub-01", "sub-02", "sub-03"):
+        folder = Path("fmriprep", subject, "func")
+        folder.mkdir(parents=True, exist_ok=True)
+        for run, states in enumerate(scenes, 1):
+            name, motion = f"{subject}_task-film_run-{run}", rng.normal(0, 0.1, len(states))
+            bold = 100 + patterns[states] + rng.normal(size=(len(states), *shape))
+            bold += np.multiply.outer(motion, rng.normal(0, 20, shape))
+            image = nibabel.Nifti1Image(np.moveaxis(bold, 0, -1).astype("f4"), affine)
+            image.header.set_zooms((3, 3, 3, 2))
+            image.header.set_xyzt_units("mm", "sec")
+            image.to_filename(folder / f"{name}_desc-preproc_bold.nii.gz")
+            brain = (rng.random(shape) < 0.95).astype("u1")
+            nibabel.Nifti1Image(brain, affine).to_filename(
+                folder / f"{name}_desc-brain_mask.nii.gz"
+            )
+            table = pd.DataFrame({"trans_x": motion, "csf": rng.normal(size=len(states))})
+            table.to_csv(folder / f"{name}_desc-confounds_timeseries.tsv", sep="\t", index=False)
+
+
 def sensors():
     minutes = np.arange(400)
     table = pd.DataFrame(
@@ -60,4 +84,5 @@ def sensors():
 if __name__ == "__main__":
     landsat_scenes()
     scan()
+    fmriprep_folder()
     sensors()

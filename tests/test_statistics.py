@@ -38,7 +38,7 @@ def gains_of_a_step(values, u, v, w):
 
 
 def recipe_for(values):
-    return Recipe.of(make_request(values, None, Options()).settings, values.shape[1])
+    return Recipe.of_panel(make_request(values, None, Options()).settings, values.shape[1])
 
 
 def summary_of(values, recipe, columns=slice(None)):

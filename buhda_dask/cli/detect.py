@@ -10,8 +10,9 @@ import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.linalg import block_diag
 
-from .._errors import InputError, listed
+from .._errors import InputError, listed, note
 from ..inputs.options import SEGMENT_DEFAULTS, Options
 from ..inputs.request import DIFFERENCES, Request, make_request
 from ..inputs.times import choose_dim
@@ -20,6 +21,7 @@ from ..io.finding import find_files, is_path
 from ..io.joining import FILE_NUMBER
 from ..io.opening import open_panel
 from ..io.places import Place, StorageOptions
+from ..io.subjects import files_by_label
 from ..io.writers import check_choice_suits
 from ..jobs.connect import Connection
 from ..jobs.job import Job, carry_out, claimed
@@ -55,13 +57,16 @@ class _Files:
         panel = open_panel(
             self.inputs,
             dim=self.dim,
+            runs=bool(options.runs),
             scratch=options.scratch,
             storage_options=self.storage,
             **self.opening,
         )
         read: dict[str, Any] = {}
         if "mask" in files:
-            read["mask"] = companions.read_mask(files["mask"], panel, self.storage)
+            read["mask"] = companions.read_mask(
+                files["mask"], panel, self.storage, self.opening["stack"]
+            )
         if "labels" in files:
             read["by"] = companions.read_labels(files["labels"], panel, self.storage)
         if options.runs and FILE_NUMBER in panel.encoding:
@@ -70,7 +75,8 @@ class _Files:
         if options.runs and "run" not in panel.coords:
             if len(find_files(self.inputs, self.storage)) > 1:
                 raise InputError(
-                    "--runs needs files that each hold a run of several steps, one after another"
+                    "--runs needs files that each hold a run of several steps, one after another. "
+                    "With --stack, their names must differ in run-1, run-2 and so on"
                 )
             options = replace(options, runs=None)
         if self.confounds:
@@ -79,21 +85,56 @@ class _Files:
             read["by"] = _tiles(self.tile, panel, self.dim)
         return make_request(panel, self.dim, replace(options, **read))
 
-    def _confounds(self, panel: xr.DataArray, by_run: bool) -> np.ndarray | list[np.ndarray]:
-        """Files as long as the panel lie side by side. Otherwise each belongs to one input file."""
-        tables = companions.read_confounds(self.confounds, self.confound_names, self.storage)
+    def _confounds(self, panel: xr.DataArray, by_run: bool) -> Any:
+        """Files that hold the labels of stacked inputs belong to those inputs alone."""
+        places = [place for path in self.confounds for place in find_files(path, self.storage)]
+        tables = dict(
+            zip(
+                map(str, places),
+                companions.read_confounds(places, self.confound_names),
+                strict=True,
+            )
+        )
+        stack, dim = self.opening["stack"], choose_dim(panel, self.dim)
+        groups = stack and files_by_label(places, list(panel[stack].values))
+        if not groups:
+            return self._in_time(list(tables.values()), panel, by_run)
+        matched = {str(place) for own in groups for place in own}
+        if others := [name for name in tables if name not in matched]:
+            note(f"no input has the label of {listed(others, 3)}, so it is not used")
+        laid = [
+            self._in_time([tables[str(place)] for place in own], panel, by_run) for own in groups
+        ]
+        whole = [_block_diagonal(own) if isinstance(own, list) else own for own in laid]
+        width = max(own.shape[1] for own in whole)
+        padded = [np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in whole]
+        return xr.DataArray(
+            np.array(padded), {stack: panel[stack].values}, (stack, dim, "confound")
+        )
+
+    def _in_time(
+        self, tables: list[np.ndarray], panel: xr.DataArray, by_run: bool
+    ) -> np.ndarray | list[np.ndarray]:
+        """Tables as long as the panel lie side by side. Otherwise each belongs to one run."""
         dropped = int(self.opening["transform"] in DIFFERENCES)
-        n_steps, lengths = panel.sizes[choose_dim(panel, self.dim)], set(map(len, tables))
-        if len(tables) == 1 or lengths in ({n_steps}, {n_steps + dropped}):
-            return np.hstack(tables)[dropped * (lengths == {n_steps + 1}) :]
+        n_steps, lengths = panel.sizes[choose_dim(panel, self.dim)], list(map(len, tables))
+        if set(lengths) in ({n_steps}, {n_steps + dropped}):
+            return np.hstack(tables)[lengths[0] - n_steps :]
         runs = pd.unique(panel["run"].values) if by_run else ()
-        if len(runs) != len(tables):
+        if len(runs) != len(tables) or sum(lengths) != n_steps + dropped:
             raise InputError(
-                f"the confounds files have {listed(map(len, tables))} rows, for {n_steps} steps: "
+                f"the confounds have {listed(lengths)} rows, for {n_steps} steps: "
                 "give files of that length, or --runs and one file for each run"
             )
         tables = [tables[run] for run in runs]
         return [tables[0][dropped:], *tables[1:]]
+
+
+def _block_diagonal(tables: list[np.ndarray]) -> np.ndarray:
+    """Give each run's table columns of its own. Its missing values become its means."""
+    return np.asarray(
+        block_diag(*(pd.DataFrame(t).fillna(pd.DataFrame(t).mean()).fillna(0) for t in tables))
+    )
 
 
 def _tiles(given: tuple[str, ...], panel: xr.DataArray, dim: str | None) -> dict[Any, int]:
@@ -115,10 +156,6 @@ def _job(given: dict[str, Any]) -> Job:
     storage = storage_options(given["storage_option"])
     if sum(map(bool, (given["tile"], given["labels"], given["by"]))) > 1:
         raise InputError("give only one of --tile, --labels and --by")
-    if given["runs"] and given["stack"]:
-        raise InputError(
-            "--runs puts the files one after another, and --stack side by side: give one"
-        )
     if given["confound"] and not given["confounds"]:
         raise InputError("--confound names a column of --confounds FILE: give that too")
     files = ("mask", "labels")

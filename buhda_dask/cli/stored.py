@@ -9,7 +9,7 @@ from ..io.places import Place
 from ..io.stored_results import open_result
 from ..io.writers import check_choice, check_choice_suits, check_suits, output_kind
 from ..jobs.alert_files import AlertFile
-from ..jobs.output import Staging, check_target
+from ..jobs.output import Staging, check_companions, check_target
 from ..jobs.status import Claim, state_of
 from ..pipeline.run import open_runner
 from ..results.largest import Choice
@@ -71,6 +71,7 @@ def _convert(view: View, source: Place, target: Place, overwrite: bool, choice: 
     check_suits(output_kind(target), view)
     check_choice(choice, output_kind(target), view)
     check_target(target, [source], overwrite)
+    check_companions(target, view, [source], overwrite)
     with (
         Claim(target, uuid.uuid4().hex) as claim,
         contextlib.closing(Staging(target, claim, choice)) as staging,

@@ -5,7 +5,7 @@ import math
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import dask.array as da
 import numpy as np
@@ -46,6 +46,15 @@ PerBlock = Callable[[Block], Any] | Mapping[BlockIndex, Callable[[Block], Any]]
 
 # From (time, series) values to the same with more gaps, and then two counts of those.
 FindGaps = Callable[[np.ndarray], tuple[Any, ...]]
+
+
+class Adjustment(Protocol):
+    """What is done to a block's (time, series…) values, once their gaps have been found."""
+
+    def within(self, part: tuple[slice, ...]) -> "Adjustment":
+        """Return the same for one part of the series."""
+
+    def __call__(self, values: np.ndarray) -> np.ndarray: ...
 
 
 class Work(NamedTuple):
@@ -136,6 +145,7 @@ class Source:
     grid: Grid | None = None  # in place of `labels`
     only: tuple[int, list[BlockIndex]] | None = None  # one group, and the blocks that have it
     find_gaps: FindGaps | None = None
+    adjustment: Adjustment | None = None
 
     @property
     def n_series(self) -> int:
@@ -156,7 +166,16 @@ class Source:
             if chosen is not None:
                 grid = self.grid and within_part(self.grid, part)
                 opener = _Opener(
-                    chosen, at, part, len(self.values), shape, shapes, grid, group, self.find_gaps
+                    chosen,
+                    at,
+                    part,
+                    len(self.values),
+                    shape,
+                    shapes,
+                    grid,
+                    group,
+                    self.find_gaps,
+                    self.adjustment and self.adjustment.within(part),
                 )
                 inputs = [_piece(extra, at, part) for extra in extras]
                 values = TaskRef((self.values.name, 0, *at))
@@ -190,6 +209,7 @@ class _Opener:
     grid: Grid | None
     group: int | None
     find_gaps: FindGaps | None
+    adjustment: Adjustment | None
 
     def __call__(self, values: np.ndarray, *extras: np.ndarray | None) -> Any:
         sides = tuple(side.stop - side.start for side in self.part)
@@ -210,6 +230,8 @@ class _Opener:
         if self.find_gaps is not None:
             found = self.find_gaps(values)
             values, counts = found[0], (found[1], found[2])
+        if self.adjustment is not None:
+            values = self.adjustment(values.reshape(len(values), *sides)).reshape(values.shape)
         return self.function(
             Block(Raw(values, mask, scale), index, labels, self.place, counts, flat)
         )

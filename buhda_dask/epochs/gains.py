@@ -1,4 +1,4 @@
-"""What a split gains, as a share of each series' variation, summed over the series."""
+"""Standardised series, and what a split of them gains as a share of their variation."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,55 +7,109 @@ import numpy as np
 from scipy.fft import dct
 
 from .._jit import helper, kernel
-from ..summary.pooled import Pooled
-from ..summary.summary import Summary
+from .._tuning import GRAM_DATES
 
 Gains = Callable[[np.ndarray], np.ndarray]
 """For each triple, the share of the panel's variation that is explained by splitting it."""
 
 
 class Standardised(NamedTuple):
-    """Series with the panel's least squares. Each array is (date, series)."""
+    """Series with the panel's least squares, whose weighted squares add up to 1."""
 
-    values: np.ndarray  # NaN in gaps
-    weights: np.ndarray  # so that the weighted squares of all the series add up to 1
+    values: np.ndarray  # (date, series), with a mean of 0, and 0 in gaps
+    weights: np.ndarray  # (date, series), or one column for all
     clock: np.ndarray | None  # (date), if segments have slopes
 
     @classmethod
     def of_columns(cls, columns: np.ndarray, clock: np.ndarray | None) -> "Standardised":
-        """`columns` have a mean of 0 and a variance of 1."""
+        """`columns` are (date, series), with a variance of 1 and NaN in gaps."""
         seen = np.isfinite(columns)
-        return cls(columns.astype(float), seen / seen.sum(axis=0) / seen.shape[1], clock)
+        weights = np.ones((len(seen), 1)) if seen.all() else seen / seen.sum(axis=0).clip(1)
+        return cls(np.nan_to_num(columns).astype(float), weights, clock).rescaled()
 
     @classmethod
-    def of_gram(cls, summary: Summary, pooled: Pooled, clock: np.ndarray | None) -> "Standardised":
-        """The root of the Gram matrix is turned, so that each column is like the others."""
-        values = dct(pooled.values, axis=1, norm="ortho")
-        weights = pooled.shares / (pooled.shares.sum() * summary.survey.used)
-        return cls(values, weights[:, None] + np.zeros_like(values), clock)
+    def of_root(
+        cls, root: np.ndarray, shares: np.ndarray, clock: np.ndarray | None
+    ) -> "Standardised":
+        """The root of a Gram matrix is turned, so that each column is like the others."""
+        return cls(dct(root, axis=1, norm="ortho"), shares[:, None], clock).rescaled()
+
+    def rescaled(self) -> "Standardised":
+        counts = np.maximum(self.weights.sum(axis=0), 1e-300)
+        means = (self.values * self.weights).sum(axis=0) / counts
+        values = (self.values - means) * (self.weights > 0)
+        total = max(float((values**2 * self.weights).sum()), 1e-300)
+        return self._replace(values=values, weights=self.weights / total)
+
+    @property
+    def weighted(self) -> np.ndarray:
+        """The values, scaled so that their plain squares add up to 1."""
+        return np.asarray(self.values * np.sqrt(self.weights))
+
+    @property
+    def has_products(self) -> bool:
+        """Whether the gains follow from the Gram matrix, and so take no sum over the series."""
+        return self.clock is None and self.weights.shape[1] == 1 and len(self.values) <= GRAM_DATES
+
+    def take(self, series: np.ndarray) -> "Standardised":
+        weights = self.weights if self.weights.shape[1] == 1 else self.weights[:, series]
+        return self._replace(values=self.values[:, series], weights=weights)
+
+    def less_means(self, edges: np.ndarray) -> "Standardised":
+        """Return the series less their means between the `edges`, which include the two ends."""
+        sums = np.add.reduceat(self.values * self.weights, edges[:-1])
+        means = sums / np.maximum(np.add.reduceat(self.weights, edges[:-1]), 1e-300)
+        values = (self.values - means.repeat(np.diff(edges), axis=0)) * (self.weights > 0)
+        return self._replace(values=values)
 
     def beside(self, design: np.ndarray, edges: np.ndarray) -> "Standardised":
         """Fit the (date, column) design again beside those edges, so that it cannot echo a step."""
-        levels = np.eye(len(edges) - 1).repeat(np.diff(edges), axis=0)
-        lines = levels[:, :0] if self.clock is None else levels * self.clock[:, None]
-        roots = np.sqrt(self.weights.mean(axis=1, keepdims=True))
-        columns = np.hstack([design, levels, lines]) * roots
-        sizes = np.linalg.lstsq(columns, np.nan_to_num(self.values) * roots, rcond=1e-6)[0]
-        return self._replace(values=self.values - design @ sizes[: design.shape[1]])
+        weights = self.weights.mean(axis=1, keepdims=True)
+        within = Standardised(design, weights, None).less_means(edges).values
+        if self.clock is not None:
+            time = Standardised(self.clock[:, None], weights, None).less_means(edges).values
+            products, squares = (
+                np.add.reduceat(x * time * weights, edges[:-1]) for x in (within, time)
+            )
+            within -= time * (products / np.maximum(squares, 1e-300)).repeat(np.diff(edges), axis=0)
+        roots = np.sqrt(weights / weights.sum())
+        # What the segments nearly explain, such as a run's level, stays as it was first fitted.
+        basis, sizes, turn = np.linalg.svd(within * roots, full_matrices=False)
+        inverse = turn.T * np.where(sizes > 1e-3, 1 / sizes.clip(1e-3), 0) @ basis.T
+        return self._replace(
+            values=self.values - design @ (inverse @ (self.values * roots))
+        ).rescaled()
 
     def gains(self) -> Gains:
-        weighted = np.nan_to_num(self.values) * self.weights
-        terms = [self.weights, weighted]
+        if self.has_products:
+            return self._gains_by_products()
+        weights = np.broadcast_to(self.weights, self.values.shape)
+        sums = np.zeros((2 if self.clock is None else 5, len(weights) + 1, weights.shape[1]))
+        np.cumsum(weights, axis=0, out=sums[0, 1:])
+        np.cumsum(self.values * weights, axis=0, out=sums[1, 1:])
         if self.clock is not None:
             time = self.clock[:, None]
-            terms += [self.weights * time, self.weights * time**2, weighted * time]
-        sums = np.zeros((len(terms), len(weighted) + 1, weighted.shape[1]))
-        np.cumsum(terms, axis=1, out=sums[:, 1:])
+            np.cumsum(weights * time, axis=0, out=sums[2, 1:])
+            np.cumsum(weights * time**2, axis=0, out=sums[3, 1:])
+            np.cumsum(self.values * weights * time, axis=0, out=sums[4, 1:])
 
         def of_triples(triples: np.ndarray) -> np.ndarray:
             out = np.empty(len(triples))
             _gains(sums, np.ascontiguousarray(triples), out)
             return out
+
+        return of_triples
+
+    def _gains_by_products(self) -> Gains:
+        sums = np.pad((self.values * self.weights).cumsum(axis=0), ((1, 0), (0, 0)))
+        products, counts = sums @ sums.T, np.append(0, self.weights.cumsum())
+        squares = np.diag(products)
+        explained = squares + squares[:, None] - 2 * products
+        explained /= np.maximum(counts - counts[:, None], 1e-9 * counts[-1])
+
+        def of_triples(triples: np.ndarray) -> np.ndarray:
+            u, v, w = triples.T
+            return np.asarray(explained[u, v] + explained[v, w] - explained[u, w])
 
         return of_triples
 

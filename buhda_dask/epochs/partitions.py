@@ -100,14 +100,15 @@ def best_among(
     return whole
 
 
-def best_path(
-    gains: Gains, known: np.ndarray, fixed: np.ndarray, min_size: int, most: int, room: int
-) -> Path:
-    """Exact if there is `room` for every edge as a candidate. Otherwise from a grid and the `known`
-    edges, and then at ever finer steps about the changes that any count has."""
+def best_path(gains: Gains, fixed: np.ndarray, min_size: int, most: int, room: int) -> Path:
+    """Return the best changes for each count up to `most`, beside the `fixed` edges.
+
+    It is exact if there is `room` for every edge as a candidate. Otherwise it starts from a grid,
+    and goes on at ever finer steps about the changes that any count has.
+    """
     room = max(room, 4 * most)
     stride = -(-fixed[-1] // room)
-    candidates = np.union1d(np.arange(0, fixed[-1], stride), known[: room // 2])
+    candidates = np.arange(0, fixed[-1], stride)
     path = best_among(gains, candidates, fixed, min_size, most)
     while stride > 1:
         stride, used = -(-stride // _FINER), path.candidates(room)
@@ -116,20 +117,3 @@ def best_path(
         near = (moving[:, None] + stride * _NEAR).clip(0, fixed[-1])
         path = best_among(gains, np.union1d(used, near), fixed, min_size, most)
     return path
-
-
-def best_beside(
-    gains: Gains, candidates: np.ndarray, fixed: np.ndarray, min_size: int, price: float
-) -> np.ndarray:
-    """The `fixed` edges, and the best `candidates` between them, where each costs that price."""
-    stretches, kept = _stretches(candidates, fixed), [fixed]
-    for edges, table in zip(stretches, _tables(gains, stretches, min_size), strict=True):
-        best, before = np.zeros(len(edges)), np.zeros(len(edges), int)
-        for b in range(1, len(edges)):
-            totals = best[:b] + table[:b, b] - price
-            before[b] = _first_best(totals)
-            best[b] = totals[before[b]]
-        at = len(edges) - 1
-        while at := before[at]:
-            kept.append(edges[[at]])
-    return np.unique(np.concatenate(kept))

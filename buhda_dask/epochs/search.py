@@ -1,48 +1,123 @@
-"""A panel's epochs: the best count of the least-squares path, with all that `detect` finds."""
-
-from typing import NamedTuple
+"""A panel's epochs: the best count of the least-squares path, and the epochs' states."""
 
 import numpy as np
 
-from ..stats.settings import Settings
-from ..stats.triples import neighbours
-from .choosing import FIRST_MOST, Price
-from .gains import Standardised
-from .partitions import Path, best_beside, best_path, most_candidates
+from .._tuning import LEAST_LEFT, MOST_EPOCH_PRICE
+from ..derived import Derived
+from ..stats.pruning import is_among
+from .gains import Gains, Standardised
+from .partitions import Path, best_path, most_candidates
+from .price import Noise, Price
+from .states import merges_of
 
+_FIRST_MOST = 32  # changes in a path, unless the best count comes near that
 _MOST_CHANGES = 256  # in a path, unless more are asked for
+_COARSE = 128  # candidates, where only the criterion's least value matters
+_PLAIN = 2.0  # times what chance gives, that a cut gains if the advice is to name it
 
 
-class Epochs(NamedTuple):
-    edges: np.ndarray
-    explained: np.ndarray  # by each inner edge
-    path: Path
+class Mixture:
+    """The derived panels of one call, on the same dates, as one least-squares problem.
 
-
-def epochs_of(
-    series: Standardised,
-    price: Price,
-    fixed: np.ndarray,
-    significant: np.ndarray,
-    settings: Settings,
-) -> Epochs:
-    """The `significant` edges come strongest first.
-
-    Those may lie in too few series to count in a sum of squares.
+    Each is weighed by the inverse of its autocorrelation time. So all have the same power at low
+    frequencies, and one that wanders does not hide the others.
     """
-    asked, min_size = settings.n_changes, settings.min_size
-    most = max(FIRST_MOST, asked or 0, min(len(significant), _MOST_CHANGES))
-    gains, room = series.gains(), most_candidates(series.values.shape[1])
+
+    def __init__(self, parts: list[tuple[Derived, Standardised]], n_series: int) -> None:
+        noises = [Noise.of(part.weighted, of) for of, part in parts]
+        shares = np.array([1 / noise.time for noise in noises])
+        self._shares = shares / shares.sum()
+        self._gains = [part.gains() for _, part in parts]
+        self.values = np.hstack(
+            [
+                part.weighted * share**0.5
+                for (_, part), share in zip(parts, self._shares, strict=True)
+            ]
+        )
+        self.noise = Noise(*(self._shares @ noises))
+        self.clock = parts[0][1].clock
+        self.price = Price.of(self.noise, self.clock is not None, n_series)
+        has_products = all(part.has_products for _, part in parts)
+        self.room = most_candidates(1 if has_products else self.values.shape[1])
+        self.left = 1.0  # of the variation, before any cut
+        if self.clock is not None:
+            time = self.clock - self.clock.mean()
+            self.left -= np.square(time @ self.values).sum() / (time @ time)
+
+    @property
+    def gains(self) -> Gains:
+        return lambda triples: self._shares @ [gains(triples) for gains in self._gains]
+
+    def plain_criterion(self, path: Path) -> np.ndarray:
+        """Return the criterion of each count, if every epoch is a state of its own."""
+        counts = np.arange(len(path.explained))
+        return self.price.criterion(self.left - path.explained, counts, counts + 1)
+
+    def coarse_path(self, fixed: np.ndarray, min_size: int, most: int = _FIRST_MOST) -> Path:
+        return best_path(self.gains, fixed, min_size, most, _COARSE)
+
+
+def chosen_path(
+    mixture: Mixture, fixed: np.ndarray, min_size: int, asked: int | None
+) -> tuple[Path, int]:
+    """Return the best cuts for each count, and the best count unless one is `asked` for."""
+    most = max(_FIRST_MOST, asked or 0)
     while True:
-        path = best_path(gains, significant, fixed, min_size, most, room)
-        count = int(price.criterion(path).argmin())
+        path = best_path(mixture.gains, fixed, min_size, most, mixture.room)
+        if asked is not None:
+            return path, min(asked, len(path.edges) - 1)
+        count = _best_count(mixture, path, fixed)
         if 4 * count <= 3 * most or most >= _MOST_CHANGES:
-            break
+            return path, count
         most *= 2
-    edges = path.edges[min(count if asked is None else asked, len(path.edges) - 1)]
-    if asked is None and not np.isin(significant, edges).all():
-        kept, least = np.union1d(fixed, significant), price.as_gain(path.explained[count])
-        edges = best_beside(gains, path.candidates(room), kept, min_size, least)
-    if settings.max_changes is not None and len(edges) - len(fixed) > settings.max_changes:
-        edges = path.edges[min(settings.max_changes, len(path.edges) - 1)]
-    return Epochs(edges, gains(neighbours(edges)) if len(edges) > 2 else np.empty(0), path)
+
+
+def _best_count(mixture: Mixture, path: Path, fixed: np.ndarray) -> int:
+    """Each count is judged with the states that suit it best. Lines do not recur."""
+    criteria, price = mixture.plain_criterion(path), mixture.price
+    counts, left = np.arange(len(criteria)), mixture.left - path.explained
+    bounds = price.criterion(left, counts, np.minimum(counts + 1, 2))
+    for count in np.argsort(criteria, kind="stable") if mixture.clock is None else ():
+        if count > 1 and bounds[count] < criteria.min():
+            edges = path.edges[count]
+            losses = merges_of(mixture.values, edges, ~is_among(edges[1:-1], fixed)).losses
+            n_states = np.maximum(len(edges) - 1 - np.arange(len(losses)) - len(fixed[2:]), 2)
+            criteria[count] = price.criterion(left[count] + losses, count, n_states).min()
+    return int(criteria.argmin())
+
+
+def states_of(
+    mixture: Mixture, edges: np.ndarray, fixed: np.ndarray, n_states: int | None
+) -> np.ndarray:
+    """Return each epoch's state. Two share one if a cut between them would not pay."""
+    if n_states is not None:
+        merges = merges_of(mixture.values, edges, np.zeros(len(edges) - 2, bool))
+        return merges.numbers(max(len(edges) - 1 - n_states, 0))
+    if mixture.clock is not None:
+        return np.arange(len(edges) - 1)
+    merges = merges_of(mixture.values, edges, ~is_among(edges[1:-1], fixed))
+    sums = np.add.reduceat(mixture.values, edges[:-1])
+    left = 1 - np.square(sums).sum(axis=1) @ (1 / np.diff(edges))
+    price = mixture.price.cut + mixture.price.state + 1 / mixture.price.n_dates
+    logs = np.log(max(left, 0) + merges.losses + LEAST_LEFT)
+    return merges.numbers(int(np.argmin(logs - price * np.arange(len(logs)))))
+
+
+def lines_fit_better(
+    levels: Mixture, lines: Mixture, fixed: np.ndarray, min_size: int, n_series: int
+) -> bool:
+    of_levels, of_lines = (
+        own.plain_criterion(own.coarse_path(fixed, min_size)).min() for own in (levels, lines)
+    )
+    # Faint steps in many series add up to a slope, so there lines must be plainly better.
+    return bool(of_lines < of_levels - MOST_EPOCH_PRICE * (1 - 1 / n_series) - 1e-9)
+
+
+def plainly_changes(mixture: Mixture, fixed: np.ndarray, min_size: int) -> bool:
+    """Whether one or two cuts pay, even if chance gave several times as much."""
+    path = mixture.coarse_path(fixed, min_size, 2)
+    noise = mixture.noise._replace(chance=_PLAIN * mixture.noise.chance)
+    counts = np.arange(len(path.explained))
+    return bool(
+        Price.of(noise, False, 1).criterion(1 - path.explained, counts, counts + 1).argmin()
+    )

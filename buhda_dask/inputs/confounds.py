@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._errors import InputError, listed
 from .panel import Panel
+from .per_series import has_series_dimension
 
 
 def coordinate_names(given: Any) -> list[str]:
@@ -25,6 +26,11 @@ def confound_table(given: Any, data: xr.DataArray, labels: np.ndarray) -> pd.Dat
     `given` is a coordinate's name, several names, or an array or table with a row a step.
     """
     dim, names = data.dims[0], coordinate_names(given)
+    if has_series_dimension(given, data):
+        raise InputError(
+            "these confounds differ between the series, which a watch and a list of runs cannot "
+            "take: give one array for all the steps, or keep a watch for each subject"
+        )
     # A list of text with one item a step is a confound itself.
     if names and (len(names) != len(labels) or all(name in data.coords for name in names)):
         along = [str(name) for name, c in data.coords.items() if c.dims == (dim,)]

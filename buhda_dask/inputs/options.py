@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
+from ..derived import DERIVED
 from ..forms import FORMS, codes_by_name
 from ..stats.ranks import NORM_COLUMNS
 
 ROBUST_MIN_SIZE = 4
 EACH_MIN_SIZE = 2
+MOST_CUTS = 500  # time grows with their cube, and memory with their square
 _NOT_FOR_EACH = (
     *("method", "norm", "rho", "c_pm", "thresholds", "pca", "by", "n_changes", "checkpoint"),
     "segments",
@@ -53,6 +55,8 @@ class Options:
     task: str = "detect"
     bands: Any = None
     forms: Any = None
+    of: Any = ("mean",)
+    n_states: int | None = None
 
     def __post_init__(self) -> None:
         _check_choice("method", self.method, ("robust", "paper"))
@@ -77,6 +81,7 @@ class Options:
             ("min_size", 1),
             ("max_changes", 0),
             ("n_changes", 0),
+            ("n_states", 1),
         ):
             if getattr(self, name) is not None or name in ("trend", "seed"):
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
@@ -91,7 +96,31 @@ class Options:
                 raise InputError(f"{name} must be the path of a folder, not {value!r}")
         if isinstance(self.season, list | tuple) or np.ndim(self.season):
             object.__setattr__(self, "season", tuple(self.season))
+        self._check_of()
         self._check_combinations()
+
+    def _check_of(self) -> None:
+        given = self.of.split(",") if isinstance(self.of, str) else self.of
+        for name in list(given) or [()] if np.iterable(given) else [given]:
+            _check_choice("of", name, tuple(DERIVED))
+        object.__setattr__(self, "of", tuple(name for name in DERIVED if name in given))
+        others = {
+            'method="paper"': not self.robust,
+            "pca": self.pca,
+            "thresholds": self.thresholds,
+            'segments="linear"': self.segments == "linear",
+            "detect_each (--each)": self.each,
+        }
+        for name, is_given in others.items():
+            if is_given and self.of != ("mean",):
+                raise InputError(f"{name} looks only at the mean: drop it, or drop of (--of)")
+        if self.n_states is not None and self.task != "segment":
+            raise InputError("n_states applies to the epochs of segment: use that, or drop it")
+        if self.task == "segment" and (self.n_changes or 0) > MOST_CUTS:
+            raise InputError(
+                f"segment finds the best cuts for every count, so n_changes can be at most "
+                f"{MOST_CUTS}: segment the panel in parts, or use detect with n_changes"
+            )
 
     def _check_combinations(self) -> None:
         if self.robust and self.postprocess != 1:

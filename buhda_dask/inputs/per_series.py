@@ -13,6 +13,7 @@ import xarray as xr
 from .._errors import InputError, listed
 from ..engine.grid import Cut, Grid
 from ..engine.source import Array, without_mask
+from ..model.own_confounds import OwnConfounds
 from .columns import column_names
 from .images import is_image, on_grid_of
 from .options import is_number, whole_number
@@ -145,6 +146,52 @@ def scale_of(scale: Any, panel: Panel) -> Array | None:
     ):
         raise InputError("scale must be positive and finite, or NaN for a series to leave out")
     return laid.astype(np.float64)
+
+
+def _as_one_array(confounds: Any) -> Any:
+    return confounds.to_dataarray("confound") if isinstance(confounds, xr.Dataset) else confounds
+
+
+def _own_dimensions(confounds: xr.DataArray, data: xr.DataArray) -> list[Hashable]:
+    """A table's columns may share the name of the panel's dimension, but not its labels."""
+    own = []
+    for dim in (dim for dim in data.dims[1:] if dim in confounds.dims):
+        ours, theirs = data.indexes.get(dim), confounds.indexes.get(dim)
+        if ours is None or theirs is None:
+            is_same = confounds.sizes[dim] == data.sizes[dim]
+        else:
+            is_same = ours.isin(theirs).any()
+        own += [dim] * bool(is_same or dim not in ("series", "variable"))
+    return own
+
+
+def has_series_dimension(confounds: Any, data: xr.DataArray) -> bool:
+    """Whether the confounds differ between the series of the time-first `data`."""
+    is_labelled = isinstance(confounds, xr.DataArray | xr.Dataset)
+    return is_labelled and bool(_own_dimensions(_as_one_array(confounds), data))
+
+
+def own_confounds_of(given: xr.DataArray | xr.Dataset, panel: Panel) -> OwnConfounds:
+    """Lay out confounds that vary along some series dimensions, such as the subject."""
+    confounds, n_steps = _as_one_array(given), len(panel.labels)
+    own = _own_dimensions(confounds, panel.array)
+    if confounds.sizes.get(panel.dim) != n_steps or confounds.dtype.kind not in "biuf":
+        raise InputError(
+            f"confounds that vary along {listed(own)} need numbers for each of the {n_steps} "
+            f"steps of {panel.dim!r}: they have {dict(confounds.sizes)} of {confounds.dtype}"
+        )
+    for dim in own:
+        confounds = _matched(confounds, panel, dim, "confounds")
+    values = confounds.transpose(*own, panel.dim, ...).values.astype(float)
+    sizes = [panel.array.sizes[dim] if dim in own else 1 for dim in panel.series_dims]
+    values = values.reshape(*sizes, n_steps, -1)
+    n_varying = (np.count_nonzero(np.nan_to_num(values), axis=-2) > 1).sum(axis=-1)
+    if np.isinf(values).any() or 2 * n_varying.max() + 4 > n_steps:
+        raise InputError(
+            f"confounds must be finite, and at most {n_steps // 2 - 2} for {n_steps} steps: choose "
+            "fewer, as with --confound"
+        )
+    return OwnConfounds(values)
 
 
 def groups_of(by: Any, panel: Panel) -> Groups | None:

@@ -60,16 +60,25 @@ class _Sample:
         return rest / np.where(spread > 1e-6 * size * len(rest) ** 0.5, spread, np.inf)
 
 
-def periods_of(panel: Panel, values: np.ndarray) -> tuple[Any, ...]:
-    """`values` is a (time, series) sample. The calendar's periods are tried first."""
+def calendar_periods(panel: Panel) -> list[str]:
+    """Return those that `periods_of` could find, whatever the values are."""
+    return [period for period, _ in _calendar(panel)] if _most_periods(len(panel.labels)) else []
+
+
+def _most_periods(n_steps: int) -> int:
+    return int(np.clip((n_steps - 8) // (4 * HARMONICS), 0, _MOST_PERIODS))
+
+
+def periods_of(panel: Panel, values: np.ndarray, in_steps: bool = True) -> tuple[Any, ...]:
+    """Return the periods of a (time, series) sample: the calendar's, and others if `in_steps`."""
     sample, n_steps = _Sample(values), len(values)
     periods: list[Any] = []
-    for _ in range(min(_MOST_PERIODS, (n_steps - 8) // (4 * HARMONICS))):
+    for _ in range(_most_periods(n_steps)):
         rest = sample.standardised(season_columns(panel, tuple(periods)))
         known = (
             p for p, cycles in _calendar(panel) if p not in periods and _shows(sample, rest, cycles)
         )
-        period = next(known, None) or _in_steps(sample, rest)
+        period = next(known, None) or (_in_steps(sample, rest) if in_steps else None)
         if period is None or period in periods:
             break
         periods.append(period)

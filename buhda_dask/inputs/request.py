@@ -10,17 +10,19 @@ import numpy as np
 import xarray as xr
 
 from .._errors import InputError
+from ..derived import DERIVED
 from ..engine.source import Array
 from ..forms import FORMS
 from ..model.gaps import Gaps, without_disguised_gaps
-from ..stats.settings import LARGEST_GRAM, Settings
+from ..model.own_confounds import OwnConfounds
+from ..stats.settings import FEWEST_STEPS, LARGEST_GRAM, Settings
 from ..stats.tree import Shape
 from .bands import folded, split_bands
 from .confounds import confounds_of
 from .elapsed import clock_of, elapsed_of
 from .options import Options
 from .panel import Panel, as_panel
-from .per_series import Groups, groups_of, mask_of, scale_of
+from .per_series import Groups, groups_of, has_series_dimension, mask_of, own_confounds_of, scale_of
 from .regressors import design_of, joins_of
 from .seasons import cycles_of
 from .steps import one_step_a_date
@@ -41,6 +43,7 @@ class Request:
     confounds: np.ndarray
     as_given: Panel  # before the steps of one date were averaged, and the bands set apart
     bands: xr.DataArray | None = None  # (time, band, series…), of which `panel` is the first band
+    own_confounds: OwnConfounds | None = None
 
     @functools.cached_property
     def values(self) -> Array:
@@ -90,13 +93,19 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         )
     if options.pca:
         _check_components(options.pca, n_steps, n_series)
+    for of in (DERIVED[name] for name in options.of):
+        if of.is_of_pairs and n_series < 2:
+            raise InputError(f'of="{of.name}" needs at least two series')
+        if n_steps < 2 * of.window + FEWEST_STEPS and of.window > 1:
+            raise InputError(f'of="{of.name}" needs at least {2 * of.window + FEWEST_STEPS} steps')
     if options.segments == "linear" and n_steps > LONGEST_LINEAR:
         raise InputError(
             f'segments="linear" loses its precision beyond {LONGEST_LINEAR:,} steps: coarsen the '
             "panel in time, or segment it in parts"
         )
     joins = joins_of(panel, options.runs)
-    confounds, left_out = confounds_of(options.confounds, panel, joins)
+    is_own = has_series_dimension(options.confounds, panel.array)
+    confounds, left_out = confounds_of(None if is_own else options.confounds, panel, joins)
     if panel.array.attrs.get("transform_applied") in DIFFERENCES:
         left_out = np.union1d(left_out, joins).astype(int)  # these are differences across runs
     as_given = panel
@@ -120,6 +129,8 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
         joins,
         options.task == "segment",
         1 if bands is None else bands.shape[1],
+        options.of,
+        options.n_states,
         **_forms(panel, options),
     )
     groups = groups_of(options.by, panel)
@@ -129,7 +140,8 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
             "use larger groups, or segment the panel in parts"
         )
     mask, scale = mask_of(options.mask, panel), scale_of(options.scale, panel)
-    return Request(panel, options, settings, mask, scale, groups, confounds, as_given, bands)
+    own = own_confounds_of(options.confounds, panel) if is_own else None
+    return Request(panel, options, settings, mask, scale, groups, confounds, as_given, bands, own)
 
 
 def _most_changes(options: Options, n_steps: int) -> int | None:

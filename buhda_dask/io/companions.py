@@ -1,7 +1,9 @@
 """The files that go with a panel: a mask, labels, and confounds."""
 
 import glob
+import operator
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from .layers import is_same_crs
 from .names import is_named
 from .places import Place, StorageOptions
 from .stores import open_dataset
+from .subjects import files_by_label
 from .tables.afni import columns_of_1d
 from .tables.cells import read_cells
 from .tables.dates import parse_dates
@@ -80,8 +83,23 @@ def _by_name(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
     return values if panel.ndim == 2 else xr.DataArray(values.rename_axis(dim))
 
 
-def read_mask(path: str, panel: xr.DataArray, options: StorageOptions) -> xr.DataArray | pd.Series:
-    place = _one_file(path, options)
+def read_mask(
+    path: str, panel: xr.DataArray, options: StorageOptions, stack: str | None = None
+) -> xr.DataArray | pd.Series:
+    """Several files are matched to the labels along `stack`. A series must be in all of its own."""
+    places = find_files(path, options)
+    groups = stack and len(places) > 1 and files_by_label(places, list(panel[stack].values))
+    if not groups:
+        return _mask_in(_one_file(path, options), panel)
+    one = panel.isel({stack: 0}, drop=True)
+    masks = [reduce(operator.and_, (_mask_in(place, one) for place in own)) for own in groups]
+    masks = [
+        xr.DataArray(m.rename_axis(one.dims[1])) if isinstance(m, pd.Series) else m for m in masks
+    ]
+    return xr.concat(masks, panel[stack], coords="minimal", compat="override", join="override")
+
+
+def _mask_in(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
     values = _per_series(place, panel)
     if values.dtype.kind not in "biuf":
         raise InputError(f"{place} is no mask: it must hold 0 for the series to leave out")
@@ -97,11 +115,8 @@ def read_labels(
     return labels.where(labels != 0) if kind_of(place) in ("nifti", "gifti") else labels
 
 
-def read_confounds(
-    paths: list[str], names: tuple[str, ...], options: StorageOptions
-) -> list[np.ndarray]:
+def read_confounds(places: list[Place], names: tuple[str, ...]) -> list[np.ndarray]:
     """Of each file, every column or those that match `names`. `n/a` is missing."""
-    places = [place for path in paths for place in find_files(path, options)]
     tables, headers = zip(*(_confounds(place, names) for place in places), strict=True)
     known = list(dict.fromkeys(title for header in headers for title in header))
     missing = [name for name in names if not any(is_named(title, name) for title in known)]

@@ -26,11 +26,25 @@ def step_seconds(labels: xr.DataArray, attrs: dict[Any, Any], tr: float | None) 
     )
 
 
-def as_events(view: View, tr: float | None) -> str:
-    """The join of two runs begins a new row too."""
+def events_of(view: View, tr: float | None) -> pd.DataFrame:
+    """Return a row for each epoch. With runs, onsets count from the start of their own `run`."""
     result = view.result
     seconds = step_seconds(result[result.attrs["time_coordinate"]], result.attrs, tr)
-    edges = seconds[np.union1d(view.edges, result.attrs.get("joins", [])).astype(int)]
-    names = [f"epoch_{k}" for k in range(1, len(edges))]
-    table = pd.DataFrame({"onset": edges[:-1], "duration": np.diff(edges), "trial_type": names})
-    return str(table.round(6).to_csv(sep="\t", index=False, lineterminator="\n"))
+    joins = view.joins
+    edges = np.union1d(view.edges, joins)
+    runs = joins.searchsorted(edges[:-1], side="right")
+    states = view.states_at(edges[:-1])
+    names = (
+        [f"epoch_{k}" for k in range(1, len(edges))]
+        if states is None
+        else [f"state_{k}" for k in states]
+    )
+    onsets = seconds[edges[:-1]] - np.append(0, seconds[joins])[runs]
+    table = pd.DataFrame(
+        {"onset": onsets, "duration": np.diff(seconds[edges]), "trial_type": names}
+    )
+    return table.assign(run=runs + 1) if len(joins) else table
+
+
+def as_tsv(events: pd.DataFrame) -> str:
+    return str(events.round(6).to_csv(sep="\t", index=False, lineterminator="\n"))

@@ -168,7 +168,13 @@ def open_volume(place: Place, panel: xr.DataArray) -> xr.DataArray:
     return on_grid_of(_load(place), panel, place)
 
 
+def stacked_dims(dims: tuple[Hashable, ...]) -> list[Hashable]:
+    """Return the dimensions along which scans were stacked, such as the subject."""
+    return [dim for dim in dims if dim not in (*DIMS, "grayordinate")]
+
+
 def check_writable(dims: tuple[Hashable, ...], attrs: Mapping[Any, Any]) -> None:
+    dims = tuple(dim for dim in dims if dim not in stacked_dims(dims)[:1])
     if "cifti_header" in attrs and dims == ("grayordinate",):
         return
     if "nifti_affine" not in attrs or set(dims) != set(DIMS):

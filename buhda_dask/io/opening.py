@@ -33,6 +33,7 @@ from .products.loose import CHOICES, without_offset
 from .sources import Files, Layout
 from .stacking import stacked_files
 from .stores import GivenStore
+from .subjects import runs_by_subject
 from .tables.cells import TableFormat
 from .transforms import TRANSFORMS, transformed
 
@@ -69,6 +70,7 @@ def open_panel(
     months: str | int | Sequence[int] | None = None,
     exclude: str | Sequence[str] | None = None,
     stack: str | None = None,
+    runs: bool = False,
     scratch: str | os.PathLike[str] | None = None,
     storage_options: dict[str, Any] | None = None,
 ) -> xr.DataArray:
@@ -109,6 +111,9 @@ def open_panel(
         Columns, variables or bands to leave out. ``*`` stands for any text.
     stack : str, optional
         The files are more series on one time axis, along this new dimension.
+    runs : bool
+        With ``stack``: files whose paths differ only in ``run-`` and ``ses-`` follow each other in
+        time, and the coordinate ``run`` numbers them.
     scratch : path, optional
         Where a large ``.nii.gz`` is decompressed. A worker that cannot see it is slow.
     storage_options : dict, optional
@@ -139,6 +144,7 @@ class Opener:
     def __init__(self, **options: Any) -> None:
         get = options.get
         self._transform, self._stack, self._index = get("transform"), get("stack"), get("index")
+        self._has_runs = bool(get("runs"))
         if self._transform not in (None, *TRANSFORMS):
             raise InputError(
                 f"transform must be one of {listed(TRANSFORMS)}, not {self._transform!r}"
@@ -190,7 +196,12 @@ class Opener:
         """Open some of an archive's files, with their quality files, as a `precedent` says."""
         wanted = self.wanted._replace(quality_files=quality_files)
         try:
-            array = _opened(places, wanted, self.layout._replace(precedent=precedent), self._stack)
+            layout = self.layout._replace(precedent=precedent)
+            if self._stack is None:
+                array = _opened(places, wanted, layout)
+            else:
+                groups = runs_by_subject(places) if self._has_runs else [[p] for p in places]
+                array = _stacked(groups, wanted, layout, self._stack)
         except UnknownNameError as error:
             if self._index is None:
                 raise
@@ -250,24 +261,34 @@ def _pair(index: str | None, given: Sequence[str] | None, var: Any) -> list[str]
     return pair
 
 
-def _opened(
-    places: list[Place], wanted: _Wanted, layout: Layout, stack: str | None
-) -> xr.DataArray:
-    if stack is not None:
-        return _stacked(places, wanted, layout, stack)
+def _opened(places: list[Place], wanted: _Wanted, layout: Layout) -> xr.DataArray:
     if (known := _known_scenes(places, wanted, layout)) is not None:
         return _from_product(*known, wanted, layout)
     return _from_files(places, wanted, layout)
 
 
-def _stacked(places: list[Place], wanted: _Wanted, layout: Layout, stack: str) -> xr.DataArray:
-    """As many quality files as data files are paired with them in order."""
-    is_paired = len(wanted.quality_files) == len(places)
+def _stacked(
+    groups: list[list[Place]], wanted: _Wanted, layout: Layout, stack: str
+) -> xr.DataArray:
+    """Each group's files are joined in time. As many quality files as groups pair with them."""
+    is_paired = len(wanted.quality_files) == len(groups)
     arrays = []
-    for k, place in enumerate(places):
+    for k, places in enumerate(groups):
         own = wanted._replace(quality_files=[wanted.quality_files[k]]) if is_paired else wanted
-        arrays.append(_from_files([place], own, layout))
-    return stacked_files(arrays, places, choose_dim(arrays[0], layout.dim), stack)
+        array = _from_files(places, own, layout)
+        arrays.append(
+            array.rename({FILE_NUMBER: "run"})
+            if FILE_NUMBER in array.coords and "run" not in array.coords
+            else array
+        )
+    firsts = [places[0] for places in groups]
+    runs = [np.asarray(array.coords.get("run", ())) for array in arrays]
+    for own_runs, place in zip(runs, firsts, strict=True):
+        if len(groups[0]) > 1 and not np.array_equal(own_runs, runs[0]):
+            raise InputError(
+                f"the runs of {place} and of {firsts[0]} differ in length: cut them alike"
+            )
+    return stacked_files(arrays, firsts, choose_dim(arrays[0], layout.dim), stack)
 
 
 def _known_scenes(

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from ..results.largest import Choice, check_band, largest_planes
 from ..results.patches import patches, plane_for_patches
 from ..results.view import View
 from .completeness import MANIFEST, arrays_with_missing_chunks
-from .events import as_events, step_seconds
+from .events import as_tsv, events_of, step_seconds
 from .places import Place
 from .stored_results import INCOMPLETE
 from .stores import open_dataset
@@ -94,6 +95,9 @@ def check_choice(choice: Choice, kind: str, source: Request | View) -> None:
     check_band(choice, source.band_names)
     if choice.min_pixels > 1:
         plane_for_patches(_grid_of(source.panel if isinstance(source, Request) else source)[0])
+    is_each = source.options.each if isinstance(source, Request) else source.is_each
+    if kind == "nifti" and companion_names(kind, source) and (is_each or choice != _ALL):
+        raise InputError("a map of dates has no mean over the stacked inputs: write zarr or NetCDF")
     if kind != "events":
         return
     if isinstance(source, Request):
@@ -203,7 +207,7 @@ def _planes(view: View, choice: Choice) -> xr.DataArray:
 
 def _as_text(view: View, kind: str, choice: Choice) -> str:
     if kind == "events":
-        return as_events(view, choice.tr)
+        return as_tsv(events_of(view, choice.tr))
     table = full_table(view)
     return as_csv(table) if kind == "csv" else as_json(table, view.result.attrs)
 
@@ -220,15 +224,48 @@ def write_file(result: xr.Dataset, kind: str, path: str, choice: Choice = _ALL) 
 
         write_geotiff(view, _planes(view, choice), path)
     elif kind == "nifti":
-        from .nifti import write_nifti
+        from .nifti import stacked_dims, write_nifti
 
-        write_nifti(view, _planes(view, choice), path)
+        planes = _planes(view, choice)
+        for stack in stacked_dims(view.series_dims):
+            for name, own in zip(
+                companion_names(kind, view), planes.transpose(stack, ...), strict=True
+            ):
+                write_nifti(view, own, companion_path(path, name))
+            planes = planes.mean([stack])
+        write_nifti(view, planes, path)
     elif kind in _VECTORS:
         from .vectors import write_patches
 
         write_patches(patches(view, choice, None), kind, path)
     else:
-        content = _as_text(view, kind, choice).encode()
-        Path(path).write_bytes(content)
-        if Path(path).read_bytes() != content:
-            raise BrokenOutputError
+        for number, name in enumerate(companion_names(kind, view), 1):
+            events = events_of(view, choice.tr).query(f"run == {number}").drop(columns="run")
+            write_text(as_tsv(events), companion_path(path, name))
+        write_text(_as_text(view, kind, choice), path)
+
+
+def write_text(text: str, path: str) -> None:
+    """Write it, and read it back."""
+    Path(path).write_bytes(text.encode())
+    if Path(path).read_bytes() != text.encode():
+        raise BrokenOutputError
+
+
+def companion_names(kind: str, source: Request | View) -> list[str]:
+    """Name the files that go beside an output: events for each run, or a map for each subject."""
+    if kind == "events":
+        joins = source.settings.joins if isinstance(source, Request) else source.joins
+        return [f"run-{k}" for k in range(1, len(joins) + 2)] if len(joins) else []
+    if kind != "nifti":
+        return []
+    from .nifti import stacked_dims
+
+    image = _grid_of(source.panel if isinstance(source, Request) else source)[0]
+    labels = [label for dim in stacked_dims(image.dims) for label in image[dim].values]
+    return [re.sub(r"[^\w-]", "_", str(label)) for label in labels]
+
+
+def companion_path(path: str, name: str) -> str:
+    """Return jumps_sub-01.nii.gz for jumps.nii.gz and sub-01."""
+    return re.sub(r"((?:\.\w+scalar)?\.\w+(?:\.gz)?)$", rf"_{name}\1", path, count=1)

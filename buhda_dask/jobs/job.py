@@ -19,7 +19,7 @@ from ..pipeline.run import is_lazy, open_runner, run
 from ..results.largest import Choice
 from ..results.view import View
 from .checkpoint import open_checkpoint
-from .output import SMALL_RESULT, Staging, check_target, in_memory
+from .output import SMALL_RESULT, Staging, check_companions, check_target, in_memory
 from .status import Claim
 
 
@@ -47,6 +47,7 @@ class Job:
         if self.output is not None:
             check_suits(output_kind(self.output), request.panel)
             check_choice(self.choice, output_kind(self.output), request)
+            check_companions(self.output, request, self.inputs, self.overwrite)
         return request
 
 

@@ -15,9 +15,10 @@ import xarray as xr
 
 from .._errors import BrokenOutputError, ExistingOutputError, InputError, RunError, describe
 from ..engine.pool import Runner
+from ..inputs.request import Request
 from ..io.places import Place, sync_entry
 from ..io.stored_results import INCOMPLETE, open_stored, root_attributes
-from ..io.writers import output_kind, write_file, write_zarr
+from ..io.writers import companion_names, companion_path, output_kind, write_file, write_zarr
 from ..results.assemble import with_date_encoding
 from ..results.largest import Choice
 from ..results.view import View
@@ -60,6 +61,17 @@ def check_target(target: Place, inputs: Iterable[Place], overwrite: bool) -> Non
         raise ExistingOutputError(
             f"{target} exists: pass --overwrite (overwrite=True) to replace it"
         )
+
+
+def companion_of(output: Place, name: str) -> Place:
+    return output.parent / companion_path(output.name, name)
+
+
+def check_companions(
+    output: Place, source: Request | View, inputs: Iterable[Place], overwrite: bool
+) -> None:
+    for name in companion_names(output_kind(output), source):
+        check_target(companion_of(output, name), inputs, overwrite)
 
 
 def is_mount(path: str) -> bool:
@@ -133,7 +145,10 @@ class Staging:
                 self._write_store(result, staged, runner)
                 result = open_stored(staged, "zarr", cache=False).drop_encoding()
                 result = with_date_encoding(result, result)
-            self.store_file(lambda path: write_file(result, self._kind, path, self._choice))
+            self.store_file(
+                lambda path: write_file(result, self._kind, path, self._choice),
+                companion_names(self._kind, view),
+            )
         return result if result.nbytes <= SMALL_RESULT or is_table else _reopened(staged)
 
     def stage(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
@@ -153,8 +168,8 @@ class Staging:
         runner.progress.stage = "writing the maps"
         write_zarr(result, staged, runner)
 
-    def store_file(self, write: Callable[[str], None]) -> None:
-        """`write` makes the whole file at a local path."""
+    def store_file(self, write: Callable[[str], None], companions: Iterable[str] = ()) -> None:
+        """`write` makes the whole file at a local path, and beside it the named companions."""
         is_local = self._output.is_local
         with (
             self._naming_errors(),
@@ -165,24 +180,26 @@ class Staging:
             path = os.path.join(folder, f"result{self._claim.output.suffix}")
             write(path)
             self._claim.check()
-            if is_local:
-                sync_entry(path)
-                os.replace(path, self._output.url)
-                sync_entry(self._output.parent.url)
-            else:
-                self._upload(path)
+            for name in companions:  # the output itself comes last, and so marks them as done
+                self._move_in(companion_path(path, name), companion_of(self._output, name))
+            self._move_in(path, self._output)
             if self._kind == "geotiff":
                 self._replace_sidecars(path)
 
-    def _upload(self, path: str) -> None:
-        fs, staged = self._output.fs, (self._own / os.path.basename(path)).url
+    def _move_in(self, path: str, target: Place) -> None:
+        if target.is_local:
+            sync_entry(path)
+            os.replace(path, target.url)
+            sync_entry(target.parent.url)
+            return
+        fs, staged = target.fs, (self._own / os.path.basename(path)).url
         fs.put_file(path, staged)
         if fs.size(staged) != os.path.getsize(path):
             raise BrokenOutputError
         try:
-            fs.cp_file(staged, self._output.url)
+            fs.cp_file(staged, target.url)
         except NotImplementedError:  # SFTP and its like rename instead
-            fs.mv(staged, self._output.url)
+            fs.mv(staged, target.url)
 
     def _replace_sidecars(self, path: str) -> None:
         """GDAL would show an earlier map's overviews, mask or georeference over the new one."""

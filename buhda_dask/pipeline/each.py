@@ -17,7 +17,7 @@ from .one_thread import one_blas_thread
 
 @one_blas_thread()
 def analyse_each(
-    blocks: Pool, settings: Settings, inspect: Callable[[Survey], None]
+    blocks: Pool, settings: Settings, inspect: Callable[[Survey], object]
 ) -> EachFindings:
     n_bands = settings.n_bands
     survey = surveyed(blocks, settings.min_count, settings.seed, SAMPLE_SERIES)

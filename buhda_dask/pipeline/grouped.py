@@ -6,7 +6,6 @@ gathered, several to a task. A group too large for a task is a panel of its own.
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ from ..stats.findings import Findings
 from ..stats.settings import Settings
 from ..summary.survey import Survey, digest
 from .stored import pack_findings, unpack_findings
-from .whole import analyse
+from .whole import Inspect, analyse
 
 _JOURNAL_NAME = "group models"
 
@@ -85,7 +84,7 @@ def analyse_groups(
     session: Session,
     settings: Settings,
     plan: Plan,
-    inspect: Callable[[Survey], None],
+    inspect: Inspect,
 ) -> Grouped:
     places, sizes = _membership(source, session)
     if session.journal.keeps:

@@ -35,21 +35,14 @@ from ..stats.findings import Findings
 from ..stats.settings import FEWEST_STEPS, Settings
 from ..summary.reading import surveyed
 from ..summary.survey import Survey
+from .choices import as_the_sample_shows, with_year
 from .components import for_scores, scores_by_slabs
 from .each import analyse_each, each_mappers
-from .epochs import as_the_sample_shows
 from .grouped import analyse_groups
 from .maps import Layers, group_mappers, series_maps, whole_mappers
 from .whole import analyse
 
 _ATTEMPTS = 3
-
-
-class _ChosenError(Exception):
-    """The sample shows a season or slopes, so the series must be prepared again."""
-
-    def __init__(self, request: Request) -> None:
-        self.request = request
 
 
 def current_client() -> Client | None:
@@ -112,16 +105,13 @@ def _choose_and_run(
     journal: Journal,
     caller: contextlib.ExitStack | None,
 ) -> xr.Dataset:
-    # Most panels of `segment` have no season and no slopes, so its read is begun without.
+    # `segment` decides after its one read. Groups are finished as they are read, so they cannot.
     if request.options.has_auto and (
         request.groups is not None or not request.settings.finds_epochs
     ):
         request = _chosen(request, _survey(request, runner, plan), runner)
         plan = plan_for(request, runner)
-    try:
-        return _run(request, runner, plan, journal, caller)
-    except _ChosenError as error:
-        return _run(error.request, runner, plan_for(error.request, runner), journal, caller)
+    return _run(request, runner, plan, journal, caller)
 
 
 def _run(
@@ -140,7 +130,7 @@ def _run(
         while True:
             source = _source(request, reader)
             try:
-                findings, mappers = _analyse(request, source, session, plan, stack)
+                chosen, findings, mappers = _analyse(request, source, session, plan, stack)
                 break
             except SlabLostError:
                 if (attempts := attempts + 1) > _ATTEMPTS:
@@ -149,7 +139,7 @@ def _run(
     # Tasks of their own: the scheduler may not yet have let go of those whose files are gone.
     source = _source(request, reader)
     maps = series_maps(source, *mappers, None if is_lazy(request) else runner)
-    return assemble(request, findings, maps)
+    return assemble(chosen, findings, maps)
 
 
 def _reader(request: Request, plan: Plan) -> Reader:
@@ -158,8 +148,11 @@ def _reader(request: Request, plan: Plan) -> Reader:
 
 
 def _source(request: Request, reader: Reader) -> Source:
-    values, groups = reader.blocks(), request.groups
-    source = Source(values, request.mask, request.scale, find_gaps=request.gap_finder)
+    values, groups, own = reader.blocks(), request.groups, request.own_confounds
+    own = own and own._replace(shared=request.settings.design)
+    source = Source(
+        values, request.mask, request.scale, find_gaps=request.gap_finder, adjustment=own
+    )
     return source if groups is None else replace(source, labels=groups.codes, grid=groups.grid)
 
 
@@ -167,7 +160,7 @@ def _survey(request: Request, runner: Runner, plan: Plan) -> Survey:
     """From a read of its own, since the season decides how the next prepares each series."""
     settings, session = request.settings, Session(runner, plan.storage, Journal())
     with contextlib.closing(_reader(request, plan)) as reader:
-        source = Source(reader.blocks(), request.mask, request.scale, find_gaps=request.gap_finder)
+        source = replace(_source(request, reader), labels=None, grid=None)
         return surveyed(Pool(source, session), settings.min_count, 0, INSPECTED_SERIES)
 
 
@@ -186,38 +179,36 @@ def _analyse(
     session: Session,
     plan: Plan,
     stack: contextlib.ExitStack,
-) -> tuple[Findings | dict[int, Findings] | EachFindings, tuple[Any, Layers]]:
-    options = request.options
+) -> tuple[Request, Findings | dict[int, Findings] | EachFindings, tuple[Any, Layers]]:
+    """Return the request with its choices made, the findings, and what makes the maps."""
+    options, chosen = request.options, request
 
-    def inspect(survey: Survey) -> None:
+    def inspect(survey: Survey) -> Settings:
+        nonlocal chosen
         whole = survey if request.groups is None else None  # else it is of one group
         if options.has_auto:
             chosen = _chosen(request, survey, session.runner)
-            if (
-                chosen.options.periods != options.periods
-                or chosen.options.has_slopes != options.has_slopes
-            ):
-                raise _ChosenError(chosen)
         session.runner.progress.say(description(request.panel, whole))
         note_gaps(*survey.disguised)
         if options.season is None and options.task == "detect" and options.confounds is None:
             warn_if_seasonal(request.panel, survey.sample.values)
+        return with_year(chosen, request)
 
     if request.groups is not None:
         grouped = analyse_groups(source, session, request.settings, plan, inspect)
         every = grouped.findings.values()
         _warn_about_values(sum(f.infinities for f in every), any(f.diagnostics for f in every))
-        return grouped.findings, group_mappers(grouped, request.settings, plan.chunks)
+        return request, grouped.findings, group_mappers(grouped, request.settings, plan.chunks)
     pool = Pool(source, session, n_series=_count_wanted(request, session.runner))
     if options.each:
         each = analyse_each(pool, request.settings, inspect)
         _warn_about_values(each.infinities, each.used > 0)
-        return each, each_mappers(each.model, plan.chunks)
+        return request, each, each_mappers(each.model, plan.chunks)
     findings = analyse(
-        pool, request.settings, inspect, partial(_long_scores, request, session, stack)
+        pool, with_year(request, request), inspect, partial(_long_scores, request, session, stack)
     )
     _warn_about_values(findings.infinities, bool(findings.diagnostics))
-    return findings, whole_mappers(findings.segments, request.settings, plan.chunks)
+    return chosen, findings, whole_mappers(findings.segments, chosen.settings, plan.chunks)
 
 
 def _count_wanted(request: Request, runner: Runner) -> int:

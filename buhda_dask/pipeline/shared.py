@@ -1,71 +1,135 @@
-"""`detect`, from a summary to its findings."""
+"""`detect`, from a panel's summaries to its findings."""
 
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from ..derived import DERIVED, Derived
 from ..engine.blocks import Blocks
 from ..shared.analysis import Found, changes_of
+from ..shared.merging import Table, merged_tables
 from ..shared.panel import Panel
-from ..shared.reporting import diagnostics_of, in_order, reported, segments_of, table_of
-from ..stats.findings import Findings, tree_columns
-from ..stats.settings import Settings
+from ..shared.partners import partners_of
+from ..shared.reporting import (
+    bonferroni_level,
+    diagnostics_of,
+    in_order,
+    levels_of,
+    reported,
+    segments_of,
+    table_of,
+)
+from ..stats.findings import Findings, no_changes, tree_columns
+from ..stats.settings import FEWEST_STEPS, Settings
 from ..stats.tree import Tree
 from ..summary.block import projected
+from ..summary.pairs import of_pairs
 from ..summary.recipe import Recipe
-from ..summary.summary import Summary
+from ..summary.summary import Summaries, Summary
 from .one_thread import one_blas_thread
 
 
-def analysed(
-    blocks: Blocks, summary: Summary, recipe: Recipe, settings: Settings
-) -> tuple[Panel, Tree, Found]:
+class Analysis(NamedTuple):
+    """Of one derived panel, or of the series themselves."""
+
+    of: Derived
+    panel: Panel
+    tree: Tree
+    found: Found
+
+
+def _projection(
+    blocks: Blocks, summary: Summary, recipe: Recipe, contrasts: np.ndarray
+) -> np.ndarray:
+    """Multiply the Gram matrix into (date, k) contrasts. A long, wide panel is read again."""
+    steps = np.flatnonzero(summary.survey.observed)
+    at_steps = np.zeros((recipe.n_steps, contrasts.shape[1]))
+    at_steps[steps] = contrasts
+    products = summary.pooled_products(recipe.bins)
+    if products.gram.size:
+        function = partial(
+            projected, recipe=recipe, contrasts=at_steps, counts_dominant=summary.counts_dominant
+        )
+        return np.asarray(blocks.total(f"locating the {recipe.of}", function)[steps])
+    columns = np.nan_to_num(products.columns)
+    return np.asarray(columns[steps] @ (columns.T @ at_steps.astype(np.float32)))
+
+
+def analysed(blocks: Blocks, summaries: Summaries, settings: Settings) -> list[Analysis]:
+    """Test each derived panel that is asked for and has data, with an even share of `alpha`."""
     blocks.announce("testing")
-    panel = Panel(summary, recipe, settings)
-
-    def project(contrasts: np.ndarray) -> np.ndarray:
-        """A panel that is both long and wide is read again for this."""
-        at_steps = np.zeros((recipe.n_steps, contrasts.shape[1]))
-        at_steps[panel.steps] = contrasts
-        products = summary.pooled_products(recipe.bins)
-        if products.gram.size:
-            function = partial(
-                projected,
-                recipe=recipe,
-                contrasts=at_steps,
-                counts_dominant=summary.counts_dominant,
+    analyses, own = [], replace(settings, alpha=settings.alpha / len(settings.of))
+    for name in settings.of:
+        summary, recipe = summaries[name], Recipe.of_panel(settings, blocks.n_series, name)
+        if DERIVED[name].is_of_pairs:
+            summary, recipe = of_pairs(summary, recipe)
+        if np.count_nonzero(summary.survey.observed) >= FEWEST_STEPS:
+            panel = Panel(
+                summary, recipe, replace(own, known_scale=False) if name != "mean" else own
             )
-            return np.asarray(blocks.total("locating", function)[panel.steps])
-        columns = np.nan_to_num(products.columns)
-        return np.asarray(columns[panel.steps] @ (columns.T @ at_steps.astype(np.float32)))
-
-    tree = panel.tree()
-    return panel, tree, changes_of(panel, tree, project)
+            tree = panel.tree()
+            found = changes_of(panel, tree, partial(_projection, blocks, summary, recipe))
+            analyses.append(Analysis(DERIVED[name], panel, tree, found))
+    return analyses
 
 
-def findings_of(panel: Panel, tree: Tree, found: Found, table: dict[str, np.ndarray]) -> Findings:
-    survey, edges = panel.summary.survey, np.append(panel.steps, len(panel.settings.clock))
+def findings_of(
+    analyses: list[Analysis], summaries: Summaries, table: Table, settings: Settings
+) -> Findings:
+    """The tree and the description of the noise are those of the first derived panel."""
+    survey, first = summaries["mean"].survey, analyses[0]
+    edges = np.append(first.panel.steps, len(settings.clock))
     edges[0] = 0
+    levels = {
+        name: np.full(len(table["position"]), bonferroni_level(one.survey.used, settings.alpha))
+        for name, one in summaries.items()
+    }
+    for of, panel, _, found in analyses:
+        if not of.is_of_pairs:
+            levels[of.name] = levels_of(panel, found, table)
+    segments = segments_of(summaries["mean"], settings, table, levels)
+    for of in (one.of for one in analyses if one.of.is_of_pairs):
+        recipe = Recipe.of_panel(settings, survey.used, of.name)
+        partners = partners_of(summaries[of.name], recipe.bins, segments.edges)
+        segments = segments._replace(partners=partners)
     return Findings(
         changes=table,
-        segments=segments_of(panel, found, table),
+        segments=segments,
         used=survey.used,
         infinities=survey.infinities,
-        tree=tree_columns(edges[tree.triples], tree.statistics),
-        diagnostics=diagnostics_of(panel, found),
+        tree=tree_columns(edges[first.tree.triples], first.tree.statistics),
+        diagnostics=diagnostics_of(first.panel, first.found),
     )
 
 
+def nothing_found(summaries: Summaries, settings: Settings) -> Findings:
+    survey, table = summaries["mean"].survey, no_changes(settings)
+    levels = dict.fromkeys(summaries, np.empty(0))
+    segments = segments_of(summaries["mean"], settings, table, levels)
+    return Findings(table, segments, survey.used, survey.infinities)
+
+
+def _table(analyses: list[Analysis], settings: Settings, number: int | None) -> Table:
+    tables = {}
+    for of, panel, tree, found in analyses:
+        tables[of] = table_of(panel, found, in_order(reported(panel, found, tree, number)))
+    return merged_tables(tables, settings, settings.max_changes if number is None else number)
+
+
 @one_blas_thread()
-def run_detect(blocks: Blocks, summary: Summary, recipe: Recipe, settings: Settings) -> Findings:
-    panel, tree, found = analysed(blocks, summary, recipe, settings)
-    changes = in_order(reported(panel, found, tree, settings.n_changes))
-    findings = findings_of(panel, tree, found, table_of(panel, found, changes))
-    is_empty = not changes and settings.n_changes is None and settings.max_changes != 0
-    if is_empty and not settings.brief:
-        for candidate in reported(panel, found, tree, 1):
-            findings.diagnostics["candidate_position"] = int(panel.steps[candidate.start])
-            findings.diagnostics["candidate_strength"] = max(candidate.strength, 0.0)
+def run_detect(blocks: Blocks, summaries: Summaries, settings: Settings) -> Findings:
+    if not (analyses := analysed(blocks, summaries, settings)):
+        return nothing_found(summaries, settings)
+    table = _table(analyses, settings, settings.n_changes)
+    findings = findings_of(analyses, summaries, table, settings)
+    is_empty = not len(table["position"]) and settings.n_changes is None
+    if is_empty and settings.max_changes != 0 and not settings.brief:
+        best = _table(analyses, settings, 1)
+        for position, strength in zip(best["position"], best["strength"], strict=True):
+            findings.diagnostics["candidate_position"] = int(position)
+            findings.diagnostics["candidate_strength"] = float(strength)
     return findings
 
 
@@ -73,5 +137,5 @@ def run_detect(blocks: Blocks, summary: Summary, recipe: Recipe, settings: Setti
 def with_segments(findings: Findings, summary: Summary, recipe: Recipe, settings: Settings) -> None:
     """Give changes that were found in principal components the maps of the series themselves."""
     panel = Panel(summary, recipe, settings)
-    white = Found.nothing(len(panel.steps))
-    findings.segments = segments_of(panel, white, findings.changes)
+    levels = {"mean": levels_of(panel, Found.nothing(len(panel.steps)), findings.changes)}
+    findings.segments = segments_of(summary, settings, findings.changes, levels)

@@ -17,6 +17,7 @@ def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
             "used": found.used,
             "infinities": found.infinities,
             "diagnostics": found.diagnostics,
+            "epochs": found.epochs,
         }
         for group, found in groups.items()
     ]
@@ -27,14 +28,21 @@ def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
 def unpack_findings(stored: dict[str, np.ndarray], settings: Settings) -> dict[int, Findings]:
     groups, columns = {}, no_changes(settings)
     for record in json.loads(stored["groups"].tobytes()):
-        edges, durations, levels, fitted, far = record["segments"]
+        edges, durations, levels, fitted, far, derived_levels, partners = record["segments"]
         groups[record["group"]] = Findings(
             {name: np.array(record["changes"][name], like.dtype) for name, like in columns.items()},
             Segments(
-                np.array(edges), np.array(durations, int), np.array(levels), tuple(fitted), far
+                np.array(edges),
+                np.array(durations, int),
+                np.array(levels),
+                tuple(fitted),
+                far,
+                {name: np.array(own) for name, own in derived_levels.items()},
+                tuple(map(np.array, partners)),
             ),
             record["used"],
             record["infinities"],
             diagnostics=record["diagnostics"],
+            epochs={name: np.array(own) for name, own in record["epochs"].items()},
         )
     return groups

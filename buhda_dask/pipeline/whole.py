@@ -16,11 +16,13 @@ from ..stats.settings import FEWEST_STEPS, Settings
 from ..summary.reading import summarised
 from ..summary.recipe import Recipe
 from ..summary.survey import Survey
+from .choices import what_else_changes
 from .components import LongScores, for_scores, scores_of
 from .epochs import run_segment
 from .shared import run_detect, with_segments
 
-Inspect = Callable[[Survey], None]
+Inspect = Callable[[Survey], Settings | None]
+"""Sees the survey before any change is sought, and may return the settings to go on with."""
 
 
 def analyse(
@@ -29,12 +31,10 @@ def analyse(
     inspect: Inspect | None = None,
     long_scores: LongScores | None = None,
 ) -> Findings:
-    """`inspect` sees the survey before any change is sought."""
     with contextlib.ExitStack() as stack:
         if settings.robust:
-            recipe = Recipe.of(settings, blocks.n_series)
-            summary = summarised(blocks, recipe)
-            survey = summary.survey
+            summaries = summarised(blocks, settings)
+            survey = summaries["mean"].survey
         else:
             passes = stack.enter_context(contextlib.closing(passes_over(blocks)))
             survey = passes.survey(settings)
@@ -42,19 +42,22 @@ def analyse(
             segments = Segments.one(blocks.n_steps)
             return Findings(no_changes(settings), segments, survey.used, survey.infinities)
         if inspect is not None:
-            inspect(survey)
+            settings = inspect(survey) or settings
+        if not settings.pca and not settings.robust:
+            return run_paper(passes, survey, settings)
         if not settings.pca:
             run = run_segment if settings.finds_epochs else run_detect
-            return (
-                run(blocks, summary, recipe, settings)
-                if settings.robust
-                else run_paper(passes, survey, settings)
-            )
+            findings = run(blocks, summaries, settings)
+            is_still = not (findings.changes["strength"] >= -np.log10(settings.alpha)).any()
+            if is_still and not settings.brief and (of := what_else_changes(survey, settings)):
+                findings.diagnostics["candidate_of"] = of
+            return findings
         findings = analyse(scores_of(blocks, survey, settings, long_scores), for_scores(settings))
         findings.diagnostics["components"] = findings.used
         findings.used, findings.infinities = survey.used, survey.infinities
         if settings.robust:
-            with_segments(findings, summary, recipe, settings)
+            recipe = Recipe.of_panel(settings, blocks.n_series)
+            with_segments(findings, summaries["mean"], recipe, settings)
         else:
             findings.segments = segments_beside(passes, survey, findings.changes, settings)
         return findings

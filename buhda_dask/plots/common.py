@@ -1,9 +1,11 @@
 """What the plots share: the time axis, the colours of the kinds, and new axes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.dates as mdates
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.lines import Line2D
@@ -13,7 +15,12 @@ from ..inputs import times
 from ..results.view import View
 
 KIND_COLOURS = {"l2": "#009E73", "linf": "#E69F00", "both": "#7B2D8E", "none": "#666666"}
-_KIND_NAMES = {"l2": "dense (l2)", "linf": "sparse (linf)", "both": "both", "none": "neither"}
+_KIND_NAMES = {
+    "l2": "dense (l2)",
+    "linf": "sparse (linf)",
+    "both": "both",
+    "none": "not significant",
+}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
@@ -29,26 +36,30 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend_above(ax: Axes) -> None:
-    """Put the legend in one row above the axes, where it hides no data."""
+def legend_above(ax: Axes, others: Sequence[Axes] = ()) -> None:
+    """Put one row above the axes, where it hides no data, with each label that any of them has."""
+    pairs = (zip(*one.get_legend_handles_labels(), strict=True) for one in (ax, *others))
+    entries = {label: handle for own in pairs for handle, label in own}
     ax.legend(
+        entries.values(),
+        entries,
         loc="lower right",
         bbox_to_anchor=(1, 1),
-        ncols=len(ax.get_legend_handles_labels()[1]),
+        ncols=len(entries),
         frameon=False,
         fontsize="small",
         borderaxespad=0,
     )
 
 
-def kind_legend(ax: Axes, kinds: np.ndarray) -> None:
+def kind_legend(ax: Axes, kinds: np.ndarray, height: float = 1.0) -> None:
     shown = [kind for kind in KIND_COLOURS if kind in set(kinds)]
     if shown:
         ax.legend(
             [Line2D([], [], color=KIND_COLOURS[kind], lw=2.5) for kind in shown],
             [_KIND_NAMES[kind] for kind in shown],
             loc="lower right",
-            bbox_to_anchor=(1, 1),
+            bbox_to_anchor=(1, height),
             ncols=len(shown),
             frameon=False,
             fontsize="small",
@@ -97,3 +108,25 @@ class TimeAxis:
         self.format(ax.xaxis)
         ax.set_xlim(self.edges[0], self.edges[-1])
         ax.set_xlabel(self.title)
+
+
+def mark_joins(ax: Axes, view: View, time: TimeAxis) -> None:
+    for at in time.edges[view.joins]:
+        ax.axvline(at, color="black", lw=1.2, ls=":", zorder=5, label="join of runs")
+
+
+def mark_states(ax: Axes, view: View, time: TimeAxis) -> bool:
+    """Draw a strip of the epochs' states above the axes. Return whether the result has any."""
+    edges = np.union1d(view.edges, view.joins)
+    if (states := view.states_at(edges[:-1])) is None:
+        return False
+    lefts, widths = time.edges[edges[:-1]], np.diff(time.edges[edges])
+    place = ax.get_xaxis_transform()
+    colours = colormaps["Set3"](states % 12)
+    ax.bar(lefts, 0.045, widths, 1.005, align="edge", color=colours, transform=place, clip_on=False)
+    for left, width, state in zip(lefts, widths, states, strict=True):
+        if width > widths.sum() / 60:
+            ax.text(
+                left + width / 2, 1.027, state, transform=place, ha="center", va="center", size=7
+            )
+    return True

@@ -17,6 +17,7 @@ from ..model.usable import is_used
 from ..results.largest import Choice, band_index, largest
 from ..results.view import View
 from .common import TimeAxis, axes_or_new, literal
+from .quantities import quantity_of
 
 _MOST_PIXELS = 1000  # a side
 _MOST_POINTS = 20_000
@@ -53,20 +54,30 @@ def _jump(view: View, change: int, ax: Axes | None) -> Axes:
     if not isinstance(change, int | np.integer) or not -count <= change < count:
         rows = f"a row of the table, from 0 to {count - 1}" if count else "unset: there is none"
         raise InputError(f"change must be {rows}, not {change!r}")
-    row = {view.row_dim: view.rows()[change]}
+    row, title = {view.row_dim: view.rows()[change]}, view.change_names()[change]
+    if quantity := quantity_of(view, change):
+        view, result, title = (
+            quantity.view,
+            quantity.view.result,
+            title.replace("jump", "change", 1),
+        )
     jump = result["jump"].isel(row)
-    title = view.change_names()[change]
     title = title[0].upper() + title[1:]
     title += f" {result[result.attrs['time_coordinate']].attrs.get('units', '')}".rstrip()
     if view.is_grouped:
         jump = jump.where(result["series_region"] == view.regions()[change])
         title += f", group {result['group'].values[change]}"
     interest = abs(jump / result["scale"]).where(result["changed"].isel(row)) ** 2
-    return _draw_jump(view, jump, interest, title, ax)
+    return _draw_jump(view, jump, interest, title, ax, quantity and quantity.of_change)
 
 
 def _draw_jump(
-    view: View, jump: xr.DataArray, interest: xr.DataArray, title: str, ax: Axes | None
+    view: View,
+    jump: xr.DataArray,
+    interest: xr.DataArray,
+    title: str,
+    ax: Axes | None,
+    label: str | None = None,
 ) -> Axes:
     units = view.result["jump"].attrs.get("units")
     if "variable" in jump.dims or view.has_named_series:  # each may have its own units
@@ -76,7 +87,7 @@ def _draw_jump(
     limit = float(np.quantile(sizes, 0.999 if jump.ndim > 1 else 1)) if sizes.size else 0.0
     diverging = colormaps["RdBu_r"].with_extremes(bad="0.75")
     colours = ScalarMappable(Normalize(-limit or -1, limit or 1), diverging)
-    label = literal(f"jump ({units})") if units else "jump"
+    label = label or (literal(f"jump ({units})") if units else "jump")
     ax = axes_or_new(ax, (7, 5.5))
     _draw(ax, jump, colours, label, _voxel_aspect(view))
     if jump.ndim > 1:

@@ -13,8 +13,9 @@ from ..forms import FORMS
 from ..results.fitted import fitted_signal
 from ..results.largest import Choice, largest
 from ..results.view import View
-from .common import TimeAxis, legend_above, literal
+from .common import TimeAxis, legend_above, literal, mark_joins
 from .leaders import observations
+from .quantities import quantity_of
 
 _POOL = 200  # of the series that changed most, among which different dates are sought
 
@@ -48,12 +49,34 @@ def plot_series(
         jumps = np.setdiff1d(positions, _ramp_starts(one))
         broken = (np.insert(x, jumps, np.nan) for x in (time.steps, segments))
         ax.plot(*broken, color="black", lw=1.6, label="segments")
-        for position in positions:
-            ax.axvline(time.edges[position], color="#D55E00", lw=1)
+        draw_spreads(ax, one, time)
+        seasonal = _seasonal_changes(one)
+        for position in np.setdiff1d(positions, seasonal):
+            ax.axvline(time.edges[position], color="#D55E00", lw=1, label="change")
+        for position in seasonal:
+            ax.axvline(time.edges[position], color="#009E73", ls="--", label="change of season")
+        mark_joins(ax, view, time)
         ax.set_title(literal(name), loc="left", fontsize="small", pad=2)
     time.apply(axes[-1])
-    legend_above(axes[0])
+    legend_above(axes[0], axes)
     return axes
+
+
+def draw_spreads(ax: Axes, one: View, time: TimeAxis) -> None:
+    """Shade two standard deviations about one series' segments, if the result has those."""
+    if "segment_sd" in one.result and not one.is_grouped:
+        reach = 2 * one.result["segment_sd"].values.repeat(np.diff(one.edges))
+        fit = fitted_signal(one, True).values
+        ax.fill_between(
+            time.steps, fit - reach, fit + reach, color="#0072B2", alpha=0.15, lw=0, label="± 2 sd"
+        )
+
+
+def _seasonal_changes(one: View) -> np.ndarray:
+    if not one.is_each:
+        return np.empty(0, int)
+    seasonal = [code for code, form in FORMS.items() if form.is_seasonal]
+    return np.asarray(one.result["position"].values[np.isin(one.result["form"], seasonal)])
 
 
 def chosen_series(
@@ -62,6 +85,7 @@ def chosen_series(
     """Return the flat indices of those to show. With bands, one series shows them all."""
     if isel is not None:
         return _picked(view, isel)
+    view = quantity.view if (quantity := quantity_of(view)) else view
     return _most_changed(view, 1 if view.band_dims else count, choice)
 
 

@@ -14,6 +14,7 @@ from ..results.view import View
 from .maps import outline, plot_largest_jump, plot_map
 from .path import plot_path
 from .series import plot_series
+from .similarity import plot_similarity
 from .timeline import plot_timeline
 from .tree import plot_tree
 
@@ -47,7 +48,9 @@ def save_summary(view: View, data: Any, place: Place, choice: Choice) -> None:
         else:
             strongest = np.argmax(result["strength" if "strength" in result else "l2"].values)
             plot_map(view, int(strongest), left, Choice())
-        if "path_position" in result:
+        if "similarity" in result:
+            plot_similarity(view, right)
+        elif "path_position" in result:
             plot_path(view, right)
         else:
             plot_map(view, None, right, choice)

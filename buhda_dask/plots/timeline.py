@@ -11,9 +11,18 @@ from matplotlib.ticker import MaxNLocator
 from .._errors import InputError, counted
 from ..results.fitted import fitted_signal
 from ..results.view import View
-from .common import KIND_COLOURS, TimeAxis, axes_or_new, kind_legend, literal
+from .common import (
+    KIND_COLOURS,
+    TimeAxis,
+    axes_or_new,
+    kind_legend,
+    literal,
+    mark_joins,
+    mark_states,
+)
 from .leaders import Leaders, leaders, observations
-from .series import one_series
+from .quantities import quantity_of
+from .series import draw_spreads, one_series
 
 _MOST_COLUMNS = 2000
 _MOST_NAMES = 45
@@ -32,19 +41,32 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
         ax = axes_or_new(ax, (10, 5))
         _groups(ax, view, time)
     else:
-        found = leaders(view, series)
+        quantity = quantity_of(view)
+        shown = view if quantity is None else quantity.view
+        found = leaders(shown, series)
         ax = axes_or_new(ax, (10, 5))
         if len(found.flat):
             values = None if data is None else observations(view, data, found.flat)
-            draw = _line if len(found.flat) == 1 else _heat_map
-            draw(ax, view, time, found, values)
+            if len(found.flat) == 1:
+                _line(ax, view, time, leaders(view, 1), values)
+            elif quantity is None:
+                _heat_map(ax, view, time, found, values)
+            else:  # the observations would not show it
+                _heat_map(ax, shown, time, found, None, quantity.of_segment)
             _changes(ax, view, time)
         else:
             ax.text(0.5, 0.5, "No series could be used", ha="center", transform=ax.transAxes)
     time.apply(ax)
-    kind_legend(ax, view.result["kind"].values)
+    mark_joins(ax, view, time)
+    has_states = not view.is_grouped and mark_states(ax, view, time)
+    kind_legend(ax, view.result["kind"].values, 1 + 0.05 * has_states)
     n_changes = view.result.sizes["change"]
-    ax.set_title(counted(n_changes, "change") if n_changes else "No changes", loc="left")
+    title = counted(n_changes, "change") if n_changes else "No changes"
+    if "of" in view.result.attrs:
+        title += f" of {' or '.join(view.result.attrs['of'].split())}"
+    if has_states:
+        title += f", {counted(len(set(view.result['state'].values)), 'state')}"
+    ax.set_title(title, loc="left", y=1 + 0.05 * has_states)
     return ax
 
 
@@ -61,6 +83,7 @@ def _counts(ax: Axes, view: View, time: TimeAxis) -> Axes:
     ax.yaxis.set_major_formatter(lambda count, _: f"{abs(count):,.0f}")
     ax.set_ylabel("series that changed")
     time.apply(ax)
+    mark_joins(ax, view, time)
     total = int(table["n_changed"].sum())
     ax.set_title(counted(total, "change") if total else "No changes", loc="left")
     if total:
@@ -76,11 +99,12 @@ def _line(ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarr
         ax.plot(time.steps, line.values, color="black", lw=1.8)
     else:
         ax.stairs(found.means[:, 0], time.edges[view.edges], baseline=None, color="black", lw=1.8)
+    draw_spreads(ax, one_series(view, found.flat[0]), time)
     ax.set_ylabel(literal(view.series_names(found.flat)[0]))
 
 
 def _heat_map(
-    ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarray | None
+    ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarray | None, label: str = ""
 ) -> None:
     edges = view.edges
     cells, lengths = found.means, np.diff(edges)[:, None] * np.isfinite(found.means)
@@ -105,7 +129,9 @@ def _heat_map(
         rasterized=True,
     )
     what = "segment mean" if values is None else "value"
-    ax.figure.colorbar(mesh, ax=ax, pad=0.015, label=f"{what} less overall mean, in noise scales")
+    ax.figure.colorbar(
+        mesh, ax=ax, pad=0.015, label=label or f"{what} less overall mean, in noise scales"
+    )
     ax.set_ylim(len(found.flat) - 0.5, -0.5)
     _name_rows(ax, view.series_names(found.flat))
     label = "most affected series" if view.result.sizes["change"] else "some series"

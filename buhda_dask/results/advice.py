@@ -21,6 +21,12 @@ _SLOW_NOISE = 3  # the long-run ratio beyond which the noise may hold a season o
 def advice(request: Request, findings: Findings) -> dict[str, str]:
     """The attribute `advice`, if the user may have meant another question, or has no answer."""
     diagnostics, changes = findings.diagnostics, findings.changes
+    if of := diagnostics.get("candidate_of"):
+        asked = " or ".join(request.settings.of)
+        return {
+            "advice": f"the {asked} shows no significant change, but the {of} plainly changes: try "
+            f'of="{of}" (--of {of})'
+        }
     if request.settings.finds_epochs:
         return {"advice": _DESCRIBED} if not changes["significant"].all() else {}
     if request.options.n_changes and request.options.robust:

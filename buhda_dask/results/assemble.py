@@ -41,6 +41,13 @@ MEANINGS = {
     "strength": "-log10 of the p-value, allowing for the search",
     "explained": "share of the panel's variation that is lost without the change",
     "significant": "whether detect's test passes the change",
+    "of": "what changes significantly",
+    "state": "number that epochs share if they are alike",
+    "epoch_start": "first step of each epoch, where the join of two runs begins one too",
+    "epoch_state": "state of each such epoch",
+    "similarity": "cosine between the standardised panel in two stretches of time",
+    "similarity_start": "first step of each stretch",
+    "segment_sd": "standard deviation in the segment",
     "path_explained": "share of the panel's variation that the best so many changes explain",
     "path_position": "positions of the best so many changes",
     "jump": "mean after the change less mean before",
@@ -67,7 +74,13 @@ MEANINGS = {
     "group_ordinal": "the change's number in its group: its row of jump and changed",
     "series_region": "the series' group, as an index along region; -1 for none",
 }
-_LEADING = {"segment_slope": "segment", "coefficient": "regressor"}
+_DIMS_OF_SEGMENT = {
+    "path_explained": ("count",),
+    "path_position": ("count", "rank"),
+    "similarity": ("stretch", "other_stretch"),
+    "similarity_start": ("stretch",),
+}
+_LEADING = {"segment_slope": "segment", "segment_sd": "segment", "coefficient": "regressor"}
 OF_A_CHANGE = (
     *("position", "time_before", "time_after", "jump", "strength", "slope_after"),
     *("form", "duration", "time_end", "recovery_time", "level_before"),
@@ -78,7 +91,7 @@ _OF_A_BAND = (
 )
 _SLOPES = ("segment_slope", "slope_after", "initial_slope")
 _IN_DATA_UNITS = (
-    *("jump", "segment_mean", "scale", "initial_level", "coefficient"),
+    *("jump", "segment_mean", "segment_sd", "scale", "initial_level", "coefficient"),
     *("cycle_change", "level_before"),
 )
 _KEPT_ATTRIBUTES = (
@@ -120,7 +133,11 @@ def assemble(
         variables = _change_variables(request, findings.changes)
         variables |= {f"tree_{name}": xr.Variable("node", v) for name, v in findings.tree.items()}
         for name, table in findings.path.items():
-            variables[f"path_{name}"] = xr.Variable(("count", "rank")[: table.ndim], table)
+            variables[name] = xr.Variable(_DIMS_OF_SEGMENT[name], table)
+        if request.settings.finds_epochs:
+            variables["state"] = xr.Variable("segment", _states(findings))
+        for name, column in findings.epochs.items() if request.settings.joins else ():
+            variables[f"epoch_{name}"] = xr.Variable("epoch", column)
         variables["segment_start"] = xr.Variable("segment", findings.segments.edges[:-1])
         variables["segment_onset"] = xr.Variable(
             "segment", np.append(1, findings.changes["duration"])
@@ -259,7 +276,20 @@ def _change_variables(request: Request, changes: dict[str, np.ndarray]) -> dict[
         "time_end": labels[changes["after"] + changes["duration"] - 1],
         "kind": KINDS[changes["kind"]].astype(TEXT),
     }
+    names, bits = request.settings.of, columns.pop("of", ())
+    if names != ("mean",):
+        shown = (" ".join(name for k, name in enumerate(names) if own >> k & 1) for own in bits)
+        columns["of"] = np.array([text or "none" for text in shown], TEXT)
     return {name: xr.Variable("change", columns[name]) for name in MEANINGS if name in columns}
+
+
+def _states(findings: Findings) -> np.ndarray:
+    """Return each segment's state. One that crosses a join of runs has that of its longest part."""
+    edges = findings.segments.edges
+    starts, states = (findings.epochs.get(name, np.zeros(1, int)) for name in ("start", "state"))
+    segments = edges.searchsorted(starts, side="right") - 1
+    order = np.lexsort((-np.diff(starts, append=edges[-1]), segments))
+    return np.asarray(states[order[np.unique(segments[order], return_index=True)[1]]])
 
 
 def _storable_text(values: np.ndarray) -> np.ndarray:
@@ -294,6 +324,12 @@ def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[st
     onsets = np.ones_like(starts)
     onsets[codes, ordinals + 1] = changes["duration"]
     variables["segment_onset"] = xr.Variable(("region", "segment"), onsets)
+
+    if request.settings.finds_epochs:
+        states = np.full_like(starts, -1)
+        for code, found in findings.items():
+            states[code, : len(found.segments.levels) + 1] = _states(found)
+        variables["state"] = xr.Variable(("region", "segment"), states)
 
     regional = {"series_used": np.zeros(len(names), np.int64)}
     for code, found in findings.items():
@@ -374,6 +410,8 @@ def _option_attributes(request: Request) -> dict[str, Any]:
         else "given",
         "thresholds": options.thresholds and list(options.thresholds),
         "task": "segment" if request.settings.finds_epochs else None,
+        "of": None if options.of == ("mean",) else " ".join(options.of),
+        "n_states": options.n_states,
         "by": by,
         "forms": (options.each and " ".join(FORMS[k].name for k in request.settings.forms)) or None,
         "segments": "linear"

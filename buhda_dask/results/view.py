@@ -16,7 +16,7 @@ from ..inputs.times import comparable, is_cftime, spelled
 
 _COLUMNS = (
     *("group", "position", "time_before", "time_after", "position_low", "position_high"),
-    *("kind", "l2", "linf", "strength", "duration", "time_end", "explained", "significant"),
+    *("kind", "l2", "linf", "strength", "duration", "time_end", "explained", "significant", "of"),
 )
 TIMES = ("time_before", "time_after", "time_end")
 
@@ -135,6 +135,8 @@ class View:
         starts = [str(name) for name in self.result if str(name).startswith("region_start_")]
         for name in sorted(starts, key=self._series_order, reverse=True):
             table.insert(1, name.removeprefix("region_"), self.result[name].values[self.regions()])
+        if (states := self.states_at(table["position"].to_numpy())) is not None:
+            table["state"] = states
         if series and not self.is_each:
             table["n_changed"], table["series"] = self._leading_series(series)
         return table.rename_axis("change")
@@ -217,6 +219,23 @@ class View:
         self.require_whole("segment")
         return np.append(self.result["segment_start"].values, len(self.labels))
 
+    def states_at(self, steps: np.ndarray) -> np.ndarray | None:
+        """Return the state at each of those steps, or None unless the result is of `segment`."""
+        if "state" not in self.result or self.is_grouped:
+            return None
+        names = (
+            ("epoch_start", "epoch_state")
+            if "epoch_state" in self.result
+            else ("segment_start", "state")
+        )
+        starts, states = (self.result[name].values for name in names)
+        return np.asarray(states[starts.searchsorted(steps, side="right") - 1])
+
+    @property
+    def joins(self) -> np.ndarray:
+        """The first step of each run but the first."""
+        return np.atleast_1d(self.result.attrs.get("joins", [])).astype(int)
+
     def positions_by_region(self) -> np.ndarray:
         """(region, change in it), padded with n. A last row without any serves for region -1."""
         self.require_whole("segment", "region")
@@ -245,12 +264,14 @@ class View:
         starts, inside = own["segment_start"].values[code], own["series_region"] == code
         starts, rows = starts[starts < len(self.labels)], own["group_ordinal"].values
         onsets = np.append(1, self.durations_by_region()[code])[: len(starts)]
-        own = own.isel(ordinal=rows, segment=slice(len(starts))).drop_dims("region")
+        own = own.isel(ordinal=rows, segment=slice(len(starts)))
+        states = {"state": own["state"].variable[code]} if "state" in own else {}
+        own = own.drop_dims("region").assign(states)
         maps = {
             "jump": own["jump"].where(inside).rename(ordinal="change"),
             "changed": (own["changed"] & inside).rename(ordinal="change"),
         }
-        for name in ("segment_mean", "segment_slope", "coefficient", "scale"):
+        for name in ("segment_mean", "segment_slope", "segment_sd", "coefficient", "scale"):
             if name in own:
                 maps[name] = own[name].where(inside)
         own = own.drop_vars([*maps, "group", "group_ordinal", "series_region"])

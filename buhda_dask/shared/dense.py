@@ -194,7 +194,9 @@ class Dense:
 
     def noise_beside(self, changes: list[Dated]) -> tuple[np.ndarray, np.ndarray]:
         """Return the spectrum of what the changes leave, and a series' variance on each date."""
-        cuts = [np.linspace(c.start, c.stop, min((c.stop - c.start) // 3 + 1, 5)) for c in changes]
+        cuts: list[np.ndarray] = [
+            np.linspace(c.start, c.stop, min((c.stop - c.start) // 3 + 1, 5)) for c in changes
+        ]
         cuts += [
             self._passing[(c.start < self._passing) & (self._passing < c.stop)] for c in changes
         ]

@@ -1,5 +1,6 @@
 """A block's share of the result: each series' means, jumps and part in the changes."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from .._jit import kernel
 from .._tuning import DESIGN_PRIOR
+from ..derived import DERIVED, Derived
 from ..kernels.memory import empty
 from ..kernels.raw import Maps, Raw
 from ..model.centring import Centred, centred
@@ -16,6 +18,7 @@ from ..stats.findings import Segments, blank_maps
 from ..stats.settings import Settings
 from ..summary.recipe import Recipe
 from ..summary.residuals import residuals_of
+from .partners import took_part
 
 _MOST_MEMORY = 0.97  # the lag-one correlation that a series' residuals are taken to have
 
@@ -33,7 +36,7 @@ class _Lines(NamedTuple):
 def maps(raw: Raw, segments: Segments, settings: Settings) -> Maps:
     """Means are of the values as they came, less the design, with only far spikes clipped."""
     out = blank_maps(settings, len(segments.levels), raw.values.shape[1])
-    recipe = Recipe.of(settings, 1)
+    recipe = Recipe.of_panel(settings, 1)
     for columns in column_tiles(raw):
         values = values_at(raw, columns)
         series = centred(values, 1)
@@ -44,6 +47,8 @@ def maps(raw: Raw, segments: Segments, settings: Settings) -> Maps:
         with np.errstate(invalid="ignore", divide="ignore"):  # a segment or a series without values
             own = _of_tile(values, series, given, segments, recipe, settings)
         own["scale"][status != Status.USED] = np.nan
+        for name, levels in segments.derived_levels.items():
+            own["changed"] |= _derived_changed(DERIVED[name], values, segments, levels, settings)
         own["changed"] &= status == Status.USED
         at = slice(columns[0], columns[-1] + 1) if np.ptp(columns) < len(columns) else columns
         for name in out.keys() & own.keys():
@@ -52,6 +57,28 @@ def maps(raw: Raw, segments: Segments, settings: Settings) -> Maps:
             out[name][..., at] = own[name]
         out["status"][at] = status
     return out
+
+
+def _derived_changed(
+    of: Derived, values: np.ndarray, segments: Segments, levels: np.ndarray, settings: Settings
+) -> np.ndarray:
+    """Mark the (change, series) in which any of a series' features took part."""
+    features = of.of_series(Raw(values), Recipe.of_panel(settings, 1).timeline, settings.min_count)
+    if of.is_of_pairs:
+        return took_part(features, segments.edges, segments.partners, levels)
+    plain = segments._replace(levels=levels, derived_levels={})
+    changed = maps(Raw(features), plain, replace(settings, of=("mean",)))["changed"]
+    return np.asarray(changed.reshape(len(levels), values.shape[1], of.n_features).any(axis=2))
+
+
+def _spreads(values: np.ndarray, seen: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Return the (segment, series) standard deviations, or NaN for fewer than two values."""
+    counts = np.add.reduceat(seen, edges[:-1], dtype=float)
+    means = np.add.reduceat(np.where(seen, values, 0), edges[:-1]) / counts
+    squares = np.where(seen, values - means.repeat(np.diff(edges), axis=0), 0) ** 2
+    return np.where(
+        counts > 1, np.sqrt(np.add.reduceat(squares, edges[:-1]) / (counts - 1)), np.nan
+    )
 
 
 def _of_tile(
@@ -67,7 +94,7 @@ def _of_tile(
     unit = series.unit[0]
     scale = rough.scale * unit if given is None else given.astype(float)
     values, offset = _exact(raw, series)
-    if recipe.clips:
+    if recipe.clips and not settings.has_spreads:  # in a loud segment, far values are no spikes
         _clip_spikes(values, series, rough.departures, rough.scale, segments.far)
     is_counted = np.ones(len(values), bool)
     for start, duration in zip(segments.edges[1:-1], segments.durations, strict=True):
@@ -82,6 +109,8 @@ def _of_tile(
         design = product(settings.design.astype(np.float32), fitted.astype(np.float32))
         values -= np.multiply(design, unit, out=empty(values.shape, float))
         out["coefficient"] = fitted * unit
+    if settings.has_spreads:
+        out["segment_sd"] = _spreads(values, seen, segments.edges)
 
     middles = np.add.reduceat(settings.clock, segments.edges[:-1]) / np.diff(segments.edges)
     time = settings.clock - middles.repeat(np.diff(segments.edges))

@@ -32,11 +32,16 @@ class Panel:
         self.starts = np.append(steps.searchsorted(self.pooled.steps), len(steps))
         self.leaders_scales = summary.leaders.scale if settings.known_scale else None
 
-        series = centred(summary.leaders.values, 1)
-        own = residuals_of(
-            series, recipe.timeline, recipe.has_slopes, recipe.limit, self.leaders_scales
-        )
-        self._leading = Cusums(own.values[steps], series.seen[steps].astype(float))
+        values, seen = np.zeros((2, recipe.n_steps, 1))
+        if len(summary.leaders.indices):  # the products of many pairs have none
+            series = centred(summary.leaders.values, 1)
+            values, seen = (
+                residuals_of(
+                    series, recipe.timeline, recipe.has_slopes, recipe.limit, self.leaders_scales
+                ).values,
+                series.seen,
+            )
+        self._leading = Cusums(values[steps], seen[steps].astype(float))
         self._pooling = Cusums(self.pooled.values, self.pooled.weights[:, None])
         singles = np.arange(len(self.pooled.steps) - 1)[:, None] + np.arange(3)
         usual = np.median(self._pooling.energies(singles))

@@ -11,8 +11,10 @@ from ..model.tails import usual_reach
 from ..stats.findings import Segments
 from ..stats.pruning import best_splits, eliminate, packed, prune
 from ..stats.ranks import NORM_COLUMNS
+from ..stats.settings import Settings
 from ..stats.tree import Tree, connected
 from ..stats.triples import neighbours
+from ..summary.summary import Summary
 from .analysis import Found
 from .dating import Dated
 from .panel import Panel
@@ -69,12 +71,13 @@ def reported(panel: Panel, found: Found, tree: Tree, number: int | None) -> list
     return sorted(changes + others)
 
 
-def at_dates(panel: Panel, found: Found, dates: np.ndarray) -> list[Dated]:
+def at_dates(panel: Panel, found: Found, dates: np.ndarray, blur: int = 0) -> list[Dated]:
     """Return jumps at given dates. The nearest to a significant change, if near, is as strong.
 
-    Any other has the strength of the best sighting beside it, which falls short, or else 0.
+    Any other has the strength of the best sighting beside it, which falls short, or else 0. `blur`
+    is the number of dates by which the panel's features may misplace a change.
     """
-    reach, critical = panel.settings.min_size, -math.log10(panel.settings.alpha)
+    reach, critical = panel.settings.min_size + blur, -math.log10(panel.settings.alpha)
     changes = [Dated(date, date, date, date, 0.0, False, False) for date in dates.tolist()]
     for sighting in found.sightings * bool(changes):
         k = int(abs(dates - sighting.middle).argmin())
@@ -139,23 +142,44 @@ def table_of(panel: Panel, found: Found, changes: list[Dated]) -> dict[str, np.n
     }
 
 
-def segments_of(panel: Panel, found: Found, table: dict[str, np.ndarray]) -> Segments:
-    """Return what the maps need. A design is fitted beside the strongest of the changes."""
-    settings, positions = panel.settings, table["position"]
+def segments_of(
+    summary: Summary,
+    settings: Settings,
+    table: dict[str, np.ndarray],
+    levels: dict[str, np.ndarray],
+) -> Segments:
+    """Return what the maps need. A design is fitted beside the strongest of the changes.
+
+    Args:
+        summary: Of the series themselves.
+        levels: From `levels_of`, for the mean and for each derived panel.
+    """
+    positions = table["position"]
     n_columns = 0 if settings.design is None else settings.design.shape[1]
-    most = len(panel.steps) // (STEPS_A_REGRESSOR * (n_columns + 1))
+    most = np.count_nonzero(summary.survey.observed) // (STEPS_A_REGRESSOR * (n_columns + 1))
     strongest = np.argsort(-table["strength"].astype(np.float32), kind="stable")[:most]
-    middles = panel.steps.searchsorted(positions + table["duration"] // 2)
-    dated = [Dated(date, date, date, date, 0, False, False) for date in middles.tolist()]
-    squares = panel.norms(_triples(panel, dated)) ** 2 / max(lowest_ratio(found.spectrum)[0], 1)
-    levels = [_level(l2, linf, panel.n_series, settings.alpha) for l2, linf in squares]
     return Segments(
         edges=np.concatenate([[0], positions, [len(settings.clock)]]),
         durations=table["duration"],
-        levels=np.array(levels),
+        levels=levels["mean"],
         fitted=tuple(np.sort(positions[strongest]).tolist()),
-        far=float(np.clip(2 * usual_reach(panel.summary.tails), _LEAST_FAR, _MOST_FAR)),
+        far=float(np.clip(2 * usual_reach(summary.tails), _LEAST_FAR, _MOST_FAR)),
+        derived_levels={name: own for name, own in levels.items() if name != "mean"},
     )
+
+
+def levels_of(panel: Panel, found: Found, table: dict[str, np.ndarray]) -> np.ndarray:
+    """Return the squared CUSUM above which one of the panel's series took part in each change."""
+    middles = panel.steps.searchsorted(table["position"] + table["duration"] // 2)
+    middles = middles.clip(1, len(panel.steps) - 1)
+    dated = [Dated(date, date, date, date, 0, False, False) for date in middles.tolist()]
+    squares = panel.norms(_triples(panel, dated)) ** 2 / max(lowest_ratio(found.spectrum)[0], 1)
+    alpha = panel.settings.alpha
+    return np.array([_level(l2, linf, panel.n_series, alpha) for l2, linf in squares])
+
+
+def bonferroni_level(n_series: int, alpha: float) -> float:
+    return float(ndtri(alpha / 2 / max(n_series, 1))) ** 2
 
 
 def _level(energy: float, largest: float, n_series: int, alpha: float) -> float:
@@ -165,7 +189,7 @@ def _level(energy: float, largest: float, n_series: int, alpha: float) -> float:
     much as the L∞ norm. The level holds the false discovery rate at `alpha` in all those cases,
     and is never above Bonferroni's.
     """
-    strictest = -float(ndtri(alpha / 2 / n_series))
+    strictest = math.sqrt(bonferroni_level(n_series, alpha))
     excess = energy - n_series - 3 * math.sqrt(2 * n_series)
     if excess <= 0:
         return strictest**2

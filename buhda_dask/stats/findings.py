@@ -21,6 +21,8 @@ class Segments(NamedTuple):
     levels: np.ndarray  # the squared CUSUM above which a series took part in each change
     fitted: tuple[int, ...] = ()  # the changes beside which the design is fitted
     far: float = np.inf  # the noise scales from its running median, at which a value is clipped
+    derived_levels: dict[str, np.ndarray] = {}  # as `levels`, of each derived panel  # noqa: RUF012
+    partners: tuple[np.ndarray, ...] = ()  # from `shared.partners`, for changes of correlation
 
     @classmethod
     def one(cls, n_steps: int) -> "Segments":
@@ -35,14 +37,15 @@ class Findings:
     infinities: int
     tree: dict[str, np.ndarray] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
-    path: dict[str, np.ndarray] = field(default_factory=dict)  # of `segment`, by count
+    path: dict[str, np.ndarray] = field(default_factory=dict)  # of `segment`: its long variables
+    epochs: dict[str, np.ndarray] = field(default_factory=dict)  # and each one's `start`, `state`
 
 
 def no_changes(settings: Settings) -> dict[str, np.ndarray]:
     kinds: dict[str, type] = dict.fromkeys(("position", "kind", "before", "after", "duration"), int)
     kinds |= {"l2": float, "linf": float}
     if settings.robust:
-        kinds |= {"position_low": int, "position_high": int, "strength": float}
+        kinds |= {"position_low": int, "position_high": int, "strength": float, "of": int}
     if settings.finds_epochs:
         kinds |= {"explained": float, "significant": bool}
     return {name: np.empty(0, kind) for name, kind in kinds.items()}
@@ -69,6 +72,8 @@ def blank_maps(settings: Settings, n_changes: int, n_series: int) -> Maps:
     }
     if settings.has_slopes:
         maps["segment_slope"] = np.full((n_changes + 1, n_series), np.nan)
+    if settings.has_spreads:
+        maps["segment_sd"] = _unknown(n_changes + 1, n_series)
     if settings.design is not None:
         maps["coefficient"] = np.full((settings.design.shape[1], n_series), np.nan, np.float32)
     return maps

@@ -30,8 +30,15 @@ class Settings:
     joins: tuple[int, ...] = ()  # of runs: edges that are never changes
     finds_epochs: bool = False
     n_bands: int = 1
+    of: tuple[str, ...] = ("mean",)  # what may change
+    n_states: int | None = None
     forms: tuple[int, ...] = ()  # that each series' own changes may have
     cycles: np.ndarray | None = None  # of the first season, at each step
+
+    @property
+    def has_spreads(self) -> bool:
+        """Whether the maps hold each segment's standard deviation."""
+        return "variance" in self.of or "spectrum" in self.of
 
     @property
     def min_count(self) -> int:

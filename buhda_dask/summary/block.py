@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._tuning import DOMINANT, INSPECTED_SERIES, LEADING, STILL
+from ..derived import DERIVED
 from ..engine.source import Block
 from ..kernels.raw import Raw
 from ..model.centring import counts_of
@@ -17,7 +18,7 @@ from .products import Accumulator
 from .recipe import Recipe
 from .residuals import Residuals, residuals_of
 from .scan import Scan, scanned
-from .summary import Summary
+from .summary import Summaries, Summary, added
 from .survey import survey_of
 
 _COUNTED_VALUES = 2**22  # of a whole panel, that are enough for the histogram of its tails
@@ -48,7 +49,33 @@ def _tiles(raw: Raw, status: np.ndarray, recipe: Recipe) -> Iterator[_Tile]:
         yield _Tile(columns, series.seen, own, scan, weights, whole)
 
 
+def _derived_blocks(block: Block, recipe: Recipe) -> Iterator[Block]:
+    """Yield the recipe's derived panel of a block, in parts that are no larger than the block."""
+    of = DERIVED[recipe.of]
+    if of.features is None:
+        yield block
+        return
+    for columns in np.array_split(np.arange(len(block.indices)), of.n_features):
+        part = block.take(columns)
+        values = of.of_series(part.raw, recipe.timeline, recipe.min_count)
+        if of.is_of_pairs and not recipe.has_few_pairs:
+            # Sums of steps tell nothing of their products, so one step stands for each bin.
+            values[np.isin(np.arange(len(values)), recipe.bins, invert=True)] = np.nan
+        indices = part.indices[:, None] * of.n_features + np.arange(of.n_features)
+        yield Block(Raw(values), indices.ravel())
+
+
+def summaries_of(block: Block, recipes: list[Recipe]) -> Summaries:
+    return {
+        recipe.of: added(
+            [summarise(part, recipe) for part in _derived_blocks(block, recipe)], recipe.bins
+        )
+        for recipe in recipes
+    }
+
+
 def summarise(block: Block, recipe: Recipe) -> Summary:
+    """Summarise the block's series as they are."""
     raw = block.raw
     n_steps, width = raw.values.shape
     n_wanted = width if raw.mask is None else int(np.count_nonzero(raw.mask))
@@ -112,8 +139,9 @@ def projected(
 ) -> np.ndarray:
     """Return the Gram matrix of single steps times the (step, k) `contrasts`, without making it."""
     out = np.zeros(contrasts.shape)
-    status = np.empty(block.raw.values.shape[1], np.uint8)
-    for tile in _tiles(block.raw, status, recipe):
-        values = tile.residuals.values * (tile.whole_weights if counts_dominant else tile.weights)
-        out += values @ (values.T @ contrasts.astype(np.float32))
+    for part in _derived_blocks(block, recipe):
+        for tile in _tiles(part.raw, np.empty(len(part.indices), np.uint8), recipe):
+            weights = tile.whole_weights if counts_dominant else tile.weights
+            values = tile.residuals.values * weights
+            out += values @ (values.T @ contrasts.astype(np.float32))
     return out

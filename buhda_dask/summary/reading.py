@@ -11,15 +11,16 @@ from ..engine.pool import Pool, combined
 from ..engine.progress import logger
 from ..engine.source import Block, regions
 from ..model.usable import Status, usable_tiles
-from .block import summarise
+from ..stats.settings import Settings
+from .block import summaries_of
 from .recipe import Recipe
-from .stored import pack_summary, unpack_summary
-from .summary import Summary, added
+from .stored import pack_summaries, unpack_summaries
+from .summary import Summaries, all_added
 from .survey import Survey, digest, merge_surveys, survey_of
 
 _PARTS = 16  # partial sums that a checkpoint keeps. A kill loses those that are under way
 
-_Checked = tuple[Summary, int]  # and the digest of the series that a checkpoint holds already
+_Checked = tuple[Summaries, int]  # and the digest of the series that a checkpoint holds already
 
 
 def _survey(block: Block, min_count: int, seed: int, size: int, binds: bool) -> Survey:
@@ -41,20 +42,25 @@ def surveyed(blocks: Blocks, min_count: int, seed: int, size: int) -> Survey:
     return survey
 
 
-def summarised(blocks: Blocks, recipe: Recipe) -> Summary:
+def summarised(blocks: Blocks, settings: Settings) -> Summaries:
+    names = dict.fromkeys(("mean", *settings.of))
+    recipes = [Recipe.of_panel(settings, blocks.n_series, name) for name in names]
     if isinstance(blocks, OneBlock) or not blocks.session.journal.keeps:
-        function, combine = partial(summarise, recipe=recipe), partial(added, bins=recipe.bins)
-        summary: Summary = blocks.reduced("summarising", function, combine)
-        return summary
-    return _resumed(blocks, recipe)
+        function = partial(summaries_of, recipes=recipes)
+        summaries: Summaries = blocks.reduced(
+            "summarising", function, partial(all_added, bins=recipes[0].bins)
+        )
+        return summaries
+    return _resumed(blocks, recipes)
 
 
-def _resumed(pool: Pool, recipe: Recipe) -> Summary:
+def _resumed(pool: Pool, recipes: list[Recipe]) -> Summaries:
     """Add what the checkpoint lacks to its partial sums, and keep each new one as it comes.
 
     A partial sum names the boxes of series that it holds, so it serves under any chunking. Those
     series are read too, but only to check that they have not changed.
     """
+    recipe = recipes[0]
     journal, source, bins = pool.session.journal, pool.source, recipe.bins
     name = f"summary {pool.name} {recipe.timeline.design.shape[1]} {recipe.has_slopes}"
     stored = journal.parts(name)
@@ -68,7 +74,7 @@ def _resumed(pool: Pool, recipe: Recipe) -> Summary:
     functions = {
         place: partial(
             _beyond,
-            recipe=recipe,
+            recipes=recipes,
             boxes=held[((held[:, 0] < box[1]) & (box[0] < held[:, 1])).all(axis=1)],
             shape=shape,
         )
@@ -76,16 +82,16 @@ def _resumed(pool: Pool, recipe: Recipe) -> Summary:
     }
     if stored:
         logger.info("resuming: the checkpoint holds %d partial sums", len(stored))
-    parts = [unpack_summary(part) for part in stored]
-    expected, checked = sum(part.survey.digest for part in parts), [0]
+    parts = [unpack_summaries(part, [one.of for one in recipes]) for part in stored]
+    expected, checked = sum(part["mean"].survey.digest for part in parts), [0]
 
     def keep(answer: tuple[list[Any], _Checked]) -> None:
-        keys, (summary, old_digest) = answer
+        keys, (summaries, old_digest) = answer
         checked[0] += old_digest
-        parts[:] = [added([*parts, summary], bins)]
-        if summary.survey.digest:
+        parts[:] = [all_added([*parts, summaries], bins)]
+        if summaries["mean"].survey.digest:
             own = np.array([boxes[key[1:]] for key in keys])
-            journal.add_part(name, pack_summary(summary) | {"boxes": own})
+            journal.add_part(name, pack_summaries(summaries) | {"boxes": own})
 
     pool.announce("summarising")
     work = source.work("summarising", functions)
@@ -101,7 +107,9 @@ def _even_cuts(n_blocks: int) -> list[tuple[int, int]]:
     return list(pairwise(cuts))
 
 
-def _beyond(block: Block, recipe: Recipe, boxes: np.ndarray, shape: tuple[int, ...]) -> _Checked:
+def _beyond(
+    block: Block, recipes: list[Recipe], boxes: np.ndarray, shape: tuple[int, ...]
+) -> _Checked:
     """Summarise the series that lie in none of the (box, corner, dimension) `boxes`."""
     places = np.transpose(
         np.unravel_index(block.indices if block.flat is None else block.flat, shape)
@@ -110,10 +118,11 @@ def _beyond(block: Block, recipe: Recipe, boxes: np.ndarray, shape: tuple[int, .
     for first, last in boxes:
         is_held |= ((first <= places) & (places < last)).all(axis=1)
     old, new = (block.take(np.flatnonzero(chosen)) for chosen in (is_held, ~is_held))
-    summary = summarise(new._replace(disguised=(0, 0)) if is_held.any() else new, recipe)
-    survey = summary.survey._replace(digest=digest(new.raw, new.indices))
-    return summary._replace(survey=survey), digest(old.raw, old.indices)
+    summaries = summaries_of(new._replace(disguised=(0, 0)) if is_held.any() else new, recipes)
+    survey = summaries["mean"].survey._replace(digest=digest(new.raw, new.indices))
+    summaries["mean"] = summaries["mean"]._replace(survey=survey)
+    return summaries, digest(old.raw, old.indices)
 
 
 def _added(parts: list[_Checked], bins: np.ndarray) -> _Checked:
-    return added([part[0] for part in parts], bins), sum(part[1] for part in parts)
+    return all_added([part[0] for part in parts], bins), sum(part[1] for part in parts)

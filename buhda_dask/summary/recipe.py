@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tuning import CLIP, FAR, GRAM_DATES
+from .._tuning import CLIP, FAR, GRAM_DATES, NARROW_VALUES
+from ..derived import DERIVED
 from ..model.panel import Timeline
 from ..stats.settings import Settings
 
@@ -17,13 +18,16 @@ class Recipe(NamedTuple):
     min_size: int
     has_slopes: bool  # whether each series loses its line
     is_standardised: bool  # each series to one variance, as for least squares; else by its noise
+    of: str  # the derived panel that is summarised
 
     @classmethod
-    def of(cls, settings: Settings, n_series: int) -> "Recipe":
+    def of_panel(cls, settings: Settings, n_series: int, of: str = "mean") -> "Recipe":
         timeline = Timeline.of(settings.clock, settings.design, None)
-        sizes = n_series, settings.min_count, settings.min_size
+        sizes = n_series * DERIVED[of].n_features, settings.min_count, settings.min_size
         has_slopes = settings.has_slopes and not settings.finds_epochs
-        return cls(timeline, *sizes, has_slopes, settings.finds_epochs)
+        return cls(
+            timeline, *sizes, has_slopes, settings.finds_epochs or DERIVED[of].is_of_pairs, of
+        )
 
     @property
     def n_steps(self) -> int:
@@ -43,6 +47,12 @@ class Recipe(NamedTuple):
     def bins(self) -> np.ndarray:
         """The first step of each row of the Gram matrix. A long panel's rows are sums of steps."""
         return np.arange(0, self.n_steps, -(-self.n_steps // GRAM_DATES))
+
+    @property
+    def has_few_pairs(self) -> bool:
+        """Whether the products of all pairs of series can be formed."""
+        is_narrow = self.n_series <= len(self.bins)
+        return is_narrow and self.n_steps * self.n_series**2 <= NARROW_VALUES
 
     @property
     def chance_square(self) -> float:

@@ -5,14 +5,27 @@ import numpy as np
 from ..kernels.raw import Raw
 from .leaders import Leaders
 from .products import Products
-from .summary import Summary
+from .summary import Summaries, Summary
 from .survey import Survey
 
 _SUMS = ("absent", "total", "tails")
 _GROUPS = {"products": Products, "withheld": Products, "leaders": Leaders}
 
 
-def pack_summary(summary: Summary) -> dict[str, np.ndarray]:
+def pack_summaries(summaries: Summaries) -> dict[str, np.ndarray]:
+    return {
+        f"{of}-{name}": part for of, one in summaries.items() for name, part in _packed(one).items()
+    }
+
+
+def unpack_summaries(stored: dict[str, np.ndarray], names: list[str]) -> Summaries:
+    return {
+        of: _unpacked({name.removeprefix(f"{of}-"): part for name, part in stored.items()})
+        for of in names
+    }
+
+
+def _packed(summary: Summary) -> dict[str, np.ndarray]:
     survey = summary.survey
     counts = survey.used, survey.infinities, survey.digest, survey.size, *survey.disguised
     return {
@@ -31,7 +44,7 @@ def pack_summary(summary: Summary) -> dict[str, np.ndarray]:
     }
 
 
-def unpack_summary(stored: dict[str, np.ndarray]) -> Summary:
+def _unpacked(stored: dict[str, np.ndarray]) -> Summary:
     used, infinities, digest, size, fill_values, filled = stored["counts"].tolist()
     survey = Survey(
         used=used,

@@ -39,6 +39,14 @@ class Summary(NamedTuple):
         return added_products([self.products, self.withheld], bins)
 
 
+Summaries = dict[str, Summary]
+"""Of the series themselves, as "mean", and of each derived panel that is asked for."""
+
+
+def all_added(parts: list[Summaries], bins: np.ndarray) -> Summaries:
+    return {name: added([part[name] for part in parts], bins) for name in parts[0]}
+
+
 def added(parts: list[Summary], bins: np.ndarray) -> Summary:
     if len(parts) == 1:
         return parts[0]

@@ -23,7 +23,7 @@ from ..inputs.options import is_number
 from ..inputs.periods import warn_if_seasonal
 from ..inputs.request import Request
 from ..kernels.raw import Maps
-from ..pipeline.epochs import as_the_sample_shows
+from ..pipeline.choices import as_the_sample_shows
 from ..pipeline.maps import series_maps
 from ..pipeline.one_thread import one_blas_thread
 from ..pipeline.run import is_lazy
