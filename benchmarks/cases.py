@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from .noises import ar1, ar2, gaussian
 
@@ -158,6 +159,14 @@ def response_to(rng, task):
     response = 2 * np.convolve(task, [0.3, 0.5, 0.2])[: len(task)]
     shared = response + 0.7 * slow(rng, len(task), 1, 0.7)[:, 0]
     return among_white(rng, 200, np.outer(shared, np.ones(40)))
+
+
+def smooth_events(rng):
+    """Fifty events in ten networks, blurred as blood flow is. Return the panel and the edges."""
+    lengths = rng.integers(10, 30, 50)
+    signal = gaussian_filter1d(rng.normal(size=(50, 10)).repeat(lengths, axis=0), 2, axis=0)
+    noise = gaussian_filter1d(rng.normal(size=signal.shape), 2, axis=0)
+    return (signal + 0.7 * noise / noise.std()) @ rng.normal(size=(10, 100)), lengths.cumsum()[:-1]
 
 
 def rise(start, duration):

@@ -67,6 +67,8 @@ def in_memory(folder):
         row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
     epochs, changes = median(lambda: buhda_dask.segment(panel))[0], detection(panel)
     at_most("In memory, `segment`", epochs / changes, 1, "× `detect`", f"{epochs:.2f} s")
+    both = median(lambda: buhda_dask.segment(panel, of=["mean", "variance"]))[0]
+    at_most("With variance", both / changes, 2, "× `detect`", f"{both:.2f} s")
     ours, paper = detection(panel), detection(panel, truth=None, method="paper")
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")
 
@@ -114,6 +116,8 @@ def too_large(folder):
         without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 2.5)
         epochs, _ = median(lambda: opened(plain).buhda.segment())
         at_most("The same, `segment`", epochs / without, 1, "× `detect`", f"{epochs:.1f} s")
+        both = timed(lambda: opened(plain).buhda.segment(of=["mean", "variance"]))[0]
+        at_most("With variance", both / without, 2, "× `detect`", f"{both:.1f} s")
         seconds = _too_large(client, seasonal, folder, "With gaps and season", 2.5, season="year")
         at_most("With gaps and season", seconds / without, 2, "× without", "")
 

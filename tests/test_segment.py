@@ -14,8 +14,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import buhda_dask
+from benchmarks import cases, noises
 from benchmarks.stores import most_reads, opened
 from buhda_dask import segment
+from buhda_dask.epochs.states import merges_of
 
 from .helpers import CHANGES, noise, small_blocks, stepped
 
@@ -106,12 +108,69 @@ def test_units_offsets_and_order_change_nothing():
 def test_lines_and_the_season_are_chosen():
     steps = np.arange(240)
     values = 0.2 * abs(steps - 100) + 4 * np.sin(steps * np.pi / 6) + 0.5 * noise(0, 240)
-    result = segment(values)
-    assert (result.attrs["segments"], result.attrs["season"]) == ("linear", "12")
+    result = segment(pd.Series(values, pd.date_range("2000", periods=240, freq="MS")))
+    assert (result.attrs["segments"], result.attrs["season"]) == ("linear", "year")
     assert result.position.values.tolist() == [pytest.approx(100, abs=3)]
-    blocks = segment(3 * (steps // 20 % 2) + noise(0, 240))
-    assert (blocks.attrs["segments"], blocks.attrs["season"]) == ("constant", "none")
-    assert blocks.sizes["change"] == 11
+
+
+@pytest.mark.parametrize(("length", "p"), [(20, 1), (10, 20)])
+def test_blocks_are_no_season_and_have_two_states(length, p):
+    result = segment(4 * (np.arange(240) // length % 2)[:, None] + noise(0, 240, p))
+    assert (result.attrs["segments"], result.attrs["season"]) == ("constant", "none")
+    assert_allclose(result.position, range(length, 240, length), atol=1)
+    assert result.state.values.tolist() == [0, 1] * (120 // length)
+
+
+def test_states_recur_and_can_be_counted():
+    order = np.array([0, 1, 2, 0, 3, 1, 0, 2])
+    values = 0.6 * noise(1, 4, 100)[order.repeat(20)] + noises.ar1(noise(0, 160, 100), 0.4)
+    result = segment(values)
+    assert result.state.values.tolist() == order.tolist()
+    assert result.buhda.table().state.tolist() == order[1:].tolist()
+    assert len(set(segment(values, n_states=2).state.values)) == 2
+
+
+def test_merges_lose_what_the_sums_of_squares_say():
+    values, edges = noise(0, 60, 3), np.array([0, 7, 20, 24, 41, 50, 60])
+    merges = merges_of(values, edges, np.ones(5, bool))
+
+    def left_by(states):
+        labels = states.repeat(np.diff(edges))
+        return sum(values[labels == k].var(0).sum() * (labels == k).sum() for k in set(labels))
+
+    assert_allclose(merges.losses, [left_by(s) - left_by(np.arange(6)) for s in merges.states])
+    assert np.diff(merges.states, axis=1).all()
+
+
+def test_smooth_events_are_counted_and_volatile_returns_are_not():
+    rng = np.random.default_rng(1)
+    values, truth = cases.smooth_events(rng)
+    assert cases.f1(cuts(values), truth, 3) >= 0.8
+    loudness = np.where(abs(np.arange(3000) - 1750) < 250, 3, 1)[:, None]
+    panels = loudness * (rng.standard_t(5, (5, 3000, 1)) + rng.standard_t(5, (5, 3000, 20)))
+    results, returns = list(map(segment, panels)), panels[0]
+    assert np.mean([result.sizes["change"] for result in results]) <= 2
+    assert all('of="variance"' in result.attrs["advice"] for result in results)
+    assert_allclose(cuts(returns, of="variance"), [1500, 2000], atol=10)
+
+
+def test_too_many_cuts_are_refused_at_once():
+    with pytest.raises(ValueError, match="at most 500"):
+        segment(noise(0, 20_000, 3), n_changes=2000)
+
+
+@pytest.mark.parametrize(("freq", "period"), [("16D", "year"), ("h", "1D")])
+def test_a_season_that_is_found_takes_no_second_read(tmp_path, freq, period):
+    times = pd.date_range("2000", periods=150, freq=freq)
+    wave = np.sin(2 * np.pi * np.arange(150) / (365.25 / 16 if period == "year" else 24))
+    values = 5 * wave[:, None] + stepped(n=150, p=400, at=80, size=1)
+    values[noise(1, 150, 400) > 1] = np.nan
+    log, path = str(tmp_path / "reads.log"), str(tmp_path / "values.zarr")
+    panel = xr.DataArray(values, {"time": times}, ("time", "series"), "values")
+    panel.chunk(series=100).to_zarr(path, consolidated=False)
+    result = opened(path, log).buhda.segment()
+    assert (result.attrs["season"], result.position.values.tolist()) == (period, [80])
+    assert most_reads(log) == 1
 
 
 def test_runs_confounds_masks_and_groups():
@@ -150,9 +209,11 @@ def test_events(buhda):
     nibabel.save(scan, "bold.nii")
     assert buhda("segment", "bold.nii", "-o", "a.tsv").code == 0
     assert Path("a.tsv").read_text() == (
-        "onset\tduration\ttrial_type\n0.0\t100.0\tepoch_1\n100.0\t150.0\tepoch_2\n"
+        "onset\tduration\ttrial_type\n0.0\t100.0\tstate_0\n100.0\t150.0\tstate_1\n"
     )
     xr.DataArray(stepped(), dims=("time", "region"), name="bold").to_netcdf("in.nc")
     buhda("detect", "in.nc", "-o", "b.tsv").refused("--tr")
     assert buhda("detect", "in.nc", "-o", "b.tsv", "--tr", "2.5").code == 0
-    assert Path("b.tsv").read_text() == Path("a.tsv").read_text()
+    assert Path("b.tsv").read_text() == (
+        "onset\tduration\ttrial_type\n0.0\t100.0\tepoch_1\n100.0\t150.0\tepoch_2\n"
+    )

@@ -1,33 +1,26 @@
-"""Spectrum: the roots of the sizes of a series' Haar details, at four scales.
+"""Spectrum: the roots of the sizes of a series' differences, at four lags.
 
-A detail is the mean of some values less that of as many before them. So each scale measures the
-power in one octave of frequencies.
+Their means are a robust variogram, which holds what the spectrum does. Unlike wavelet details, they
+are hardly correlated under white noise, so a change in them is not taken for slow noise.
 """
 
 import numpy as np
 
 from .derived import Derived
 
-_SCALES = (1, 2, 4, 8)  # steps on each side
+_LAGS = (1, 2, 4, 8)
 
 
 def _features(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    sums, counts = (
-        np.pad(part.cumsum(axis=0, dtype=float), ((1, 0), (0, 0)))
-        for part in (np.where(seen, residuals, 0), seen)
-    )
-    out = np.full((*residuals.shape, len(_SCALES)), np.nan, np.float32)
-    n_steps, margin = len(seen), _SCALES[-1]
-    for feature, scale in enumerate(_SCALES if n_steps > 2 * margin else ()):
-        before = slice(margin - scale, n_steps - margin - scale + 1)
-        after = slice(margin, n_steps - margin + 1)
-        sizes = counts[scale:] - counts[:-scale]
-        with np.errstate(invalid="ignore", divide="ignore"):  # a side without values
-            means = (sums[scale:] - sums[:-scale]) / sizes
-            error = np.sqrt(1 / sizes[before] + 1 / sizes[after])
-            out[after, :, feature] = np.sqrt(abs(means[after] - means[before]) / error)
-    out[~seen] = np.nan
+    """A difference lies at the middle of its two values. All lags have the same margins."""
+    values = np.where(seen, residuals, np.float32(np.nan))
+    out = np.full((*values.shape, len(_LAGS)), np.nan, np.float32)
+    margin, length = _LAGS[-1] // 2, len(values) - _LAGS[-1]
+    for feature, lag in enumerate(_LAGS if length > 0 else ()):
+        later = margin + lag // 2
+        differences = values[later:][:length] - values[later - lag :][:length]
+        out[margin:][:length, :, feature] = np.sqrt(abs(differences))
     return out
 
 
-DERIVED = Derived("spectrum", _features, len(_SCALES), window=2 * _SCALES[-1], white_time=2.4)
+DERIVED = Derived("spectrum", _features, len(_LAGS), window=_LAGS[-1] + 1, white_time=1.36)

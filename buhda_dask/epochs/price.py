@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
-from scipy.ndimage import median_filter
+from scipy.ndimage import uniform_filter1d
 from scipy.special import chdtri
 
 from .._tuning import (
@@ -21,10 +21,11 @@ from .._tuning import (
     SLOPE_PRICE,
 )
 from ..derived import Derived
+from .gains import Standardised
 
-_STRETCH = 65  # dates, over which the noise's level is measured
+_STRETCHES = (8, 64)  # dates, over which the noise's level is measured
 _FOURIER_VALUES = 2**20  # that are transformed at once
-_COMPARED_DATES = 1024  # of a long panel, whose steps tell the effective number of series
+_COMPARED_DATES = 512  # of a long panel, whose steps tell the effective number of series
 
 
 class Noise(NamedTuple):
@@ -36,19 +37,22 @@ class Noise(NamedTuple):
     chance: float  # the most that white noise explains by one cut, in shares of one date
 
     @classmethod
-    def of(cls, values: np.ndarray, of: Derived) -> "Noise":
-        """Measure (date, series) `values`, which have a mean of 0."""
+    def of(cls, series: Standardised, of: Derived) -> "Noise":
+        values = series.weighted
+        n_dates = np.count_nonzero(series.weights) / series.weights.shape[1]
         correlations = autocorrelations(values)
         # Features that overlap are correlated in any case, and more so if the tails are heavy.
         beyond = correlations[min(of.window, len(values) - 1)]
         built_in = max(1 + 2 * (correlations[1 : of.window] - beyond).sum(), of.white_time)
         steps = np.diff(values, axis=0)
+        freedom, factor = _spread_of(steps)
         # Features of one series are dependent, and so are products with one factor in common.
-        freedom = max(_effective_series(steps) / (of.n_features + of.is_of_pairs), 1)
+        freedom = max(freedom / (of.n_features + of.is_of_pairs), 1)
         largest = chdtri(freedom, EPOCH_CHANCE / len(values)) / freedom
+        largest = max(largest, 1 + factor * chdtri(1, EPOCH_CHANCE / len(values)))
         chance = largest * built_in * _loudness(steps, freedom)
         return cls(
-            len(values) - 1,
+            max(n_dates - 1, 1),
             autocorrelation_time(correlations),
             max(float(correlations[1]), 0),
             float(chance),
@@ -71,21 +75,39 @@ def autocorrelation_time(correlations: np.ndarray) -> float:
     return float(1 + 2 * correlations[1 : n_positive + 1].sum())
 
 
-def _effective_series(steps: np.ndarray) -> float:
-    """Two random directions among f series have a mean squared cosine of 1/f."""
-    steps = steps[:: -(-len(steps) // _COMPARED_DATES)]
+def _spread_of(steps: np.ndarray) -> tuple[float, float]:
+    """Return the effective number of series, and the share of the largest factor that they share.
+
+    Two steps among f independent series have a mean squared cosine of 1/f. A factor counts as far
+    as it stands out of the Marchenko-Pastur law.
+    """
+    steps = steps[:: max(-(-len(steps) // _COMPARED_DATES), 2)]  # neighbours share a date
     steps = steps[steps.any(axis=1)]
-    directions = steps / np.linalg.norm(steps, axis=1, keepdims=True)
-    cosines = (directions @ directions.T)[np.triu_indices(len(steps), 2)]  # neighbours share a date
-    return min(len(cosines) / (cosines @ cosines + 1e-300), MOST_FREEDOM) if len(cosines) else 1.0
+    if len(steps) < 3:
+        return 1.0, 0.0
+    products, lengths = steps @ steps.T, np.linalg.norm(steps, axis=1)
+    cosines = (products / lengths / lengths[:, None])[np.triu_indices(len(steps), 1)]
+    freedom = min(len(cosines) / (cosines @ cosines + 1e-300), MOST_FREEDOM)
+    factors = np.minimum(np.quantile(lengths, 0.9) / lengths, 1)  # the longest may be changes
+    powers = np.linalg.eigvalsh(products * factors * factors[:, None])
+    by_chance = (len(steps) ** -0.5 + freedom**-0.5) ** 2
+    return float(freedom), max(float(powers[-1] / powers.sum() - by_chance), 0.0)
 
 
 def _loudness(steps: np.ndarray, freedom: float) -> float:
-    """Return the noise's variance in its loudest stretch over its mean, beyond chance."""
+    """Return the noise's variance in its loudest stretch over its mean, beyond chance.
+
+    A date's noise is the lesser of its two steps, since a change enlarges only one.
+    """
     energies = np.square(steps).sum(axis=1)
-    levels = median_filter(energies, _STRETCH, mode="reflect")
-    by_chance = np.exp(3 * np.sqrt(6 / freedom / _STRETCH))
-    return max(float(levels.max() / max(levels.mean(), 1e-300) / by_chance), 1.0)
+    energies = np.minimum(energies[1:], energies[:-1])
+    loudness = 1.0
+    for width in _STRETCHES:
+        degrees = freedom * width / 2.5  # neighbours' energies are dependent
+        by_chance = chdtri(degrees, EPOCH_CHANCE / len(steps)) / degrees
+        loudest = uniform_filter1d(energies, width).max() / max(energies.mean(), 1e-300)
+        loudness = max(loudness, float(loudest / by_chance))
+    return loudness
 
 
 class Price(NamedTuple):

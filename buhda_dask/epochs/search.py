@@ -24,7 +24,7 @@ class Mixture:
     """
 
     def __init__(self, parts: list[tuple[Derived, Standardised]], n_series: int) -> None:
-        noises = [Noise.of(part.weighted, of) for of, part in parts]
+        noises = [Noise.of(part, of) for of, part in parts]
         shares = np.array([1 / noise.time for noise in noises])
         self._shares = shares / shares.sum()
         self._gains = [part.gains() for _, part in parts]
@@ -53,8 +53,8 @@ class Mixture:
         counts = np.arange(len(path.explained))
         return self.price.criterion(self.left - path.explained, counts, counts + 1)
 
-    def coarse_path(self, fixed: np.ndarray, min_size: int, most: int = _FIRST_MOST) -> Path:
-        return best_path(self.gains, fixed, min_size, most, _COARSE)
+    def coarse_path(self, fixed: np.ndarray, min_size: int) -> Path:
+        return best_path(self.gains, fixed, min_size, _FIRST_MOST, _COARSE)
 
 
 def chosen_path(
@@ -115,7 +115,7 @@ def lines_fit_better(
 
 def plainly_changes(mixture: Mixture, fixed: np.ndarray, min_size: int) -> bool:
     """Whether one or two cuts pay, even if chance gave several times as much."""
-    path = mixture.coarse_path(fixed, min_size, 2)
+    path = best_path(mixture.gains, fixed, min_size, 2, _COARSE // 2)
     noise = mixture.noise._replace(chance=_PLAIN * mixture.noise.chance)
     counts = np.arange(len(path.explained))
     return bool(

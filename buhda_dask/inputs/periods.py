@@ -62,7 +62,7 @@ class _Sample:
 
 def calendar_periods(panel: Panel) -> list[str]:
     """Return those that `periods_of` could find, whatever the values are."""
-    return [period for period, _ in _calendar(panel)] if _most_periods(len(panel.labels)) else []
+    return [period for period, _ in _calendar(panel)][: _most_periods(len(panel.labels))]
 
 
 def _most_periods(n_steps: int) -> int:

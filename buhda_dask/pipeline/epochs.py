@@ -1,6 +1,7 @@
 """`segment`: the panel's epochs, from its summaries."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from .._tuning import STEPS_A_REGRESSOR
 from ..engine.blocks import Blocks
@@ -35,9 +36,8 @@ class _Rows:
             steps = steps[np.unique(bins.searchsorted(steps, side="right"), return_index=True)[1]]
         self.steps = steps  # the first of each row
         self.fixed = np.unique([0, *steps.searchsorted(settings.joins), len(steps)])
-        self.min_size = (
-            -(-settings.min_size // int(bins[1])) if self.is_binned else settings.min_size
-        )
+        is_summed = self.is_binned and not any(one.of.is_of_pairs for one in analyses)
+        self.min_size = -(-settings.min_size // (int(bins[1]) if is_summed else 1))
 
     def standardised(self, analysis: Analysis) -> Standardised:
         panel, settings = analysis.panel, self._settings
@@ -86,7 +86,7 @@ def _leaders(analysis: Analysis, rows: _Rows, mixture: Mixture) -> Leaders | Non
     if design is not None:
         series = series.beside(rows.means_of(design), rows.fixed)
     memory = mixture.noise.smooth_share
-    least_time = max((1 + memory) / (1 - memory), analysis.of.window / 2)
+    least_time = max((1 + memory) / (1 - memory), analysis.of.white_time)
     return Leaders(series, panel.n_series, rows.min_size, least_time)
 
 
@@ -121,8 +121,12 @@ def _tested(analyses: list[Analysis], steps: np.ndarray, settings: Settings, rea
     }
 
 
-def _similarity(values: np.ndarray, steps: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the cosines between stretches of rows, and the step at which each stretch begins."""
+def _similarity(values: np.ndarray, steps: np.ndarray, edges: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the cosines between stretches of rows, and the step at which each stretch begins.
+
+    Single dates are mostly noise, so they are averaged over an eighth of a usual epoch.
+    """
+    values = uniform_filter1d(values, max(int(np.median(np.diff(edges))) // 8, 1), axis=0)
     starts = np.arange(0, len(values), -(-len(values) // _SIMILARITY_SIDE))
     sums = np.add.reduceat(values, starts)
     if values.shape[1] > 2:
@@ -163,5 +167,5 @@ def run_segment(blocks: Blocks, summaries: Summaries, settings: Settings) -> Fin
         "state": states_of(mixture, edges, fixed, settings.n_states),
     }
     findings.path = {"path_explained": path.explained, "path_position": positions}
-    findings.path |= _similarity(mixture.values, steps)
+    findings.path |= _similarity(mixture.values, steps, edges)
     return findings

@@ -35,7 +35,7 @@ from ..stats.findings import Findings
 from ..stats.settings import FEWEST_STEPS, Settings
 from ..summary.reading import surveyed
 from ..summary.survey import Survey
-from .choices import as_the_sample_shows, with_year
+from .choices import as_the_sample_shows, with_calendar
 from .components import for_scores, scores_by_slabs
 from .each import analyse_each, each_mappers
 from .grouped import analyse_groups
@@ -192,7 +192,7 @@ def _analyse(
         note_gaps(*survey.disguised)
         if options.season is None and options.task == "detect" and options.confounds is None:
             warn_if_seasonal(request.panel, survey.sample.values)
-        return with_year(chosen, request)
+        return with_calendar(chosen, request)
 
     if request.groups is not None:
         grouped = analyse_groups(source, session, request.settings, plan, inspect)
@@ -205,7 +205,10 @@ def _analyse(
         _warn_about_values(each.infinities, each.used > 0)
         return request, each, each_mappers(each.model, plan.chunks)
     findings = analyse(
-        pool, with_year(request, request), inspect, partial(_long_scores, request, session, stack)
+        pool,
+        with_calendar(request, request),
+        inspect,
+        partial(_long_scores, request, session, stack),
     )
     _warn_about_values(findings.infinities, bool(findings.diagnostics))
     return chosen, findings, whole_mappers(findings.segments, chosen.settings, plan.chunks)

@@ -49,7 +49,11 @@ def analyse(
             run = run_segment if settings.finds_epochs else run_detect
             findings = run(blocks, summaries, settings)
             is_still = not (findings.changes["strength"] >= -np.log10(settings.alpha)).any()
-            if is_still and not settings.brief and (of := what_else_changes(survey, settings)):
+            if (
+                is_still
+                and not settings.brief
+                and (of := what_else_changes(summaries["mean"], settings))
+            ):
                 findings.diagnostics["candidate_of"] = of
             return findings
         findings = analyse(scores_of(blocks, survey, settings, long_scores), for_scores(settings))
