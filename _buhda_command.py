@@ -87,21 +87,58 @@ _json = _flag("--json as_json", "Print one JSON object.")
 _overwrite = _flag("--overwrite", "Replace an existing output, once the new one is complete.")
 _storage = _option("--storage-option", "KEY=VALUE", "For fsspec, as anon=true.", multiple=True)
 _plot = _option("--plot", "FILE", "Save a one-page summary: .png, .pdf or .svg.")
-_direction = _option(
-    "--direction",
-    "up|down|any",
-    "Map the date, jump and strength of each series' largest such change.",
-    type=click.Choice(["up", "down", "any"]),
-)
-_band = _option("--band", "NAME", "The band that size and direction refer to, with --bands.")
-_min_pixels = _option(
-    "--min-pixels", "N", "Leave smaller patches out of a map.", type=click.IntRange(1), default=1
-)
 _tr = _option(
     "--tr", "SECONDS", "A step's length, for events.", type=click.FloatRange(0, min_open=True)
 )
+_label_column = _option("--label-column", "NAME", "The column that names the polygons of --labels.")
+_CHOOSING = (
+    _option(
+        "--direction",
+        "up|down|any",
+        "Only changes of the level with this sign. A raster then dates each series' largest.",
+        "Choosing the changes",
+        type=click.Choice(["up", "down", "any"]),
+    ),
+    _option("--band", "NAME", "The band that size, level and direction refer to, with --bands."),
+    _option("--between", "FIRST LAST", "Only changes on these dates: as 2018 2019-06.", nargs=2),
+    _option(
+        "--min-jump", "SIZE", "Only changes at least so large, in the data's unit.", type=float
+    ),
+    _option("--min-before", "LEVEL", "Only changes from at least this level.", type=float),
+    _option("--min-strength", "STRENGTH", "Only changes at least so strong.", type=float),
+    _option("--form", "jump,ramp,dip,season", "Only changes of these forms."),
+    _option("--where", "FILE", "Only changes inside these polygons, or this mask."),
+    _option(
+        "--pick",
+        "largest|first|last",
+        "Only one change of each series.",
+        type=click.Choice(["largest", "first", "last"]),
+    ),
+    _option("--min-pixels", "N", "Only changes in patches so large.", type=click.IntRange(1)),
+    _option(
+        "--within",
+        "STEPS",
+        "Join neighbours in a patch if their changes are so near.  [one event]",
+        type=click.IntRange(0),
+    ),
+    _option("--areas", "FILE", "Write the hectares changed, by period and by --labels."),
+    _option(
+        "--every",
+        "year|quarter|month|all",
+        "The periods of --areas.  [year]",
+        type=click.Choice(["year", "quarter", "month", "all"]),
+    ),
+)
+
+
+def _choosing(command: Callable[..., Any]) -> Callable[..., Any]:
+    for option in reversed(_CHOOSING):
+        command = option(command)
+    return command
+
+
 _FORMATS = (
-    ".zarr or .nc (all), .csv or .json (the table), .tif or .nii.gz (maps), "
+    ".zarr or .nc (all), .csv, .json or .parquet (the table), .tif or .nii.gz (maps), "
     ".gpkg or .geojson (patches), .tsv (BIDS events)"
 )
 
@@ -125,7 +162,11 @@ def buhda() -> None:
 @_option("--dim", "NAME", "The dimension or column to segment along.  [time]")
 @_option("--group", "NAME", "The group of a store, or the sheet of a workbook.")
 @_option("--transform", "log|diff|log-return", "Applied to each series first.")
-@_option("--mask", "FILE", "Use only the series where this is not 0. With --stack, one each.")
+@_option(
+    "--mask",
+    "FILE",
+    "Use only the series in these polygons, or where this is not 0. With --stack, one each.",
+)
 @_option("--nodata", "VALUE,...", "Further values that are gaps.", multiple=True)
 @_option("--qa", "NAME|GLOB", "A quality layer: what it rejects is a gap.")
 @_option("--qa-keep", "VALUE,...", "Its values to keep.")
@@ -137,9 +178,6 @@ def buhda() -> None:
 @_option("--date-format", "FORMAT", "Of dates in a table, or in names: as %d/%m/%Y.")
 @_storage
 @_option("-o --output", "OUTPUT", f"Write {_FORMATS}.", "Output")
-@_direction
-@_band
-@_min_pixels
 @_tr
 @_overwrite
 @_json
@@ -147,6 +185,7 @@ def buhda() -> None:
 @_flag("-q --quiet", "No progress and no log lines.")
 @_flag("-v --verbose", "Log the plan, and every pass.")
 @_option("--progress/--no-progress", None, "Show or hide the progress.", default=None)
+@_choosing
 @_option("--method", "robust|paper", "Fit the noise, or follow the paper.  [robust]", "Method")
 @_option("--of", "NAME,...", "What changes: mean, variance, spectrum or correlation.  [mean]")
 @_flag("--each", "Find each series' own changes, in place of shared ones.")
@@ -179,7 +218,12 @@ def buhda() -> None:
 @_option("--max-changes", "N", "Keep at most this many, the strongest.", type=int)
 @_option("--n-changes", "K", "Give the best K changes, significant or not.", type=int)
 @_option("--tile", "SIZE", "Segment each tile apart: 64, or y=64,x=32.", multiple=True)
-@_option("--labels", "FILE", "Segment each region of this atlas or raster apart.")
+@_option(
+    "--labels",
+    "FILE",
+    "Polygons, a raster or an atlas: segment each apart, or with --each add up --areas in each.",
+)
+@_label_column
 @_option("--by", "NAME", "Segment each value of this coordinate apart.")
 @_option("--pca", "[N]", "Segment all, or N, principal components.", callback=_components)
 @_option("--norm", "both|l2|linf", "L2 sees changes in many series, and linf in few.  [both]")
@@ -268,7 +312,7 @@ def segment(**given: Any) -> None:
     short_help="Take in new dates, and say what has just changed.",
     params=_options_of_detect(
         "stack plot tr of method each forms segments runs trend min_size "
-        "max_changes n_changes tile labels by pca norm thresholds scale rho c_pm postprocess "
+        "max_changes n_changes tile by pca norm thresholds scale rho c_pm postprocess "
         "detach checkpoint dry_run",
         _Section(
             ["-o", "--output"],
@@ -287,10 +331,14 @@ def segment(**given: Any) -> None:
             multiple=True,
         ),
         click.Option(
+            ["--labels"], metavar="FILE", help="The districts of --areas: polygons, or a raster."
+        ),
+        _Section(
             ["--direction"],
             metavar="up|down",
             help="Alert only to changes of this sign.",
             type=click.Choice(["up", "down"]),
+            section="Choosing the changes",
         ),
         _Section(
             ["--bands"],
@@ -364,13 +412,13 @@ def status(**given: Any) -> int:
 @_json
 @_plot
 @_option("-o --output", "OUTPUT", f"Convert to {_FORMATS}.")
-@_direction
-@_band
-@_min_pixels
 @_tr
 @_option("--since", "DATE|last|start", "Of a watch: only the alerts since then.")
 @_overwrite
 @_storage
+@_choosing
+@_option("--labels", "FILE", "The districts of --areas: polygons, or a raster.")
+@_label_column
 def show(**given: Any) -> None:
     """Print, plot or convert a stored result."""
     from buhda_dask.cli.stored import show

@@ -1,19 +1,23 @@
 """`.buhda` on DataArrays and Datasets."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec
 
 import pandas as pd
 import xarray as xr
 
 from ._detect import Data, detect, detect_each, segment
-from ._errors import require
+from ._errors import InputError, require
 from ._monitor import monitor, update
 from .inputs.options import whole_number
+from .results.areas import areas_of
+from .results.changes import changes_of
+from .results.choice import Choice
 from .results.fitted import fitted
-from .results.largest import Choice, largest
+from .results.largest import largest
 from .results.patches import patches
+from .results.selecting import select, select_lazily
 from .results.view import View
 from .watch.alerts import as_changes, rows_since, table_of
 from .watch.dataset import is_watch
@@ -50,8 +54,8 @@ class DataArrayAccessor:
 class DatasetAccessor:
     """The four calls are for data, `update` and `alerts` for a watch, and the rest for results.
 
-    `table`, `largest`, `patches`, `plot`, `plot_map` and `plot_series` also take a watch, whose
-    changes are its confirmed alerts.
+    `select`, `table`, `changes`, `areas`, `largest`, `patches`, `plot`, `plot_map` and
+    `plot_series` also take a watch, whose changes are its confirmed alerts.
     """
 
     def __init__(self, data: xr.Dataset) -> None:
@@ -90,6 +94,121 @@ class DatasetAccessor:
         """
         watch = current(self._data)
         return table_of(watch, rows_since(watch, "last" if since is None else since))
+
+    def select(
+        self,
+        direction: Literal["up", "down"] | None = None,
+        *,
+        band: Hashable = None,
+        between: tuple[Any, Any] | None = None,
+        min_jump: float | None = None,
+        min_before: float | None = None,
+        min_strength: float | None = None,
+        form: str | Sequence[str] | None = None,
+        where: Any = None,
+        pick: Literal["largest", "first", "last"] | None = None,
+        min_pixels: int = 1,
+        within: int | None = None,
+    ) -> xr.Dataset:
+        """Keep only some of the changes. Every table, map, plot and file of the result follows.
+
+        Parameters
+        ----------
+        direction : "up" or "down", optional
+            Of the level. A change of the season's size alone has no direction.
+        band : label, optional
+            The one that direction, size and level refer to, in a result made with ``bands``.
+        between : (first, last), optional
+            Only changes that begin on these dates or between them. ``"2019"`` is the whole year.
+        min_jump : float, optional
+            The least size, without its sign, in the data's unit.
+        min_before : float, optional
+            The least level before the change, such as the NDVI of a forest.
+        min_strength : float, optional
+        form : "jump", "ramp", "dip" or "season", or a list of them, optional
+        where : mask or GeoDataFrame, optional
+            Only the series where it is true, or whose pixels' centres lie in the polygons.
+        pick : "largest", "first" or "last", optional
+            Of the changes that are left, keep one in each series.
+        min_pixels, within
+            Of those, keep the ones that lie in `patches` of at least so many pixels.
+
+        Returns
+        -------
+        xarray.Dataset
+            A result, whose `fitted` is still that of all the changes. A shared change stays in the
+            table if a series that took part in it is left, so choosing among the series of a lazy
+            result of `detect` reads its input. Of a watch, it holds the alerts as `detect_each`
+            holds changes, and cannot be updated.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> each = buhda_dask.simulate("forest").buhda.detect_each(season="year")
+        >>> loss = each.buhda.select("down", between=("2019", "2020"), min_jump=0.2)
+        >>> bool((loss.buhda.changes().jump <= -0.2).all())
+        True
+        """
+        choice = Choice(
+            direction=direction,
+            band=band,
+            between=between,
+            min_jump=min_jump,
+            min_before=min_before,
+            min_strength=min_strength,
+            form=form,
+            where=where,
+            pick=pick,
+            min_pixels=whole_number("min_pixels", min_pixels, 1),
+            within=None if within is None else whole_number("within", within, 0),
+        )
+        return select(self._changes(), choice).result
+
+    def changes(self) -> pd.DataFrame:
+        """One row for each change of each series.
+
+        The command's ``-o`` writes the same table a part at a time, to CSV or Parquet.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The series' names or coordinates, and the change's dates, ``form``, ``jump``,
+            ``level_before`` and ``strength``. A map with a CRS also has each pixel's ``hectares``.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> panel = buhda_dask.simulate(shape=(100, 3), changes=[30], size=9, share=1)
+        >>> panel.buhda.detect_each().buhda.changes().position.tolist()
+        [30, 30, 30]
+        """
+        return changes_of(self._changes())
+
+    def areas(self, by: Any = None, every: str | None = "year") -> pd.DataFrame:
+        """The pixels and hectares that changed, in each period and each district.
+
+        Parameters
+        ----------
+        by : GeoDataFrame, array of labels or a coordinate's name, optional
+            Polygons are named by their index, or else by their only column or the one called name.
+            A pixel belongs to the last polygon that holds its centre.
+        every : "year", "quarter", "month" or None
+            None gives one total over all dates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each label and period, with ``pixels`` and ``hectares``. A pixel counts once
+            in each period in which it changed. Without a CRS, the hectares are NaN.
+
+        Examples
+        --------
+        >>> import buhda_dask
+        >>> each = buhda_dask.simulate("forest").buhda.detect_each(season="year")
+        >>> list(each.buhda.select("down").buhda.areas())
+        ['year', 'pixels', 'hectares']
+        """
+        return areas_of(self._changes(), by, every)
 
     def table(self, *, series: int = 0) -> pd.DataFrame:
         """One row a change; for `detect_each`, one row a date, with the series that changed on it.
@@ -175,16 +294,15 @@ class DatasetAccessor:
         *,
         band: Hashable = None,
         between: tuple[Any, Any] | None = None,
+        pick: Literal["largest", "first", "last"] = "largest",
     ) -> xr.Dataset:
-        """Each series' largest change, or its largest in one direction.
+        """Each series' largest change, or its first or last.
 
         Parameters
         ----------
-        direction : "up" or "down", optional
-        band : label, optional
-            The one that size and direction refer to, in a result made with ``bands``.
-        between : (first, last), optional
-            Only changes that begin on these dates or between them. ``"2019"`` is the whole year.
+        direction, band, between
+            As for `select`.
+        pick : "largest", "first" or "last"
 
         Returns
         -------
@@ -199,7 +317,7 @@ class DatasetAccessor:
         >>> int(result.buhda.largest("up").position.max())
         30
         """
-        return largest(self._changes(), direction, band, between)
+        return largest(select_lazily(self._changes(), Choice(direction, band, between)), pick)
 
     def patches(
         self,
@@ -213,7 +331,7 @@ class DatasetAccessor:
         Parameters
         ----------
         direction, band
-            As for `largest`, which gives each pixel's change.
+            As for `select`. A patch is made of its pixels' largest changes in one year.
         min_pixels : int
             Leave out smaller patches.
         within : int, optional
@@ -224,8 +342,8 @@ class DatasetAccessor:
         Returns
         -------
         geopandas.GeoDataFrame
-            A row a patch: its median ``date``, ``pixels``, ``hectares``, and mean ``jump`` and
-            ``strength``.
+            A row a patch: its median ``date``, ``pixels``, ``hectares``, commonest ``form``, and
+            mean ``jump`` and ``strength``.
 
         Examples
         --------
@@ -234,13 +352,19 @@ class DatasetAccessor:
         >>> int(each.buhda.patches("down", min_pixels=5).pixels.min()) >= 5
         True
         """
-        choice = Choice(direction, band, whole_number("min_pixels", min_pixels, 1))
         return patches(
-            self._changes(), choice, None if within is None else whole_number("within", within, 0)
+            select_lazily(self._changes(), Choice(direction, band)),
+            min_pixels=whole_number("min_pixels", min_pixels, 1),
+            within=None if within is None else whole_number("within", within, 0),
         )
 
     def plot_series(
-        self, data: Data, *, series: int = 4, isel: dict[Hashable, int | slice] | None = None
+        self,
+        data: Data,
+        *,
+        series: int = 4,
+        isel: dict[Hashable, int | slice] | None = None,
+        sel: dict[Hashable, Any] | None = None,
     ) -> "list[Axes]":
         """Observations, with the fitted model drawn through them.
 
@@ -252,6 +376,8 @@ class DatasetAccessor:
             How many to show, of those that changed most. With bands, one series shows them all.
         isel : dict, optional
             One series to show in their place, as ``{"y": 10, "x": 20}``.
+        sel : dict, optional
+            The same by its label, or by the nearest coordinates.
 
         Returns
         -------
@@ -266,13 +392,16 @@ class DatasetAccessor:
         """
         view = self._view(None)
         count = whole_number("series", series, 1)
+        from .plots.series import indices_of, plot_series
+
+        if sel is not None and isel is not None:
+            raise InputError("give only one of sel and isel")
+        place: Any = isel if sel is None else indices_of(view, sel)
         if is_watch(self._data):
             from .plots.watched import plot_watched
 
-            return plot_watched(current(self._data), view, data, count, isel)
-        from .plots.series import plot_series
-
-        return plot_series(view, data, count, isel, None, Choice())
+            return plot_watched(current(self._data), view, data, count, place)
+        return plot_series(view, data, count, place, None)
 
     def plot(
         self,
@@ -355,7 +484,7 @@ class DatasetAccessor:
         from .plots.maps import outline, plot_map
 
         view = View(view.result.isel(isel)) if isel else view
-        ax = plot_map(view, change, ax, Choice(direction, band))
+        ax = plot_map(select_lazily(view, Choice(direction, band)), change, ax)
         if patches is not None:
             outline(patches, ax)
         return ax

@@ -13,13 +13,13 @@ from .inputs.options import Options
 from .inputs.request import make_request
 from .inputs.times import spelled
 from .pipeline.run import is_lazy, open_runner
-from .results.largest import Choice
+from .results.choice import Choice
 from .watch.arrivals import arrived, delivery_of, late_values, told_late
 from .watch.dataset import ALPHA, check_whole
 from .watch.grid import with_series_of
 from .watch.migration import current
 from .watch.receipts import dates_with_values
-from .watch.starting import check_direction, start_watch, tally_of
+from .watch.starting import start_watch, tally_of
 from .watch.timeline import are_far_ahead
 from .watch.updating import updated
 
@@ -84,7 +84,7 @@ def monitor(
         scratch=scratch,
     )
     request, choice = make_request(data, dim, options), Choice(direction, band)
-    check_direction(choice, request)
+    choice.check(request.band_names)
     with open_runner(is_lazy(request), progress) as runner:
         return start_watch(request, choice, tally_of(request, runner), runner)
 

@@ -43,13 +43,13 @@ def computed(log):
 @pytest.fixture
 def summarised(monkeypatch):
     """The number of series in each block that is summarised."""
-    widths, summarise = [], reading.summarise
+    widths, summarise = [], reading.summaries_of
 
-    def counting(block, recipe):
+    def counting(block, recipes):
         widths.append(len(block.indices))
-        return summarise(block, recipe)
+        return summarise(block, recipes)
 
-    monkeypatch.setattr(reading, "summarise", counting)
+    monkeypatch.setattr(reading, "summaries_of", counting)
     return widths
 
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import buhda_dask
 from buhda_dask import InputError, open_panel, open_result
 from buhda_dask.io.writers import write_file
-from buhda_dask.results.largest import Choice
+from buhda_dask.results.choice import Choice
 
 from .helpers import ROOT, noise
 

@@ -13,7 +13,8 @@ from .._errors import input_logger, redact
 from ..engine import interrupts
 from ..engine.progress import logger
 from ..inputs.times import spelled
-from ..io.writers import as_json, full_table
+from ..io.table_files import as_json
+from ..io.writers import full_table
 from ..results.view import TIMES, View
 
 _NOISY = ("distributed", "tornado", "asyncio", "rasterio", "nibabel")

@@ -22,14 +22,18 @@ from ..io.joining import FILE_NUMBER
 from ..io.opening import open_panel
 from ..io.places import Place, StorageOptions
 from ..io.subjects import files_by_label
-from ..io.writers import check_choice_suits
 from ..jobs.connect import Connection
 from ..jobs.job import Job, carry_out, claimed
 from ..jobs.submit import detach
 from ..pipeline.run import is_lazy, open_runner, plan_for
-from ..results.largest import Choice
 from . import console
-from .arguments import are_coordinates, picture_place, storage_options
+from .arguments import (
+    are_coordinates,
+    check_labels_are_used,
+    picture_place,
+    report_of,
+    storage_options,
+)
 
 OPENING = (
     *("var", "group", "transform", "sep", "decimal", "encoding", "date_format"),
@@ -50,6 +54,7 @@ class _Files:
     confounds: list[str]
     confound_names: tuple[str, ...]
     tile: tuple[str, ...]
+    label_column: str | None
     storage: StorageOptions
 
     def __call__(self) -> Request:
@@ -67,8 +72,10 @@ class _Files:
             read["mask"] = companions.read_mask(
                 files["mask"], panel, self.storage, self.opening["stack"]
             )
-        if "labels" in files:
-            read["by"] = companions.read_labels(files["labels"], panel, self.storage)
+        if "labels" in files and not options.each:
+            read["by"] = companions.read_labels(
+                files["labels"], panel, self.storage, self.label_column
+            )
         if options.runs and FILE_NUMBER in panel.encoding:
             numbers = choose_dim(panel, self.dim), panel.encoding[FILE_NUMBER]
             panel = panel.assign_coords(run=numbers)
@@ -158,7 +165,9 @@ def _job(given: dict[str, Any]) -> Job:
         raise InputError("give only one of --tile, --labels and --by")
     if given["confound"] and not given["confounds"]:
         raise InputError("--confound names a column of --confounds FILE: give that too")
-    files = ("mask", "labels")
+    if given.get("each"):
+        check_labels_are_used(given)
+    files = ("mask", "labels", "where")
     extra = {name: Place.of(given[name], storage) for name in files if given[name]}
     names = {option.name for option in fields(Options)} - {*files, "confounds"}
     options = {name: given[name] for name in names if given.get(name) is not None}
@@ -191,6 +200,7 @@ def _job(given: dict[str, Any]) -> Job:
         [place.url for place in confounds],
         tuple(name for text in given["confound"] for name in text.split(",")),
         given["tile"],
+        given["label_column"],
         storage,
     )
     protected = [*extra.values(), *(Place(options[n]) for n in options.keys() & {"checkpoint"})]
@@ -200,11 +210,9 @@ def _job(given: dict[str, Any]) -> Job:
         except InputError:  # reported once the job is on record
             protected.append(place)
     output = given["output"] and Place.of(given["output"], storage)
-    choice = Choice(given["direction"], given["band"], given["min_pixels"], given["tr"])
-    if not output:
-        check_choice_suits(choice, None)
+    report = report_of(given, storage)
     plot = picture_place(given["plot"], storage)
-    return Job(opener, tuple(protected), output, plot, given["overwrite"], storage, choice)
+    return Job(opener, tuple(protected), output, plot, given["overwrite"], storage, report)
 
 
 def detect(**given: Any) -> None:
@@ -229,5 +237,5 @@ def detect(**given: Any) -> None:
                 detach(job, request, claim, client, keep=True)
                 print(f"started: follow it with buhda status {job.output}", file=sys.stderr)
             else:
-                report = partial(console.print_result, as_object=given["as_json"])
-                carry_out(job, request, claim, client, report)
+                show = partial(console.print_result, as_object=given["as_json"])
+                carry_out(job, request, claim, client, show)

@@ -10,14 +10,13 @@ import pandas as pd
 from .._errors import InputError, counted
 from ..io.finding import find_files, is_path
 from ..io.places import Place
-from ..io.writers import as_json, check_choice_suits, output_kind
-from ..jobs.alert_files import AlertFile
+from ..io.table_files import as_json
+from ..jobs.alert_files import AlertFiles
 from ..jobs.connect import Connection
 from ..jobs.nightly import Night, keep_watch
-from ..results.largest import Choice
 from ..watch.nights import Asked
 from . import console
-from .arguments import storage_options
+from .arguments import check_labels_are_used, report_of, storage_options
 from .detect import OPENING
 
 _WATCHING = ("season", "bands", "band", "mask", "confounds", "direction", "alpha", "seed")
@@ -40,9 +39,13 @@ def monitor(**given: Any) -> None:
         quality = {place.url for place in find_files(opening["qa"], storage)}
         inputs = [place for place in inputs if place.url not in quality] or inputs
     output = Place.of(given["output"], storage) if given["output"] else None
-    choice = Choice(min_pixels=given["min_pixels"])
-    check_choice_suits(choice, output_kind(output) if output else None)
-    if given["since"] and output is None:
+    check_labels_are_used(given)
+    # The watch's own direction and band are in its state. A limit on a size refers to that band.
+    has_limit = given["min_jump"] is not None or given["min_before"] is not None
+    report = report_of(
+        given | {"direction": None, "band": given["band"] if has_limit else None}, storage
+    )
+    if given["since"] and output is None and report.areas is None:
         raise InputError("--since chooses what -o holds: give that too")
     if given["confound"] and not given["confounds"]:
         raise InputError("--confound names a column of --confounds FILE: give that too")
@@ -55,7 +58,7 @@ def monitor(**given: Any) -> None:
     night = Night(
         inputs=inputs,
         state=Place.of(given["state"], storage),
-        output=AlertFile(output, given["since"], choice) if output else None,
+        outputs=AlertFiles(output, given["since"], report),
         opening=opening,
         asked=asked,
         rebuild=given["rebuild"],

@@ -13,7 +13,9 @@ import xarray as xr
 from .._errors import InputError, listed
 from ..engine.grid import Cut, Grid
 from ..engine.source import Array, without_mask
+from ..geo.polygons import Labels, are_polygons, burn
 from ..model.own_confounds import OwnConfounds
+from .attributes import grid_attributes
 from .columns import column_names
 from .images import is_image, on_grid_of
 from .options import is_number, whole_number
@@ -122,14 +124,29 @@ def _matched(value: xr.DataArray, panel: Panel, dim: Hashable, option: str) -> x
     return value
 
 
+def _burnt(polygons: Any, panel: Panel, option: str) -> Labels:
+    labels = burn(polygons, panel.array[0], grid_attributes(panel.array), option)
+    codes = labels.codes if panel.array.chunks else labels.codes.compute()
+    return labels._replace(codes=_laid_out(codes, panel, option))
+
+
+def booleans_of(value: Any, panel: Panel, option: str) -> Array:
+    """Lay out a mask, or mark the pixels whose centres lie in some polygons."""
+    if are_polygons(value):
+        unnamed = value.geometry.reset_index(drop=True)
+        return _burnt(unnamed, panel, option).codes >= 0  # type: ignore[no-any-return]
+    laid = _laid_out(value, panel, option)
+    if laid.dtype.kind == "b":
+        return laid
+    if laid.dtype.kind not in "iuf" or ((laid != 0) & (laid != 1) & (laid == laid)).any():
+        raise InputError(f"{option} must be boolean, or 0 and 1: compare it first, as in mask > 0")
+    return laid == 1  # type: ignore[no-any-return]
+
+
 def mask_of(mask: Any, panel: Panel) -> Array | None:
     if mask is None:
         return None
-    laid = _laid_out(mask, panel, "mask")
-    if laid.dtype.kind != "b":
-        if laid.dtype.kind not in "iuf" or ((laid != 0) & (laid != 1) & (laid == laid)).any():
-            raise InputError("mask must be boolean, or 0 and 1: compare it first, as in mask > 0")
-        laid = laid == 1
+    laid = booleans_of(mask, panel, "mask")
     if not laid.any():
         raise InputError("there are no series: mask is False everywhere; True marks those to use")
     return laid
@@ -201,19 +218,29 @@ def groups_of(by: Any, panel: Panel) -> Groups | None:
         return _tiles(by, panel)
     if is_number(by):
         raise InputError(f'by takes an array of labels, or tiles such as {{"y": {by}, "x": {by}}}')
-    labels = _laid_out(by, panel, "by")
-    varies = [axis for axis, size in enumerate(labels.shape) if size > 1]
-    if isinstance(labels, da.Array) and len(varies) > 1:
-        names = _names(labels.map_blocks(_block_names, dtype=labels.dtype).to_delayed().ravel())
-        codes = labels.map_blocks(_codes, names, dtype=np.int32)
-    else:
-        names = _names([np.asarray(labels)])
-        codes = _codes(np.asarray(labels), names)
+    _, names, codes = labels_of(by, panel)
+    varies = [axis for axis, size in enumerate(codes.shape) if size > 1]
     if len(varies) != 1:
         return Groups(names, codes)
     cuts = [Cut.into_tiles(size, size) for size in panel.values.shape[1:]]
-    cuts[varies[0]] = Cut.by_codes(codes.ravel(), len(names))
+    cuts[varies[0]] = Cut.by_codes(np.ravel(np.asarray(codes)), len(names))
     return Groups(names, grid=tuple(cuts))
+
+
+def labels_of(by: Any, panel: Panel) -> Labels:
+    """Return the names in an array of labels or in polygons, and each series' code among them."""
+    if are_polygons(by):
+        return _burnt(by, panel, "by")
+    if isinstance(by, Mapping) or is_number(by):
+        raise InputError("by takes polygons, an array of labels, or a coordinate's name here")
+    name = by.name if isinstance(by, xr.DataArray | pd.Series) else None
+    title = str(by if isinstance(by, str) else name or "group")
+    labels = _laid_out(by, panel, "by")
+    if isinstance(labels, da.Array) and sum(size > 1 for size in labels.shape) > 1:
+        names = _names(labels.map_blocks(_block_names, dtype=labels.dtype).to_delayed().ravel())
+        return Labels(title, names, labels.map_blocks(_codes, names, dtype=np.int32))
+    names = _names([np.asarray(labels)])
+    return Labels(title, names, _codes(np.asarray(labels), names))
 
 
 def _block_names(labels: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import glob
 import operator
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,8 @@ from .tables.cells import read_cells
 from .tables.dates import parse_dates
 from .tables.kinds import column_kinds
 from .tables.numbers import parse_numbers
+
+_POLYGONS = (".gpkg", ".geojson", ".shp", ".fgb", ".zip")
 
 
 def _one_file(path: str, storage_options: StorageOptions) -> Place:
@@ -85,7 +88,7 @@ def _by_name(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
 
 def read_mask(
     path: str, panel: xr.DataArray, options: StorageOptions, stack: str | None = None
-) -> xr.DataArray | pd.Series:
+) -> Any:
     """Several files are matched to the labels along `stack`. A series must be in all of its own."""
     places = find_files(path, options)
     groups = stack and len(places) > 1 and files_by_label(places, list(panel[stack].values))
@@ -99,7 +102,11 @@ def read_mask(
     return xr.concat(masks, panel[stack], coords="minimal", compat="override", join="override")
 
 
-def _mask_in(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
+def _mask_in(place: Place, panel: xr.DataArray) -> Any:
+    if place.suffix in _POLYGONS:
+        from .vectors import read_polygons
+
+        return read_polygons(place).geometry
     values = _per_series(place, panel)
     if values.dtype.kind not in "biuf":
         raise InputError(f"{place} is no mask: it must hold 0 for the series to leave out")
@@ -107,9 +114,16 @@ def _mask_in(place: Place, panel: xr.DataArray) -> xr.DataArray | pd.Series:
 
 
 def read_labels(
-    path: str, panel: xr.DataArray, options: StorageOptions
-) -> xr.DataArray | pd.Series:
+    path: str, panel: xr.DataArray, options: StorageOptions, column: str | None = None
+) -> Any:
+    """Return an array of labels, or polygons that are named by their `column`."""
     place = _one_file(path, options)
+    if place.suffix in _POLYGONS:
+        from .vectors import named_polygons
+
+        return named_polygons(place, column)
+    if column is not None:
+        raise InputError(f"--label-column is for polygons ({listed(_POLYGONS)}), not for {place}")
     labels = _per_series(place, panel)
     # An atlas has no other way to mark its background.
     return labels.where(labels != 0) if kind_of(place) in ("nifti", "gifti") else labels

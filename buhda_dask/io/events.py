@@ -31,7 +31,7 @@ def events_of(view: View, tr: float | None) -> pd.DataFrame:
     result = view.result
     seconds = step_seconds(result[result.attrs["time_coordinate"]], result.attrs, tr)
     joins = view.joins
-    edges = np.union1d(view.edges, joins)
+    edges = np.union1d([0, *result["position"].values, len(view.labels)], joins).astype(int)
     runs = joins.searchsorted(edges[:-1], side="right")
     states = view.states_at(edges[:-1])
     names = (

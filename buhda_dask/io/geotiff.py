@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .._errors import BrokenOutputError, require
-from ..results.georeference import placement, plane_of
+from ..geo.georeference import placement, plane_of
 from ..results.view import View
 
 rasterio = require("rasterio", "geotiff")

@@ -11,8 +11,8 @@ import xarray as xr
 
 from .._errors import InputError, MissingFileError, describe, listed
 from ..forms import jump
+from ..geo.georeference import in_input_order
 from ..results.assemble import FORMAT, MEANINGS, STATE_FORMAT, TEXT, form_flags, with_date_encoding
-from ..results.georeference import in_input_order
 from ..results.view import UNCUT_SIZES, View, uncut_attributes
 from .completeness import arrays_with_missing_chunks, has_manifest, is_consistent
 from .finding import is_zarr
@@ -22,10 +22,22 @@ from .stores import open_dataset
 INCOMPLETE = "buhda_incomplete"  # stands in for `buhda_format` until the last chunk is written
 
 _LOADED_VALUES = 2**16  # of a watch's variables that are no maps
-_PARTIAL = (".csv", ".json", ".tsv", ".tif", ".tiff", ".nii", ".nii.gz", ".gpkg", ".geojson")
+_PARTIAL = (
+    ".csv",
+    ".json",
+    ".parquet",
+    ".tsv",
+    ".tif",
+    ".tiff",
+    ".nii",
+    ".nii.gz",
+    ".gpkg",
+    ".geojson",
+)
 _REQUIRED = ("position", "time_before", "time_after", "jump", "scale", "status")
 _SHARED = ("l2", "linf", "kind", "segment_start", "changed", "segment_mean")
-_EACH = ("strength", "slope_after", "initial_level", "initial_slope", "changes_found")
+_EACH = ("strength", "changes_found")
+_OF_A_FIT = ("slope_after", "initial_level", "initial_slope")  # which a selection may lack
 
 
 def open_result(
@@ -64,7 +76,7 @@ def open_result(
         result.close()
         raise
     for name, variable in result.variables.items():
-        if name in result.data_vars and not _is_map(result, name):
+        if (name in result.data_vars or variable.ndim > 1) and not _is_map(result, name):
             variable.load()
         if variable.dtype.kind in "UT" and name not in result.indexes:
             variable.data = variable.values.astype(TEXT)
@@ -153,7 +165,8 @@ def _check_format(result: xr.Dataset, place: Place, attrs: dict[Any, Any]) -> No
             f"{place} has format {version}, newer than this version reads ({FORMAT}): "
             "upgrade buhda-dask"
         )
-    for name in _REQUIRED + (_EACH if "each" in attrs else _SHARED):
+    of_each = _EACH if "selected" in attrs else _EACH + _OF_A_FIT
+    for name in _REQUIRED + (of_each if "each" in attrs else _SHARED):
         if name not in result:
             raise InputError(f"{place} is incomplete, as it lacks {name!r}: write it again")
 

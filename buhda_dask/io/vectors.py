@@ -1,4 +1,4 @@
-"""Patches as GeoPackage and GeoJSON."""
+"""Polygons in files: districts and masks are read, and patches are written."""
 
 import warnings
 from collections import Counter
@@ -6,11 +6,41 @@ from typing import Any
 
 import xarray as xr
 
-from .._errors import BrokenOutputError, InputError, require
-from ..results.georeference import placement
-from ..results.patches import plane_for_patches
+from .._errors import BrokenOutputError, InputError, describe, listed, require
+from ..geo.georeference import placement
+from ..geo.polygons import name_column
+from ..results.contiguity import plane_for_patches
+from .places import Place
 
 geopandas = require("geopandas", "patches")
+
+
+def read_polygons(place: Place) -> Any:
+    try:
+        source = place.url if place.is_local else place.read()
+        layers = geopandas.list_layers(source).dropna()["name"]
+        frame = geopandas.read_file(source, layer=layers.iloc[0])
+    except Exception as error:
+        raise InputError(f"cannot read polygons from {place}: {describe(error)}") from error
+    if len(layers) > 1:
+        raise InputError(
+            f"{place} has the layers {listed(layers)}: save the one that is meant alone"
+        )
+    return frame
+
+
+def named_polygons(place: Place, column: str | None) -> Any:
+    """Return the polygons, indexed by `column`. It may be left out if no other could be meant."""
+    frame = read_polygons(place)
+    columns = list(frame.columns.drop(frame.geometry.name))
+    if column is None and (name_column(frame) is not None or not columns):
+        return frame
+    if column not in columns:
+        raise InputError(
+            f"say which column of {place} names its polygons: --label-column is one of "
+            f"{listed(columns) or 'none'}"
+        )
+    return frame.set_index(column)
 
 
 def check_writable(kind: str, image: xr.DataArray, attrs: dict[Any, Any]) -> None:

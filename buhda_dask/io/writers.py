@@ -1,10 +1,7 @@
 """A result in each output format."""
 
-import json
-import math
 import re
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,25 +11,29 @@ import zarr
 
 from .._errors import BrokenOutputError, InputError, listed, require
 from ..engine.pool import Runner
+from ..geo.georeference import as_stored
+from ..inputs.attributes import grid_attributes
 from ..inputs.panel import Panel
 from ..inputs.request import Request
-from ..results.assemble import grid_attributes
+from ..results.changes import change_tables
+from ..results.choice import Choice
 from ..results.conventions import as_cf
-from ..results.georeference import as_stored
-from ..results.largest import Choice, check_band, largest_planes
-from ..results.patches import patches, plane_for_patches
+from ..results.largest import largest_planes
+from ..results.patches import patches
 from ..results.view import View
 from .completeness import MANIFEST, arrays_with_missing_chunks
 from .events import as_tsv, events_of, step_seconds
 from .places import Place
 from .stored_results import INCOMPLETE
 from .stores import open_dataset
+from .table_files import TABLES, plain, write_table, write_text
 
 KINDS = {
     ".zarr": "zarr",
     ".nc": "netcdf",
     ".csv": "csv",
     ".json": "json",
+    ".parquet": "parquet",
     ".tsv": "events",
     ".tif": "geotiff",
     ".tiff": "geotiff",
@@ -45,9 +46,7 @@ PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 _ALL = Choice()
 _VECTORS = ("geopackage", "geojson")
-_MAPS = ("geotiff", "nifti", *_VECTORS)
 _NAMED_SERIES = 3
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def output_kind(place: Place) -> str:
@@ -59,8 +58,10 @@ def output_kind(place: Place) -> str:
 def check_suits(kind: str, source: Panel | View) -> None:
     if kind == "netcdf":
         require("netCDF4", "netcdf")
+    elif kind == "parquet":
+        require("pyarrow", "parquet")
     elif kind == "geotiff":
-        from ..results.georeference import placement
+        from ..geo.georeference import placement
 
         placement(*_grid_of(source))
     elif kind in _VECTORS:
@@ -80,23 +81,12 @@ def _grid_of(source: Panel | View) -> tuple[xr.DataArray, dict[Any, Any]]:
     return source.result["status"], source.result.attrs
 
 
-def check_choice_suits(choice: Choice, kind: str | None) -> None:
+def check_choice(choice: Choice, kind: str | None, source: Request | View) -> None:
+    """Refuse a choice that an output of that kind could not show."""
     if choice.tr is not None and kind != "events":
         raise InputError("--tr gives the seconds a step of BIDS events: give -o with .tsv")
-    for name in ("direction", "band", "min_pixels"):
-        if getattr(choice, name) != getattr(_ALL, name) and kind not in _MAPS:
-            raise InputError(
-                f"--{name.replace('_', '-')} chooses what a map shows: give -o with .tif, .nii.gz, "
-                ".gpkg or .geojson"
-            )
-
-
-def check_choice(choice: Choice, kind: str, source: Request | View) -> None:
-    check_band(choice, source.band_names)
-    if choice.min_pixels > 1:
-        plane_for_patches(_grid_of(source.panel if isinstance(source, Request) else source)[0])
     is_each = source.options.each if isinstance(source, Request) else source.is_each
-    if kind == "nifti" and companion_names(kind, source) and (is_each or choice != _ALL):
+    if kind == "nifti" and companion_names(kind, source) and (is_each or choice.is_by_series):
         raise InputError("a map of dates has no mean over the stacked inputs: write zarr or NetCDF")
     if kind != "events":
         return
@@ -134,43 +124,6 @@ def full_table(view: View) -> pd.DataFrame:
     return view.table(_NAMED_SERIES if view.has_named_series else 0)
 
 
-def as_csv(table: pd.DataFrame) -> str:
-    def as_text(cell: Any) -> Any:
-        # The apostrophe keeps a spreadsheet from running a name as a formula.
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-    text = {
-        name: column.map({cell: as_text(cell) for cell in column.unique()})
-        for name, column in table.items()
-        if column.dtype.kind == "O"
-    }
-    table = table.assign(**text).rename(columns=as_text)
-    # Python's writer quotes a carriage return only if lines end in one.
-    has_returns = any("\r" in str(cell) for cells in (table, *text.values()) for cell in set(cells))
-    return str(table.to_csv(index=False, lineterminator="\r\n" if has_returns else "\n"))
-
-
-def as_json(table: pd.DataFrame, attrs: dict[Any, Any], rows: str = "changes") -> str:
-    document = {rows: table.to_dict("records"), "attributes": attrs}
-    return json.dumps(_plain(document), indent=1, allow_nan=False) + "\n"
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is pd.NaT:
-        return None
-    if hasattr(value, "isoformat"):
-        return value.isoformat()
-    return value if isinstance(value, str | int | None) else str(value)
-
-
 def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:
     """The workers write the maps; the store is marked complete last."""
     result = as_stored(result)
@@ -189,14 +142,14 @@ def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:
         if arrays_with_missing_chunks(place):
             raise BrokenOutputError
         kept = {key: value for key, value in group.attrs.items() if key != INCOMPLETE}
-        group.attrs.put(kept | _plain(result.attrs))
+        group.attrs.put(kept | plain(result.attrs))
         zarr.consolidate_metadata(group.store)
 
 
 def _planes(view: View, choice: Choice) -> xr.DataArray:
     """What a raster holds, along `plane`: each series' largest change, or the jump at each."""
-    if view.is_each or choice != _ALL:
-        return largest_planes(view, choice)
+    if view.is_each or choice.is_by_series:
+        return largest_planes(view)
     jump = view.result["jump"].astype(np.float32)
     if view.is_grouped:
         names = [f"jump at change {k} of each group" for k in range(len(jump))]
@@ -205,15 +158,11 @@ def _planes(view: View, choice: Choice) -> xr.DataArray:
     return jump.rename({view.row_dim: "plane"}).assign_coords(plane=names)
 
 
-def _as_text(view: View, kind: str, choice: Choice) -> str:
-    if kind == "events":
-        return as_tsv(events_of(view, choice.tr))
-    table = full_table(view)
-    return as_csv(table) if kind == "csv" else as_json(table, view.result.attrs)
-
-
 def write_file(result: xr.Dataset, kind: str, path: str, choice: Choice = _ALL) -> None:
-    """In this process, since these formats have one writer. Each reads its file back."""
+    """Write a result from which the `choice` has been selected, and read the file back.
+
+    It is done in this process, since these formats have one writer.
+    """
     view = View(result)
     if kind == "netcdf":
         from .netcdf import write_netcdf
@@ -237,19 +186,17 @@ def write_file(result: xr.Dataset, kind: str, path: str, choice: Choice = _ALL) 
     elif kind in _VECTORS:
         from .vectors import write_patches
 
-        write_patches(patches(view, choice, None), kind, path)
+        write_patches(patches(view, choice.min_pixels, choice.within), kind, path)
+    elif kind in TABLES:
+        is_by_series = view.is_each or choice.is_by_series
+        parts = change_tables(view) if is_by_series else [full_table(view)]
+        write_table(parts, kind, path, result.attrs)
     else:
+        events = events_of(view, choice.tr)
         for number, name in enumerate(companion_names(kind, view), 1):
-            events = events_of(view, choice.tr).query(f"run == {number}").drop(columns="run")
-            write_text(as_tsv(events), companion_path(path, name))
-        write_text(_as_text(view, kind, choice), path)
-
-
-def write_text(text: str, path: str) -> None:
-    """Write it, and read it back."""
-    Path(path).write_bytes(text.encode())
-    if Path(path).read_bytes() != text.encode():
-        raise BrokenOutputError
+            own = events.query(f"run == {number}").drop(columns="run")
+            write_text([as_tsv(own)], companion_path(path, name))
+        write_text([as_tsv(events)], path)
 
 
 def companion_names(kind: str, source: Request | View) -> list[str]:

@@ -14,12 +14,12 @@ from .._errors import InputError, require
 from ..engine.pool import Runner
 from ..inputs.request import Request
 from ..io.places import Place, StorageOptions
-from ..io.writers import check_choice, check_choice_suits, check_suits, output_kind
+from ..io.writers import check_choice, check_suits, output_kind
 from ..pipeline.run import is_lazy, open_runner, run
-from ..results.largest import Choice
 from ..results.view import View
 from .checkpoint import open_checkpoint
-from .output import SMALL_RESULT, Staging, check_companions, check_target, in_memory
+from .output import SMALL_RESULT, Staging, check_companions, check_target, in_memory, staging_for
+from .reporting import Report
 from .status import Claim
 
 
@@ -31,22 +31,26 @@ class Job:
     plot: Place | None = None
     overwrite: bool = False
     storage_options: StorageOptions = None
-    choice: Choice = field(default_factory=Choice)  # of the changes that a map shows
+    report: Report = field(default_factory=Report)
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def check_targets(self) -> None:
         if self.output is not None:
-            check_choice_suits(self.choice, output_kind(self.output))
+            output_kind(self.output)
             check_target(self.output, self.inputs, self.overwrite)
+        if self.report.areas is not None:
+            outputs = [] if self.output is None else [self.output]
+            check_target(self.report.areas, [*self.inputs, *outputs], self.overwrite)
         if self.plot is not None:
             require("matplotlib", "plot")
             check_target(self.plot, self.inputs, overwrite=True)
 
     def checked_request(self) -> Request:
         request = self.make_request()
+        self.report.check(request.panel, request.band_names)
+        check_choice(self.report.choice, output_kind(self.output) if self.output else None, request)
         if self.output is not None:
             check_suits(output_kind(self.output), request.panel)
-            check_choice(self.choice, output_kind(self.output), request)
             check_companions(self.output, request, self.inputs, self.overwrite)
         return request
 
@@ -70,14 +74,12 @@ def carry_out(
     request: Request,
     claim: Claim | None,
     client: Client | None,
-    report: Callable[[xr.Dataset], Any] | None = None,
+    show: Callable[[xr.Dataset], Any] | None = None,
 ) -> xr.Dataset:
     with contextlib.ExitStack() as stack:
         staging = None
         if claim is not None:
-            staging = stack.enter_context(
-                contextlib.closing(Staging(claim.output, claim, job.choice))
-            )
+            staging = stack.enter_context(contextlib.closing(Staging(claim.output, claim)))
         with open_runner(is_lazy(request), request.options.progress, client) as runner:
             if claim is not None and staging is not None:
                 claim.progress = runner.progress
@@ -86,20 +88,42 @@ def carry_out(
             result = run(
                 request, runner, partial(open_checkpoint, request, job.storage_options), stack
             )
-            stored = result if staging is None else staging.store(result, runner)
-            if report is not None or job.plot is not None:
+            stored = write_outputs(result, job.report, staging, runner, stack)
+            if show is not None or job.plot is not None:
                 stored = _ready_to_show(stored, job, runner)
         try:
-            if report is not None:
-                report(stored)
+            if show is not None:
+                show(stored)
             if job.plot is not None:
                 from ..plots.summary import save_summary
 
-                save_summary(View(stored), _plotted_data(request), job.plot, job.choice)
+                save_summary(View(stored), _plotted_data(request), job.plot, job.report.choice)
         finally:  # the output is done, even if it cannot be shown
             stack.close()
             if claim is not None:
                 claim.release()
+    return result
+
+
+def write_outputs(
+    result: xr.Dataset,
+    report: Report,
+    staging: Staging | None,
+    runner: Runner,
+    stack: contextlib.ExitStack,
+) -> xr.Dataset:
+    """Write the output, if `staging` is given, and the areas. Return the chosen changes."""
+    of_areas = report.areas and stack.enter_context(staging_for(report.areas))
+    if staging is not None:
+        result = staging.store(result, runner, report)
+    else:
+        if of_areas:
+            result = of_areas.keep(result, runner)
+        elif report.selects and result.nbytes <= SMALL_RESULT:
+            result = in_memory(result, runner)
+        result = report.select(View(result)).result
+    if of_areas:
+        of_areas.store_file(partial(report.write_areas, View(result)))
     return result
 
 

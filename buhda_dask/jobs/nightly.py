@@ -21,13 +21,12 @@ from ..io.opening import Opener
 from ..io.places import Place
 from ..io.stored_results import open_result
 from ..pipeline.run import open_runner
-from ..results.largest import Choice
-from ..watch.alerts import first_step_from, rows_since, table_of
+from ..watch.alerts import rows_since, table_of
 from ..watch.dataset import check_whole, is_watch
 from ..watch.intake import Intake
 from ..watch.migration import current
 from ..watch.nights import Asked, check_mask, first_night, later_night, rebuilt
-from .alert_files import AlertFile
+from .alert_files import AlertFiles
 from .output import Staging, check_target
 from .status import Claim
 
@@ -39,7 +38,7 @@ _MOST_NAMED = 10  # of the files that were set aside
 class Night:
     inputs: list[Place]
     state: Place
-    output: AlertFile | None
+    outputs: AlertFiles
     opening: dict[str, Any]  # for `open_panel`
     asked: Asked
     rebuild: bool
@@ -49,8 +48,7 @@ class Night:
     def check_targets(self) -> None:
         if self.state.suffix != ".zarr":
             raise InputError(f"the state is a zarr store: end the name of {self.state} in .zarr")
-        if self.output is not None and self.output.kind:
-            check_target(self.output.place, [*self.inputs, self.state], overwrite=True)
+        self.outputs.check_targets([*self.inputs, self.state], overwrite=True)
         check_target(self.state, self.inputs, overwrite=True)
 
 
@@ -62,7 +60,7 @@ def keep_watch(
     """`report` is given the run's alerts, or None if nothing is new."""
     with Claim(night.state, uuid.uuid4().hex) as claim, contextlib.ExitStack() as stack:
         # This also mends a state whose replacing was cut short.
-        staging = stack.enter_context(contextlib.closing(Staging(night.state, claim, Choice())))
+        staging = stack.enter_context(contextlib.closing(Staging(night.state, claim)))
         watch = _stored(night)
         _check_output(night, watch)
         opener = Opener(
@@ -89,13 +87,12 @@ def keep_watch(
                 after = later_night(watch, intake, opened, night.asked, runner)
         if after is not None:
             staged = staging.stage(intake.on_record(after), runner)
-            if night.output is not None:
-                night.output.write(staged, True, claim.check)
-            report(table_of(staged, rows_since(staged, "last")))
+            night.outputs.write(staged, True, claim.check)
+            report(table_of(staged, night.outputs.chosen(staged, rows_since(staged, "last"))))
             staging.commit()
         elif watch is not None:
-            if night.output is not None and (night.overwrite or not night.output.place.exists()):
-                night.output.write(watch, False, claim.check)
+            if night.overwrite or not all(place.exists() for place in night.outputs.places):
+                night.outputs.write(watch, False, claim.check)
             report(None)
     claim.release()
     if intake.set_aside:
@@ -109,12 +106,10 @@ def _told(set_aside: list[str]) -> str:
 
 
 def _check_output(night: Night, watch: xr.Dataset | None) -> None:
-    if night.output is not None and not night.overwrite:
-        night.output.check_is_ours(watch)
-    if night.output is not None and watch is not None:
-        night.output.check_suits(watch)
-        if night.output.since not in (None, "last", "start"):
-            first_step_from(watch, night.output.since)
+    if not night.overwrite:
+        night.outputs.check_are_ours(watch)
+    if watch is not None:
+        night.outputs.check_suits(watch)
 
 
 def _stored(night: Night) -> xr.Dataset | None:

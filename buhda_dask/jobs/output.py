@@ -18,10 +18,11 @@ from ..engine.pool import Runner
 from ..inputs.request import Request
 from ..io.places import Place, sync_entry
 from ..io.stored_results import INCOMPLETE, open_stored, root_attributes
+from ..io.table_files import TABLES
 from ..io.writers import companion_names, companion_path, output_kind, write_file, write_zarr
 from ..results.assemble import with_date_encoding
-from ..results.largest import Choice
 from ..results.view import View
+from .reporting import Report
 from .status import Claim
 
 SMALL_RESULT = 2**26  # bytes that the driver takes into memory
@@ -104,10 +105,10 @@ def _probe(staging: Place) -> None:
 class Staging:
     """The folder `OUTPUT.partial`. Close it when the result has been used."""
 
-    def __init__(self, output: Place, claim: Claim, choice: Choice) -> None:
+    def __init__(self, output: Place, claim: Claim) -> None:
         if output.is_local:  # the link stays, and what it points to is replaced
             output = Place(os.path.realpath(output.url))
-        self._output, self._claim, self._choice = output, claim, choice
+        self._output, self._claim = output, claim
         self._kind, self._root = output_kind(claim.output), output.beside(".partial")
         self._own = self._root / claim.attempt
         with self._naming_errors(InputError):
@@ -127,29 +128,33 @@ class Staging:
         except Exception as error:
             raise kind(f"cannot write {self._output}: {describe(error)}") from error
 
-    def store(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
-        """Write the result, and return it in a form that needs no further read of the input."""
-        staged, view = self._own / "result.zarr", View(result)
-        is_table = self._kind in ("csv", "json", "events") and not (
-            view.has_named_series or view.is_each
-        )
+    def store(self, result: xr.Dataset, runner: Runner, report: Report) -> xr.Dataset:
+        """Write the chosen changes, and return them in a form that needs no read of the input."""
+        view = View(result)
+        needs_maps = view.has_named_series or view.is_each or report.choice.is_by_series
+        is_table = self._kind in (*TABLES, "events") and not needs_maps
+        is_kept = report.selects or not (is_table or self._kind == "zarr")
         with self._naming_errors():
+            result = report.select(View(self.keep(result, runner))).result if is_kept else result
             if self._kind == "zarr":
-                self._write_store(result, staged, runner)
+                self._write_store(result, self._own / "result.zarr", runner)
                 self.commit()
                 return _reopened(self._output)
-            if result.nbytes <= SMALL_RESULT and not is_table:
-                result = in_memory(result, runner)
-            elif not is_table:
-                runner.on_every_worker(partial(_probe, self._own))
-                self._write_store(result, staged, runner)
-                result = open_stored(staged, "zarr", cache=False).drop_encoding()
-                result = with_date_encoding(result, result)
             self.store_file(
-                lambda path: write_file(result, self._kind, path, self._choice),
+                lambda path: write_file(result, self._kind, path, report.choice),
                 companion_names(self._kind, view),
             )
-        return result if result.nbytes <= SMALL_RESULT or is_table else _reopened(staged)
+        return result
+
+    def keep(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
+        """Compute a result once: into memory if it is small, or else into a store here."""
+        with self._naming_errors():
+            if result.nbytes <= SMALL_RESULT:
+                return in_memory(result, runner)
+            runner.on_every_worker(partial(_probe, self._own))
+            self._write_store(result, self._own / "kept.zarr", runner)
+            result = _reopened(self._own / "kept.zarr").drop_encoding()
+            return with_date_encoding(result, result)
 
     def stage(self, result: xr.Dataset, runner: Runner) -> xr.Dataset:
         """Write a zarr store beside the output, and open it. `commit` moves it in."""
@@ -252,6 +257,17 @@ class Staging:
         with contextlib.suppress(Exception):  # the next run tidies up
             if self._claim.is_held():
                 self._clear()
+
+
+@contextlib.contextmanager
+def staging_for(output: Place) -> Iterator[Staging]:
+    """Claim an output, and tidy up when it has been written."""
+    with (
+        Claim(output, uuid.uuid4().hex) as claim,
+        contextlib.closing(Staging(output, claim)) as staging,
+    ):
+        yield staging
+    claim.release()
 
 
 def _reopened(store: Place) -> xr.Dataset:

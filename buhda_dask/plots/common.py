@@ -130,3 +130,12 @@ def mark_states(ax: Axes, view: View, time: TimeAxis) -> bool:
                 left + width / 2, 1.027, state, transform=place, ha="center", va="center", size=7
             )
     return True
+
+
+def kind_of_change(view: View) -> str:
+    """Return "change", or what `select` has left, as "fall in nbr"."""
+    what = {"up": "rise", "down": "fall"}.get(
+        view.result.attrs.get("selected_direction", ""), "change"
+    )
+    band = view.chosen_band(None)
+    return what if band is None else f"{what} in {literal(band)}"

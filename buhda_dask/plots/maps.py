@@ -14,9 +14,9 @@ from matplotlib.patches import Patch
 from .._errors import InputError
 from ..inputs.times import spelled
 from ..model.usable import is_used
-from ..results.largest import Choice, band_index, largest
+from ..results.largest import largest
 from ..results.view import View
-from .common import TimeAxis, axes_or_new, literal
+from .common import TimeAxis, axes_or_new, kind_of_change, literal
 from .quantities import quantity_of
 
 _MOST_PIXELS = 1000  # a side
@@ -28,12 +28,12 @@ _UNCHANGED = "0.88"
 _NORTH_UP = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("rlat", "rlon"))
 
 
-def plot_map(view: View, change: int | None, ax: Axes | None, choice: Choice) -> Axes:
+def plot_map(view: View, change: int | None, ax: Axes | None) -> Axes:
     if not view.series_dims:
         raise InputError("a single series has no map: use plot()")
     if change is not None and view.is_each:
         raise InputError("each series has its own changes: leave change unset for a map of dates")
-    return _dates(view, ax, choice) if change is None else _jump(view, change, ax)
+    return _dates(view, ax) if change is None else _jump(view, change, ax)
 
 
 def outline(patches: Any, ax: Axes) -> None:
@@ -41,9 +41,10 @@ def outline(patches: Any, ax: Axes) -> None:
         patches.boundary.plot(ax=ax, color="#D55E00", lw=0.8, aspect=ax.get_aspect(), autolim=False)
 
 
-def plot_largest_jump(view: View, ax: Axes, choice: Choice) -> None:
-    band = -1 if choice.band is None else band_index(view, choice.band)
-    found = largest(view, choice.direction, choice.band).isel(dict.fromkeys(view.band_dims, band))
+def plot_largest_jump(view: View, ax: Axes) -> None:
+    chosen = view.chosen_band(None)
+    band = -1 if chosen is None else list(map(str, view.band_names or ())).index(chosen)
+    found = largest(view).isel(dict.fromkeys(view.band_dims, band))
     title = "Jump at largest change" + "".join(f", in {found[d].values}" for d in view.band_dims)
     jump = found["jump"].fillna(0).where(found["scale"].notnull())
     _draw_jump(view, jump, abs(jump / found["scale"]), title, ax)
@@ -97,17 +98,16 @@ def _draw_jump(
     return ax
 
 
-def _dates(view: View, ax: Axes | None, choice: Choice) -> Axes:
+def _dates(view: View, ax: Axes | None) -> Axes:
     time, n_steps = TimeAxis(view), len(view.labels)
-    found = largest(view, choice.direction, choice.band)["position"]
+    found = largest(view)["position"]
     position = found.where(found >= 0, n_steps).where(is_used(view.result["status"]), -1)
     position = _thinned(position, found >= 0)
     unused, position = position < 0, position.where(position >= 0, n_steps)
     known = np.unique(position.values[position.values < n_steps])
     ax = axes_or_new(ax, (7, 5.5))
-    what = {None: "change", "up": "rise", "down": "fall"}[choice.direction]
-    what += "" if choice.band is None else f" in {literal(choice.band)}"
-    ax.set_title(f"Date of largest {what}" if len(known) else "No changes", loc="left")
+    what = f"{view.result.attrs.get('selected_pick', 'largest')} {kind_of_change(view)}"
+    ax.set_title(f"Date of {what}" if len(known) else "No changes", loc="left")
     dates = position.copy(data=np.append(time.steps, np.nan)[position.values])
     if position.ndim == 1:
         _draw(ax, dates, None, time.title, 1.0)

@@ -5,13 +5,15 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from .._errors import InputError, listed
 from ..forms import FORMS
+from ..inputs.options import is_number
 from ..results.fitted import fitted_signal
-from ..results.largest import Choice, largest
+from ..results.largest import largest
 from ..results.view import View
 from .common import TimeAxis, legend_above, literal, mark_joins
 from .leaders import observations
@@ -26,9 +28,8 @@ def plot_series(
     count: int,
     isel: dict[Hashable, Any] | None,
     figure: FigureBase | None,
-    choice: Choice,
 ) -> list[Axes]:
-    flat = chosen_series(view, count, isel, choice)
+    flat = chosen_series(view, count, isel)
     rows = [one_series(view, index) for index in flat]
     names, values = view.series_names(flat), observations(view, data, flat)
     if view.band_names:
@@ -42,14 +43,9 @@ def plot_series(
     time = TimeAxis(view)
     for ax, one, name, seen in zip(axes, rows, names, values.T, strict=True):
         ax.plot(time.steps, seen, ".", color="0.5", markersize=3, label="observed")
-        if "coefficient" in one.result:
-            whole = fitted_signal(one, True).values
-            ax.plot(time.steps, whole, color="#0072B2", lw=0.9, label="whole fit")
-        segments, positions = fitted_signal(one, False).values, _own_changes(one)
-        jumps = np.setdiff1d(positions, _ramp_starts(one))
-        broken = (np.insert(x, jumps, np.nan) for x in (time.steps, segments))
-        ax.plot(*broken, color="black", lw=1.6, label="segments")
-        draw_spreads(ax, one, time)
+        if one.has_fit:
+            _draw_fit(ax, one.whole_fit(), time)
+        positions = _own_changes(one)
         seasonal = _seasonal_changes(one)
         for position in np.setdiff1d(positions, seasonal):
             ax.axvline(time.edges[position], color="#D55E00", lw=1, label="change")
@@ -60,6 +56,16 @@ def plot_series(
     time.apply(axes[-1])
     legend_above(axes[0], axes)
     return axes
+
+
+def _draw_fit(ax: Axes, one: View, time: TimeAxis) -> None:
+    if "coefficient" in one.result:
+        whole = fitted_signal(one, True).values
+        ax.plot(time.steps, whole, color="#0072B2", lw=0.9, label="whole fit")
+    jumps = np.setdiff1d(_own_changes(one), _ramp_starts(one))
+    segments = (np.insert(x, jumps, np.nan) for x in (time.steps, fitted_signal(one, False).values))
+    ax.plot(*segments, color="black", lw=1.6, label="segments")
+    draw_spreads(ax, one, time)
 
 
 def draw_spreads(ax: Axes, one: View, time: TimeAxis) -> None:
@@ -79,14 +85,12 @@ def _seasonal_changes(one: View) -> np.ndarray:
     return np.asarray(one.result["position"].values[np.isin(one.result["form"], seasonal)])
 
 
-def chosen_series(
-    view: View, count: int, isel: dict[Hashable, Any] | None, choice: Choice
-) -> np.ndarray:
+def chosen_series(view: View, count: int, isel: dict[Hashable, Any] | None) -> np.ndarray:
     """Return the flat indices of those to show. With bands, one series shows them all."""
     if isel is not None:
         return _picked(view, isel)
     view = quantity.view if (quantity := quantity_of(view)) else view
-    return _most_changed(view, 1 if view.band_dims else count, choice)
+    return _most_changed(view, 1 if view.band_dims else count)
 
 
 def one_series(view: View, flat: int) -> View:
@@ -112,6 +116,25 @@ def _ramp_starts(one: View) -> np.ndarray:
     return np.asarray(one.positions_by_region()[region][one.durations_by_region()[region] > 1])
 
 
+def indices_of(view: View, sel: dict[Hashable, Any]) -> dict[Hashable, int]:
+    """Return the index of each label, or of the nearest coordinate if the label is a number."""
+    if set(sel) != set(view.series_dims):
+        raise InputError(f"sel must give one label for each of {listed(view.series_dims)}")
+    found = {}
+    for dim, label in sel.items():
+        labels = view.result[dim].values
+        if labels.dtype.kind in "iuf" and is_number(label):
+            distances = abs(labels.astype(float) - label)
+            reach = abs(np.diff(labels.astype(float))).max(initial=0)
+            matches = (distances == distances.min()) & (distances <= reach)
+        else:
+            matches = np.arange(len(labels)) == pd.Index(labels).get_indexer_for([label])[0]
+        if not matches.any():
+            raise InputError(f"there is no {dim} at {label!r}: there are {listed(labels, 4)}")
+        found[dim] = int(matches.argmax())
+    return found
+
+
 def _picked(view: View, isel: dict[Hashable, Any]) -> np.ndarray:
     if set(isel) != set(view.series_dims):
         raise InputError(f"isel must give one index for each of {listed(view.series_dims)}")
@@ -120,9 +143,9 @@ def _picked(view: View, isel: dict[Hashable, Any]) -> np.ndarray:
     return np.atleast_1d(np.ravel_multi_index(place, shape))
 
 
-def _most_changed(view: View, count: int, choice: Choice) -> np.ndarray:
+def _most_changed(view: View, count: int) -> np.ndarray:
     """In noise scales, and on different dates where there are some."""
-    found = largest(view, choice.direction, choice.band)
+    found = largest(view)
     size = (abs(found["jump"]).fillna(0) / found["scale"]).fillna(-1)
     size = size.max(view.band_dims) if view.band_dims else size
     sizes, positions = (da.asarray(x.data).ravel() for x in (size, found["position"]))

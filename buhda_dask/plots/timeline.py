@@ -27,6 +27,7 @@ from .series import draw_spreads, one_series
 _MOST_COLUMNS = 2000
 _MOST_NAMES = 45
 _CROWD = 30  # changes
+_STRIP = 0.95  # of the axes' height: where the data ends
 
 
 def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
@@ -77,6 +78,9 @@ def _counts(ax: Axes, view: View, time: TimeAxis) -> Axes:
         ax.bar(at, table["n_changed"], width, color="0.3", label="in any band")
     else:
         ax.bar(at, table["n_up"], width, color="#B2182B", label="up")
+        of_season = table["n_changed"] - table["n_up"] - table["n_down"]
+        if of_season.any():
+            ax.bar(at, of_season, width, table["n_up"], color="#009E73", label="of season")
         ax.bar(at, -table["n_down"], width, color="#2166AC", label="down")
     ax.axhline(0, color="0.3", lw=0.6)
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
@@ -166,17 +170,17 @@ def _changes(ax: Axes, view: View, time: TimeAxis) -> None:
     result, across = view.result, ax.get_xaxis_transform()
     colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
     at, crowded = time.edges[result["position"].values], len(colours) > _CROWD
-    foot = 0.94 if crowded else 0.0  # full lines would hide the data
     halo = [] if crowded else [patheffects.withStroke(linewidth=3.6, foreground="white")]
     style: dict[str, Any] = {"transform": across, "path_effects": halo, "zorder": 4}
-    if crowded:
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(bottom, bottom + (top - bottom) / foot)
+    # Intervals lie in a strip above the data, and so do the lines if they are many.
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, bottom + (top - bottom) / _STRIP)
+    foot = _STRIP if crowded else 0.0
     ax.vlines(at, foot, 1, colours, lw=1.0 if crowded else 2.0, **style)
     if "position_low" in result:
-        low, high = _intervals(view, time)
-        boxes = [[(a, foot), (a, 1), (b, 1), (b, foot)] for a, b in zip(low, high, strict=True)]
-        spans = PolyCollection(boxes, facecolors=colours, alpha=0.3, transform=across, zorder=3)
+        ends = zip(*_intervals(view, time), strict=True)
+        boxes = [[(a, _STRIP), (a, 1), (b, 1), (b, _STRIP)] for a, b in ends]
+        spans = PolyCollection(boxes, facecolors=colours, alpha=0.4, transform=across, zorder=3)
         ax.add_collection(spans, autolim=False)
     first, last, is_ramp = _ramps(view, time)
     if is_ramp.any():

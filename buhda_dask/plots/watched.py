@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 
 from ..inputs.panel import as_panel
 from ..model.fill_codes import are_fill_codes
-from ..results.largest import Choice
 from ..results.view import View
 from ..watch.dataset import calendar_of, labels_of, times_of
 from ..watch.grid import on_grid
@@ -23,7 +22,7 @@ def plot_watched(
     watch: xr.Dataset, view: View, data: Any, count: int, isel: dict[Hashable, Any] | None
 ) -> list[Axes]:
     """`view` has the watch's confirmed alerts. `data` may hold any of its dates."""
-    flat = chosen_series(view, count, isel, Choice())
+    flat = chosen_series(view, count, isel)
     name = watch.attrs["time_coordinate"]
     panel = as_panel(data, name if name in getattr(data, "coords", ()) else None, fewest=1)
     steps = steps_among(labels_of(watch), panel.labels)

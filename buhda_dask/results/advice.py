@@ -15,6 +15,7 @@ _NOT_THE_BEST = (
     "some of these changes are not significant. For the best fit with so many, use segment with "
     "n_changes"
 )
+_SEGMENT = "segment, to cut the panel into its epochs, such as faint blocks of a task"
 _SLOW_NOISE = 3  # the long-run ratio beyond which the noise may hold a season or a drift
 
 
@@ -23,9 +24,10 @@ def advice(request: Request, findings: Findings) -> dict[str, str]:
     diagnostics, changes = findings.diagnostics, findings.changes
     if of := diagnostics.get("candidate_of"):
         asked = " or ".join(request.settings.of)
+        epochs = "" if request.settings.finds_epochs else f"; or {_SEGMENT}"
         return {
             "advice": f"the {asked} shows no significant change, but the {of} plainly changes: try "
-            f'of="{of}" (--of {of})'
+            f'of="{of}" (--of {of}){epochs}'
         }
     if request.settings.finds_epochs:
         return {"advice": _DESCRIBED} if not changes["significant"].all() else {}
@@ -47,7 +49,7 @@ def advice(request: Request, findings: Findings) -> dict[str, str]:
 
 def _next_step(request: Request, diagnostics: dict[str, Any]) -> str:
     options = request.options
-    steps = ["segment, to cut the panel into its epochs, such as faint blocks of a task"]
+    steps = [_SEGMENT]
     is_slow = diagnostics["noise_long_run_ratio"] > _SLOW_NOISE
     if is_slow and options.season is None:
         steps.append('season="auto" (--season auto), since slow noise may be a season')

@@ -10,6 +10,8 @@ import xarray as xr
 from .._version import __version__
 from ..engine.source import Array
 from ..forms import FORMS, NO_CHANGE
+from ..geo.georeference import mapping_of, placed
+from ..inputs.attributes import grid_attributes, is_storable
 from ..inputs.elapsed import slope_time
 from ..inputs.options import is_number
 from ..inputs.request import Request
@@ -20,7 +22,7 @@ from ..series.panels import EachFindings
 from ..stats.findings import KINDS, Findings, no_changes
 from .advice import advice
 from .conventions import as_cf
-from .georeference import mapping_of, placed
+from .masked import PADDING
 from .view import TIMES, uncut_attributes
 
 FORMAT = 4  # of a result
@@ -94,15 +96,13 @@ _IN_DATA_UNITS = (
     *("jump", "segment_mean", "segment_sd", "scale", "initial_level", "coefficient"),
     *("cycle_change", "level_before"),
 )
-_KEPT_ATTRIBUTES = (
-    "cifti_header",
-    "nifti_affine",
-    "nifti_qform",
-    "nifti_codes",
-    "nifti_units",
-    "crs",
-    "transform_applied",
-)
+# What rioxarray puts outside a clip, in the maps that cannot hold NaN.
+NODATA = {name: int(value) for name, value in PADDING.items()} | {
+    "status": int(Status.MASKED),
+    "changes_found": 0,
+    "changed": 0,
+    "series_region": -1,
+}
 
 
 def form_flags() -> dict[str, Any]:
@@ -198,7 +198,9 @@ def assemble(
         "series_used": used,
         **attrs,
     }
-    result = as_cf(placed(xr.Dataset(variables, coords, attrs)))
+    # rioxarray refuses to clip a Dataset with any other variable of two dimensions than a map.
+    tables = [name for name, v in variables.items() if v.ndim > 1 and name not in maps]
+    result = as_cf(placed(xr.Dataset(variables, coords, attrs).set_coords(tables)))
     return with_date_encoding(result.assign_attrs(uncut_attributes(result)), result)
 
 
@@ -218,17 +220,6 @@ def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
                 "_FillValue": np.iinfo(np.int64).min,
             }
     return maps
-
-
-def grid_attributes(array: xr.DataArray) -> dict[str, Any]:
-    """stackstac and Xee keep the CRS and the transform as objects, which no file can hold."""
-    attrs = {key: array.attrs[key] for key in _KEPT_ATTRIBUTES if _storable(array.attrs.get(key))}
-    crs, transform = array.attrs.get("crs"), array.attrs.get("transform")
-    if crs is not None and not _storable(crs):
-        attrs["crs"] = str(crs)
-    if hasattr(transform, "to_gdal"):
-        attrs["geotransform"] = list(transform.to_gdal())  # type: ignore[union-attr]
-    return attrs
 
 
 def _each_maps(request: Request, maps: dict[str, Array]) -> dict[str, Array]:
@@ -255,11 +246,6 @@ def labels_at(labels: np.ndarray, positions: Array) -> Array:
         return np.asarray(padded[positions])
     meta = np.empty((0,) * positions.ndim, padded.dtype)
     return positions.map_blocks(padded.__getitem__, meta=meta)
-
-
-def _storable(value: Any) -> bool:
-    items = value if isinstance(value, list | tuple | np.ndarray) and np.size(value) else [value]
-    return isinstance(value, str) or all(map(is_number, np.ravel(np.array(items, object))))
 
 
 def _change_variables(request: Request, changes: dict[str, np.ndarray]) -> dict[str, xr.Variable]:
@@ -359,6 +345,8 @@ def _variable_attributes(name: str, array: xr.DataArray, is_map: bool) -> dict[s
         attrs["flag_meanings"] = " ".join(status.name.lower() for status in Status)
     if name == "form":
         attrs |= form_flags()
+    if is_map and name in NODATA:
+        attrs["nodata"] = NODATA[name]
     if is_map and (mapping := mapping_of(array)) is not None:
         attrs["grid_mapping"] = mapping
     return attrs
@@ -375,7 +363,7 @@ def coordinates_of(array: xr.DataArray, status: xr.Variable) -> dict[Hashable, x
             variable = variable.chunk({d: status.chunksizes[d] for d in variable.dims})
         elif name not in array.indexes:
             variable = variable.compute()
-        attrs = {k: v for k, v in variable.attrs.items() if k != "bounds" and _storable(v)}
+        attrs = {k: v for k, v in variable.attrs.items() if k != "bounds" and is_storable(v)}
         values = variable.data if variable.chunks else _storable_text(variable.values)
         coords[name.replace("/", "_") if isinstance(name, str) else name] = xr.Variable(
             variable.dims, values, attrs

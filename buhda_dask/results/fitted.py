@@ -30,6 +30,12 @@ def fitted(view: View, full: bool) -> xr.DataArray:
 
 def fitted_signal(view: View, full: bool) -> xr.Variable:
     """Time first. `full` adds the season, trend and confounds."""
+    if not view.has_fit:
+        raise InputError(
+            "a watch's alerts and a result that was masked with where hold no fit: call fitted on "
+            "a whole result, or on what its select returns"
+        )
+    view = view.whole_fit()
     result = view.result
     dims = (*view.band_dims, *view.series_dims)
     status = da.asarray(result["status"].data)

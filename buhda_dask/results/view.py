@@ -3,7 +3,7 @@
 import functools
 import json
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import dask.array as da
@@ -12,14 +12,28 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
+from ..forms import FORMS, jump, ramp
+from ..inputs.attributes import grid_attributes
+from ..inputs.panel import Panel
 from ..inputs.times import comparable, is_cftime, spelled
+from .masked import unmasked
 
 _COLUMNS = (
     *("group", "position", "time_before", "time_after", "position_low", "position_high"),
     *("kind", "l2", "linf", "strength", "duration", "time_end", "explained", "significant", "of"),
 )
 TIMES = ("time_before", "time_after", "time_end")
-
+# A selection keeps these variables of all the changes too, as `whole_position` and so on.
+OF_THE_FIT = (
+    "position",
+    "form",
+    "duration",
+    "jump",
+    "slope_after",
+    "recovery_time",
+    "cycle_change",
+)
+WHOLE = "whole_"
 
 UNCUT_SIZES = "uncut_sizes"
 REGION_DIGEST = "region_digest"
@@ -52,7 +66,9 @@ class View:
             raise InputError(
                 "select changes with a list, as isel(change=[0]), to keep the dimension"
             )
-        self.result = result
+        self.result = result = unmasked(result)
+        self.is_watch = result.attrs.get("method") == "monitor"
+        self.has_fit = not self.is_each or "initial_level" in result
         self.dim: str = result.attrs["dim"]
         self.series_dims: tuple[Hashable, ...] = result["status"].dims
         band: Any = result.attrs.get("bands")
@@ -71,6 +87,50 @@ class View:
     @property
     def band_names(self) -> list[Any] | None:
         return list(self.result[self.band_dims[0]].values.tolist()) if self.band_dims else None
+
+    def chosen_band(self, band: Any) -> Any:
+        """Return `band`, or else the one that `select` was given."""
+        return self.result.attrs.get("selected_band") if band is None and self.band_dims else band
+
+    def jump_names(self, separator: str) -> dict[str, Any]:
+        """Return the names of the jumps in a file, and their bands. A chosen band is alone."""
+        band = self.chosen_band(None)
+        if band is not None or not self.band_names:
+            return {"jump": band}
+        return {f"jump{separator}{name}": name for name in self.band_names}
+
+    @functools.cached_property
+    def template(self) -> Panel:
+        """A panel on the result's steps and grid. Only its labels mean anything."""
+        attrs, status = self.result.attrs, self.result["status"]
+        name = attrs["time_coordinate"]
+        array = status.expand_dims({self.dim: self.result.sizes[self.dim]})
+        array = array.assign_coords({name: self.result[name].variable})
+        array = array.assign_attrs(grid_attributes(xr.DataArray(attrs=attrs)))
+        return Panel(array, name, attrs.get("time_zone"), array.dims)
+
+    def whole_fit(self) -> "View":
+        """Return a result of `detect_each` as it was before any selection among its changes."""
+        names = [name for name in OF_THE_FIT if WHOLE + name in self.result]
+        return View(self.result.assign({name: self.result[WHOLE + name] for name in names}))
+
+    def as_frame(self, columns: dict[str, Any]) -> pd.DataFrame:
+        """Return a table whose dates are in the input's time zone."""
+        table = pd.DataFrame({name: _plain(np.asarray(v)) for name, v in columns.items()})
+        if zone := self.result.attrs.get("time_zone"):
+            for name in table.columns.intersection([*TIMES, "time_confirmed"]):
+                table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+        return table
+
+    def table_columns(self) -> dict[str, xr.Variable]:
+        """Return the `position`, `duration`, `form`, `strength` and `row` of shared changes."""
+        positions = self.result["position"].values
+        durations = np.asarray(self.result.get("duration", np.ones_like(positions)))
+        table = {"position": positions, "row": np.arange(len(positions)), "duration": durations}
+        table["form"] = np.where(durations > 1, ramp.FORM.code, jump.FORM.code).astype(np.int8)
+        if "strength" in self.result:
+            table["strength"] = self.result["strength"].values
+        return {name: xr.Variable("change", values) for name, values in table.items()}
 
     def of_band(self, index: int) -> "View":
         return View(self.result.isel(dict.fromkeys(self.band_dims, index)))
@@ -128,10 +188,7 @@ class View:
             if self.is_each
             else {name: self.result[name].values for name in _COLUMNS if name in self.result}
         )
-        table = pd.DataFrame({name: _plain(values) for name, values in columns.items()})
-        if zone := self.result.attrs.get("time_zone"):
-            for name in table.columns.intersection(TIMES):
-                table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
+        table = self.as_frame(columns)
         starts = [str(name) for name in self.result if str(name).startswith("region_start_")]
         for name in sorted(starts, key=self._series_order, reverse=True):
             table.insert(1, name.removeprefix("region_"), self.result[name].values[self.regions()])
@@ -144,14 +201,16 @@ class View:
     def _counts_by_date(self) -> dict[str, np.ndarray]:
         """Of the series that changed, a chunk at a time."""
         first = self.of_band(0).result
-        position, jump = (da.asarray(first[name].data) for name in ("position", "jump"))
+        position, size, form = (da.asarray(first[n].data) for n in ("position", "jump", "form"))
         labels = self._labels_of_changes() if self.is_cut(self.dim) else self.labels
-        codes, n_steps = 2 * position + (jump > 0), len(labels)
-        counts = da.histogram(codes, np.arange(2 * n_steps + 1))[0].compute()
-        down, up = counts.reshape(n_steps, 2).T
-        at = np.flatnonzero(down + up)
-        columns = {"position": at, "time_after": labels[at], "n_changed": (down + up)[at]}
-        return columns if self.band_dims else columns | {"n_down": down[at], "n_up": up[at]}
+        is_seasonal = da.isin(form, [code for code, own in FORMS.items() if own.is_seasonal])
+        codes = 3 * position + da.where(is_seasonal, 2, size > 0)
+        counts = da.histogram(codes, np.arange(3 * len(labels) + 1) - 0.5)[0].compute()
+        counts = counts.reshape(len(labels), 3)
+        at = np.flatnonzero(counts.any(axis=1))
+        columns = {"position": at, "time_after": labels[at], "n_changed": counts[at].sum(axis=1)}
+        by_direction = {"n_down": counts[at, 0], "n_up": counts[at, 1]}
+        return columns if self.band_dims else columns | by_direction
 
     def _labels_of_changes(self) -> np.ndarray:
         """By position, from the maps: it holds the steps on which any series changed."""
@@ -298,6 +357,23 @@ class View:
         names = ("u", "v", "w", "l2", "linf")
         table = pd.DataFrame({name: self.result[f"tree_{name}"].values for name in names})
         return table.rename_axis("node")
+
+
+def slabs_of(maps: xr.Dataset, dim: Hashable, n_cells: int) -> Iterator[tuple[int, xr.Dataset]]:
+    """Yield runs along `dim` of about so many cells a variable, computed, with their first index.
+
+    They are cut between chunks, so that no chunk is computed twice.
+    """
+    size = maps.sizes[dim]
+    length = max(n_cells * size // max(max(v.size for v in maps.values()), 1), 1)
+    ends = np.cumsum(
+        next((v.chunksizes[dim] for v in maps.values() if dim in v.chunksizes), [1] * size)
+    )
+    first = 0
+    while first < size:
+        stop = ends[min(int(ends.searchsorted(first + length)), len(ends) - 1)]
+        yield first, maps.isel({dim: slice(first, stop)}).compute()
+        first = int(stop)
 
 
 def _plain(values: np.ndarray) -> np.ndarray:

@@ -1,8 +1,10 @@
 """Views of a watch's ledger: tables of alerts, and the confirmed ones as changes."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,7 +13,8 @@ from .._errors import InputError
 from ..forms import jump
 from ..inputs.times import spelled
 from ..model.usable import Status
-from ..results.assemble import MEANINGS, form_flags, labels_at, with_date_encoding
+from ..results.assemble import MEANINGS, NODATA, form_flags, labels_at, with_date_encoding
+from ..results.view import View
 from .dataset import BAND, MASKED, PREFIX, by_band, dated, labels_of, series_dims
 from .ledger import (
     last_rows,
@@ -66,7 +69,9 @@ def first_step_from(watch: xr.Dataset, date: Any) -> int:
 
 def table_of(watch: xr.Dataset, rows: Rows, new_update: int | None = None) -> pd.DataFrame:
     """With `new_update`, a column `new` marks the alerts of the update of that number."""
-    rows, indices = located(watch, rows.take(np.lexsort((rows.onset, rows.series, rows.kind))))
+    rows = rows.take(np.lexsort((rows.onset, rows.series, rows.kind)))
+    is_held, indices = located(watch, rows.series)
+    rows = rows.take(is_held)
     labels = labels_of(watch)
     names = ["jump"]
     if "bands" in watch.attrs:
@@ -92,16 +97,29 @@ def table_of(watch: xr.Dataset, rows: Rows, new_update: int | None = None) -> pd
     return table if new_update is None else table.assign(new=rows.update == new_update)
 
 
-def as_changes(
-    watch: xr.Dataset, rows: Rows | None = None, new_update: int | None = None
-) -> xr.Dataset:
+def chosen_rows(watch: xr.Dataset, rows: Rows, select: Callable[[View], View]) -> Rows:
+    """Return the alerts that `select` keeps of each kind, and all the series that fell idle."""
+    kept = [rows.take(rows.kind >= Kind.STOPPED)]
+    for kind in (Kind.CONFIRMED, Kind.PROVISIONAL, Kind.WITHDRAWN):
+        own = rows.take(rows.kind == kind)
+        alerts = own._replace(kind=np.full_like(own.kind, Kind.CONFIRMED))
+        changes = as_changes(watch, alerts, number=np.arange(1.0, len(own.kind) + 1))
+        numbers = da.asarray(select(View(changes)).result["number"].data)
+        kept.append(own.take(numbers[numbers > 0].compute().astype(int) - 1))
+    return Rows.joined(kept)
+
+
+def as_changes(watch: xr.Dataset, rows: Rows | None = None, **more: np.ndarray) -> xr.Dataset:
     """Return the confirmed alerts, of some `rows` or of all, as `detect_each` holds changes.
 
-    With `new_update`, a variable `new` marks those of the update of that number.
+    Each of `more` has a value for each of the `rows`, and becomes a variable.
     """
     rows = read_rows(ledger_of(watch), (Kind.CONFIRMED,)) if rows is None else rows
-    rows = rows.take(rows.kind == Kind.CONFIRMED)
-    rows, indices = located(watch, rows.take(np.lexsort((rows.onset, rows.series))))
+    order = np.lexsort((rows.onset, rows.series))
+    order = order[rows.kind[order] == Kind.CONFIRMED]
+    is_held, indices = located(watch, rows.series[order])
+    order = order[is_held]
+    rows = rows.take(order)
     ordinal = np.arange(len(rows.series)) - np.searchsorted(rows.series, rows.series)
     dims = series_dims(watch) or ("only",)
     status = watch.variables["status"].set_dims(dims)
@@ -131,17 +149,19 @@ def as_changes(
         "duration": position.where(position < 0, 1),
         "form": (position >= 0).astype(np.uint8) * np.uint8(jump.FORM.code),
         "jump": by_band(watch, mapped(rows.size, np.nan)),
+        "level_before": by_band(watch, mapped(rows.level, np.nan)),
         "strength": mapped(rows.log_odds, np.nan) / np.float32(math.log(10)),
         "changes_found": (position >= 0).sum("ordinal").astype(np.int16),
         "scale": by_band(watch, (variance / freedom.where(freedom > 0)) ** 0.5),
         "status": used.astype(np.uint8),
     }
-    if new_update is not None:
-        variables["new"] = mapped(rows.update == new_update, False)
+    variables |= {name: mapped(column[order], 0) for name, column in more.items()}
     mapping = {key: v for key, v in watch["status"].attrs.items() if key == "grid_mapping"}
     for name, variable in variables.items():
         variable.attrs = mapping | ({"long_name": MEANINGS[name]} if name in MEANINGS else {})
     variables["form"].attrs |= form_flags()
+    for name in variables.keys() & NODATA:
+        variables[name].attrs["nodata"] = NODATA[name]
     variables["strength"].attrs = dict(watch["strength"].attrs)
     if "input_units" in watch.attrs:
         variables["jump"].attrs["units"] = watch.attrs["input_units"]

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._jit import helper, routine
 from .._tuning import JUMP_SPREAD, TRIM
-from .state import Rule, State
+from .state import LEVEL, Rule, State
 
 
 class Work(NamedTuple):
@@ -54,6 +54,8 @@ def judge(
         # The jump's prior has heavy tails, so a far value is not shrunk.
         state.precision[j] = 1 / max(JUMP_SPREAD**2, plain / n_bands)
         state.before[j], state.onset[j] = state.last[j], step
+        for b in range(n_bands):
+            state.level[j, b] = state.centre[j, b] + state.terms[j, b, LEVEL]
     state.log_odds[j] = going_on
     state.support[j] += fit
     state.precision[j] += fit * left * left / variance

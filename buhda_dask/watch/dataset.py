@@ -11,10 +11,10 @@ import xarray as xr
 from .._errors import InputError
 from .._tuning import WATCHED_FREEDOM
 from ..engine.source import Array
+from ..geo.georeference import mapping_of, placed
 from ..inputs.panel import Panel
 from ..results.assemble import labels_at, with_date_encoding
 from ..results.conventions import as_cf
-from ..results.georeference import mapping_of, placed
 from .dates import Calendar
 from .state import DIMS, Kind, Rule, State
 

@@ -218,6 +218,7 @@ def _confirm(state: State, j: int, step: int, dates: Dates, report: Report) -> N
     report.rows.log_odds[row] = state.confirmed_odds[j] = state.log_odds[j]
     for b in range(state.size.shape[1]):
         report.rows.size[b, row] = state.confirmed_size[j, b] = state.size[j, b]
+        report.rows.level[b, row] = state.level[j, b]
 
 
 @routine

@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._errors import IncompleteError, InputError, listed, note
 from ..engine.source import Array
-from ..results.georeference import find_plane, mapping_of
+from ..geo.georeference import find_plane, mapping_of
 from .dataset import (
     BAND,
     TERM,

@@ -19,7 +19,7 @@ from .state import Kind, Rows
 
 _ROW = PREFIX + "row"
 _CHUNK = 2**20  # rows
-_OF_A_CANDIDATE = ("raised_in", "before", "onset", "last", "size", "log_odds")
+_OF_A_CANDIDATE = ("raised_in", "before", "onset", "last", "size", "level", "log_odds")
 
 
 def _name(field: str) -> str:
@@ -116,16 +116,16 @@ def _in_whole_grid(watch: xr.Dataset, flat: np.ndarray) -> np.ndarray:
     return np.ravel_multi_index(whole, grid_shape(watch))
 
 
-def located(watch: xr.Dataset, rows: Rows) -> tuple[Rows, list[np.ndarray]]:
-    """Return the rows of the series that this selection holds, and their indices in it."""
+def located(watch: xr.Dataset, series: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return which of the `series` this selection from the watch holds, and their indices in it."""
     shape, indices = grid_shape(watch), []
-    whole = np.unravel_index(rows.series, shape)
+    whole = np.unravel_index(series, shape)
     for place, size, index in zip(_places(watch), shape, whole, strict=True):
         inverse = np.full(size, -1)
         inverse[place] = np.arange(len(place))
         indices.append(inverse[index])
     is_held = np.min(indices, axis=0) >= 0
-    return rows.take(is_held), [index[is_held] for index in indices]
+    return is_held, [index[is_held] for index in indices]
 
 
 def provisional_rows(watch: xr.Dataset) -> Rows:
@@ -139,6 +139,7 @@ def provisional_rows(watch: xr.Dataset) -> Rows:
         step=found["last"],
         update=found["raised_in"],
         size=found["size"],
+        level=found["level"],
         log_odds=found["log_odds"],
     )
 

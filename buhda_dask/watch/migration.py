@@ -84,6 +84,7 @@ def _state(old: dict[str, Any], n_steps: int) -> dict[str, Any]:
         "longest_pause": np.full_like(last, IDLE_STEPS),  # unknown, so err on the long side
         "idle": np.zeros_like(old["is_raised"]),
         "before": np.maximum(old["onset"] - 1, -1),
+        "level": np.full_like(old["size"], np.nan),
         "raised_in": raised_in.astype(np.int32),
     }
     return {name: (old | added)[name] for name in State._fields}
@@ -101,6 +102,7 @@ def _rows(old: dict[str, Any], n_steps: int) -> Rows:
         step=found["confirmed_step"],
         update=np.where(found["news"] & _CONFIRMED > 0, _LAST, _EARLIER).astype(np.int32),
         size=found["confirmed_size"],
+        level=found["confirmed_size"] * np.nan,
         log_odds=found["confirmed_odds"],
     )
     withdrawn = Rows(
@@ -111,6 +113,7 @@ def _rows(old: dict[str, Any], n_steps: int) -> Rows:
         step=np.full_like(confirmed.step, n_steps - 1),
         update=np.full_like(confirmed.update, _LAST),
         size=confirmed.size * np.nan,
+        level=confirmed.level,
         log_odds=confirmed.log_odds * np.nan,
     )
     return Rows.joined(

@@ -24,7 +24,7 @@ from ..io import companions
 from ..io.joining import FILE_NUMBER, are_same_units
 from ..io.months import within_months
 from ..io.places import StorageOptions
-from ..results.largest import Choice
+from ..results.choice import Choice
 from .arrivals import Arrival, arrived, check_magnitude, delivery_of, late_values, told_late
 from .confounds import Coding
 from .dataset import ALPHA, MASKED, labels_of, series_dims
@@ -32,7 +32,7 @@ from .grid import value_dims, with_series_of
 from .intake import Intake, Opened
 from .rebuilding import dates_on_record, with_ledger_of
 from .receipts import Tally, dates_with_values
-from .starting import check_direction, start_watch, tally_of
+from .starting import start_watch, tally_of
 from .timeline import are_far_ahead, spans_among
 from .updating import has_news, in_order, updated
 
@@ -174,7 +174,7 @@ def _request(array: xr.DataArray, intake: Intake, asked: Asked) -> Request:
         scratch=asked.scratch,
     )
     request = make_request(array, intake.opener.layout.dim, options)
-    check_direction(Choice(asked.direction, asked.band), request)
+    Choice(asked.direction, asked.band).check(request.band_names)
     return request
 
 

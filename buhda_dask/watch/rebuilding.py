@@ -41,6 +41,7 @@ def with_ledger_of(old: xr.Dataset, rebuilt: xr.Dataset) -> xr.Dataset:
     withdrawn = lapsed._replace(
         kind=np.full_like(lapsed.kind, Kind.WITHDRAWN),
         size=lapsed.size * np.nan,
+        level=lapsed.level * np.nan,
         log_odds=lapsed.log_odds * np.nan,
     )
     added = Rows.joined([added, withdrawn])

@@ -30,5 +30,5 @@ def record(
     rows.update[row] = dates.update
     rows.log_odds[row] = np.nan
     for b in range(len(rows.size)):
-        rows.size[b, row] = np.nan
+        rows.size[b, row] = rows.level[b, row] = np.nan
     return row

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._errors import InputError
 from .._tuning import LEAST_OUTLIERS, SAMPLE_SERIES
 from .._version import __version__
 from ..engine.journal import Journal
@@ -17,6 +16,7 @@ from ..engine.plan import Needs, make_plan
 from ..engine.pool import Pool, Runner, Session
 from ..engine.reading import Reader
 from ..engine.source import Block, Source, regions
+from ..inputs.attributes import grid_attributes
 from ..inputs.confounds import confound_table
 from ..inputs.inspection import description, note_gaps
 from ..inputs.options import is_number
@@ -27,8 +27,8 @@ from ..pipeline.choices import as_the_sample_shows
 from ..pipeline.maps import series_maps
 from ..pipeline.one_thread import one_blas_thread
 from ..pipeline.run import is_lazy
-from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of, grid_attributes
-from ..results.largest import Choice, check_band
+from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of
+from ..results.choice import Choice
 from ..series.panels import fit_panel
 from ..stats.settings import FEWEST_STEPS
 from ..summary.reading import surveyed
@@ -44,12 +44,6 @@ from .state import Rows, State
 from .timeline import salts_of, steps_among
 
 _STATE_BYTES = 1200  # that an update needs for one band of a series, with its copies
-
-
-def check_direction(choice: Choice, request: Request) -> None:
-    if choice.direction not in (None, "any", "up", "down"):
-        raise InputError(f'direction must be "up", "down" or None, not {choice.direction!r}')
-    check_band(choice, request.band_names)
 
 
 def tally_of(request: Request, runner: Runner) -> Tally:

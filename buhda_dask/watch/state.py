@@ -47,6 +47,7 @@ class State(NamedTuple):
     imprint: np.ndarray  # (term): how much of a jump of 1 the filter has taken in
     precision: np.ndarray  # of its size
     size: np.ndarray  # (band)
+    level: np.ndarray  # (band): the fitted level before it
     log_odds: np.ndarray
     is_raised: np.ndarray
     raised_in: np.ndarray  # the update that reported it as provisional; 0 if none has
@@ -73,7 +74,7 @@ class State(NamedTuple):
 
 
 DIMS = {
-    **dict.fromkeys(("centre", "last_surprise", "size", "confirmed_size"), ("band",)),
+    **dict.fromkeys(("centre", "last_surprise", "size", "level", "confirmed_size"), ("band",)),
     "terms": ("band", "term"),
     "covariance": ("term_pair",),
     "squares": ("band", "other_band"),
@@ -101,6 +102,7 @@ class Rows(NamedTuple):
     step: np.ndarray  # the step at which it became of this kind
     update: np.ndarray  # the number of the update that reported that, from 1
     size: np.ndarray  # (band)
+    level: np.ndarray  # (band): the fitted level before it
     log_odds: np.ndarray
 
     @classmethod
@@ -113,6 +115,7 @@ class Rows(NamedTuple):
             step=np.zeros(count, np.int32),
             update=np.zeros(count, np.int32),
             size=np.zeros((n_bands, count), np.float32),
+            level=np.zeros((n_bands, count), np.float32),
             log_odds=np.zeros(count, np.float32),
         )
 
