@@ -30,7 +30,7 @@ from .stores import (
     timed,
 )
 from .timing import at_most, command, imports, median, scan, written
-from .workloads import first_run, fmri, geotiffs, night, night_growth, patches, scene
+from .workloads import areas, first_run, fmri, geotiffs, night, night_growth, patches, scene
 
 
 def detection(data, repeats=3, truth=CHANGES, **options):
@@ -173,6 +173,7 @@ CASES = (
     geotiffs,
     fmri,
     patches,
+    areas,
     night,
     night_growth,
     many_groups,

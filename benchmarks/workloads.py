@@ -8,6 +8,7 @@ import time
 from functools import partial
 from pathlib import Path
 
+import dask
 import nibabel
 import numpy as np
 import pandas as pd
@@ -103,9 +104,9 @@ def fmri(folder):
     at_most("A `.nii.gz`, by the command", seconds / load, 3, "× nibabel's load", detail)
 
 
-def _worker_restarts(client, run):
+def _worker_restarts(client, run, repeats=1):
     before = set(client.run(os.getpid).values())
-    seconds, _ = median(run, 1)
+    seconds, _ = median(run, repeats)
     return len(before - set(client.run(os.getpid).values())), seconds
 
 
@@ -133,6 +134,32 @@ def patches(folder):
         " restarts",
         f"{seconds:.0f} s",
     )
+
+
+def areas(folder, side=4096):
+    """The result is a small scene's, repeated. The districts are a Voronoi diagram's cells."""
+    import geopandas
+    import rioxarray  # noqa: F401
+    import shapely
+
+    small = buhda_dask.simulate("forest", shape=(184, 256, 256)).buhda.detect_each(season="year")
+    small = small.compute().drop_vars(["y", "x"]).drop_vars(small.status.coords, errors="ignore")
+    centres, path = 30 * (np.arange(side) + 0.5), Path(folder, "large-result.zarr")
+    large = small.chunk().isel(dict.fromkeys("yx", np.arange(side) % 256)).chunk(y=512, x=512)
+    large = large.assign_coords(y=5e6 - centres, x=4e5 + centres).rio.write_crs(32635)
+    seats = np.random.default_rng(0).random((1000, 2)) * [30 * side, -30 * side] + [4e5, 5e6]
+    cells = shapely.voronoi_polygons(shapely.multipoints(seats)).geoms
+    districts = geopandas.GeoSeries(list(cells), crs=32635).segmentize(100)
+    with cluster(2, "1GB", folder) as client:
+        large.to_zarr(path, mode="w", consolidated=False)
+        result = buhda_dask.open_result(path)
+        maps = [variable.data for variable in result.values() if variable.chunks]
+        reading, _ = median(lambda: dask.compute([(m != m).sum() for m in maps]))
+        for case, chosen in (("`areas`", result), ("Of falls", result.buhda.select("down"))):
+            run = partial(chosen.buhda.areas, districts)
+            restarts, seconds = _worker_restarts(client, run, 3)
+            detail = f"{seconds:.1f} s against {reading:.1f} s; restarts: {restarts}"
+            at_most(f"{case}, 4096², 1,000 polygons", seconds / reading, 2, "× a read", detail)
 
 
 def night(folder, side=4096):

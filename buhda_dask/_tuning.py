@@ -187,6 +187,10 @@ LEADER_VALUES = 2**20
 # the real recordings are cut about equally well.
 EPOCH_PRICE = 1.1
 
+# In a wide panel every cut gains nearly that price, so a little luck would pay for dozens. The
+# price therefore rises by what chance gives, up to this share of one date's variation.
+EPOCH_MARGIN = 0.1
+
 # It never costs more than this share of what is left of the variation, about what a reader sees in
 # a plot. Otherwise a lone series that wanders would not be cut at all. In a rough panel the limit
 # falls with the lag-one correlation, to the power of 1.5: faint steps alone make a long memory.

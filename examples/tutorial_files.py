@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import geopandas
 import nibabel
 import numpy as np
 import pandas as pd
 import rasterio
+import shapely
 
 import buhda_dask
 
@@ -30,6 +32,19 @@ def landsat_scenes():
         for layer, counts in layers.items():
             with rasterio.open(folder / f"{name}_{layer}.TIF", "w", **profile) as file:
                 file.write(counts.round().astype("u2"), 1)
+
+
+def districts():
+    """Three districts that share the scene, in longitude and latitude."""
+    middle, rim = (401_000, 5_099_000), shapely.box(399_000, 5_096_000, 404_000, 5_101_000)
+    seats = shapely.multipoints(np.add(middle, [(-500, 400), (600, 300), (0, -500)]))
+    shapes = shapely.voronoi_polygons(seats, extend_to=rim).geoms
+    table = geopandas.GeoDataFrame(geometry=list(shapes), crs=32635)
+    table["name"] = [
+        "South" if p.y < middle[1] - 1000 else "West" if p.x < middle[0] else "East"
+        for p in table.centroid
+    ]
+    table.to_crs(4326).to_file("districts.gpkg")
 
 
 def scan():
@@ -83,6 +98,7 @@ def sensors():
 
 if __name__ == "__main__":
     landsat_scenes()
+    districts()
     scan()
     fmriprep_folder()
     sensors()

@@ -51,9 +51,12 @@ class Ran(NamedTuple):
     out: str
     err: str
 
+    def ok(self):
+        assert self.code == 0, self.err
+
     @property
     def positions(self):
-        assert self.code == 0, self.err
+        self.ok()
         return [change["position"] for change in json.loads(self.out)["changes"]]
 
     def refused(self, *words, code=2):

@@ -83,9 +83,9 @@ def test_several_kinds_share_one_table_and_one_read(call, tmp_path):
     panel = xr.DataArray(values, dims=("time", "series"), name="values")
     panel.chunk(series=20).to_zarr(path, consolidated=False)
     with small_blocks():
-        result = call(opened(path, log), of=["variance", "mean"])
+        result = call(opened(path, log), of=["variance", "mean"], max_changes=2)
     assert most_reads(log) == 1
-    assert result.buhda.table().query("of != 'none'")[["position", "of"]].values.tolist() == [
+    assert result.buhda.table()[["position", "of"]].values.tolist() == [
         [100, "mean"],
         [200, "mean variance"],
     ]

@@ -107,7 +107,7 @@ def test_a_detached_job_writes_a_scan(client, tmp_path):
 
 def test_options_that_do_not_apply_are_refused(buhda, store):
     buhda("detect", store, "--each", "--tile", "8").refused("by does not apply")
-    buhda("detect", store, "--each", "--direction", "up").refused(".tif")
+    buhda("detect", store, "--each", "--labels", "districts.gpkg").refused("--areas")
     buhda("detect", store, "--segments", "linear", "--method", "paper").refused("robust")
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import xarray as xr
 
 import buhda_dask
@@ -93,3 +94,19 @@ def test_two_changes_of_season_are_a_whole_cycle_apart(data):
     each = scene.buhda.detect_each(bands=True, season="year", forms=["season"])
     assert (each.changes_found > 1).any()
     assert not (each.time_after.diff("ordinal") < np.timedelta64(365, "D")).any()
+
+
+def test_hectares_by_year_agree_on_every_route(data, buhda):
+    ndvi = open_panel(data / "s2_romania_10m.nc", var="ndvi")
+    ndvi.buhda.detect_each(season="year").to_netcdf("each.nc")
+    loss = buhda_dask.open_result("each.nc").buhda.select("down", pick="largest", min_pixels=5)
+    choice = ["--direction", "down", "--pick", "largest", "--min-pixels", "5"]
+    buhda("show", "each.nc", *choice, "-o", "loss.tif").ok()
+    areas = loss.buhda.areas().query("pixels > 0").set_index("year").hectares
+    changes, patches = loss.buhda.changes(), loss.buhda.patches()
+    with rasterio.open("loss.tif") as file:
+        mapped = pd.Series(file.read(1).ravel() // 1).value_counts().sort_index() / 100
+    assert areas.sum() > 5
+    np.testing.assert_allclose(mapped, areas)
+    np.testing.assert_allclose(changes.groupby(changes.time_after.dt.year).hectares.sum(), areas)
+    np.testing.assert_allclose(patches.groupby(patches.date.dt.year).hectares.sum(), areas)

@@ -175,7 +175,7 @@ def test_series_without_a_mad_are_used(method):
 )
 def test_types_and_offsets_lose_nothing(convert):
     values = convert(-stepped() + 2)
-    result = buhda_dask.detect(values)
+    result = buhda_dask.detect(values, alpha=0.01)
     assert result.position.values.tolist() == [40]
     exact = values.astype(np.longdouble) - values[0].astype(np.longdouble)
     jump = (exact[40:].mean(axis=0) - exact[:40].mean(axis=0)).astype(float)

@@ -12,6 +12,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import buhda_dask
 from benchmarks import cases, noises
@@ -217,3 +218,9 @@ def test_events(buhda):
     assert Path("b.tsv").read_text() == (
         "onset\tduration\ttrial_type\n0.0\t100.0\tepoch_1\n100.0\t150.0\tepoch_2\n"
     )
+
+
+@pytest.mark.parametrize("memory", [0.1, 0.3])
+def test_a_wide_panel_of_smooth_noise_is_not_cut_to_pieces(memory):
+    values = lfilter([1], [1, -memory], noise(0, 220, 2000), axis=0)[20:]
+    assert len(buhda_dask.segment(values).position) <= 1

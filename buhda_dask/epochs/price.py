@@ -13,6 +13,7 @@ from scipy.special import chdtri
 
 from .._tuning import (
     EPOCH_CHANCE,
+    EPOCH_MARGIN,
     EPOCH_PRICE,
     LEAST_LEFT,
     MOST_EPOCH_PRICE,
@@ -125,8 +126,9 @@ class Price(NamedTuple):
             MOST_EPOCH_PRICE * noise.smooth_share**1.5,
         )
         chance = (noise.chance - 1) / noise.n_dates
-        cut = max(RETURN_PRICE * smooth, chance)
-        state = max(smooth, chance) - cut
+        margin = min(chance, EPOCH_MARGIN / noise.n_dates)
+        cut = max(RETURN_PRICE * smooth + margin, chance)
+        state = max(smooth + margin, chance) - cut
         slope = has_slopes * (cut + state) * (1 - (1 - SLOPE_PRICE) / n_series)
         return cls(cut, state, slope, noise.n_dates)
 

@@ -47,7 +47,7 @@ def burn(polygons: Any, image: xr.DataArray, attrs: dict[Any, Any], option: str)
     shapely = require("shapely", "patches")
     if find_plane(image) is None:
         raise InputError(
-            f"{option} holds polygons, which need the dimensions y and x, not ({listed(image.dims)})"
+            f"polygons ({option}) need the dimensions y and x, not ({listed(image.dims)})"
         )
     pixels = Pixels(image, attrs)
     if not pixels.is_placed or (pixels.crs is None) != (polygons.crs is None):

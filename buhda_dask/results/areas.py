@@ -43,7 +43,7 @@ def areas_of(view: View, by: Any = None, every: str | None = "year") -> pd.DataF
     sums = sums.reindex(range(len(names) * len(periods[1])), fill_value=0)
     table = {title: names.repeat(len(periods[1]))} if by is not None else {}
     table |= {every: np.tile(periods[1], len(names))} if every else {}
-    hectares = sums["hectares"].to_numpy(float) if pixels else np.full(len(sums), np.nan)
+    hectares = sums["hectares"].to_numpy(float).round(8) if pixels else np.full(len(sums), np.nan)
     return view.as_frame(table | {"pixels": sums["pixels"].to_numpy(), "hectares": hectares})
 
 

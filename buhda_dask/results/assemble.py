@@ -205,7 +205,7 @@ def assemble(
 
 
 def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
-    """Stores then mark "no change" by CF's `_FillValue`, in a unit that reaches any century."""
+    """Stores then mark "no change" by CF's `missing_value`, in a unit that reaches any century."""
     labels = result[result.attrs["time_coordinate"]].values
     for name in (
         name for name in (*TIMES, "time_confirmed", "time_seen") if name in maps.variables
@@ -217,7 +217,7 @@ def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
                 "units": f"{'nano' if is_fine else 'micro'}seconds since 1970-01-01",
                 "calendar": "proleptic_gregorian",
                 "dtype": np.dtype(np.int64),
-                "_FillValue": np.iinfo(np.int64).min,
+                "missing_value": np.iinfo(np.int64).min,  # rioxarray fails on a date's _FillValue
             }
     return maps
 

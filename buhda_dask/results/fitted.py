@@ -46,6 +46,8 @@ def fitted_signal(view: View, full: bool) -> xr.Variable:
         view.require_whole("regressor")
         if "coefficient" not in result:
             raise InputError("this result was made before seasons were kept: run detect again")
+        if "design" not in result.variables:
+            raise InputError("clipping dropped this result's design: use select(where=...) instead")
         design, coefficient = result["design"].variable, result["coefficient"].variable
         product = da.tensordot(
             da.from_array(design.values, (rows, -1)),

@@ -121,7 +121,7 @@ def _table(sums: pd.DataFrame, labels: np.ndarray) -> pd.DataFrame:
         {
             "date": labels_at(labels, median.to_numpy()),
             "pixels": totals.pop("pixels"),
-            "hectares": totals.pop("hectares"),
+            "hectares": totals.pop("hectares").round(8),
             "form": np.array(_FORM_NAMES, object)[counts.argmax(axis=1)],
         }
     )

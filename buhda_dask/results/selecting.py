@@ -44,7 +44,7 @@ def select_lazily(view: View, choice: Choice) -> View:
         return view
     choice = choice._replace(band=view.chosen_band(choice.band))
     choice.check(view.band_names)
-    if not view.is_watch:  # a watch's dates may be yet to come
+    if choice.between is not None and not view.is_watch:  # a watch's dates may be yet to come
         check_between(view.labels, choice.between)
     # A shared change is judged in every series, so its map keeps those too faint for `changed`.
     is_kept = _passes(view, columns_of(view, in_every_series=True), choice)

@@ -104,7 +104,7 @@ class View:
         """A panel on the result's steps and grid. Only its labels mean anything."""
         attrs, status = self.result.attrs, self.result["status"]
         name = attrs["time_coordinate"]
-        array = status.expand_dims({self.dim: self.result.sizes[self.dim]})
+        array = status.expand_dims({self.dim: len(self.labels)})
         array = array.assign_coords({name: self.result[name].variable})
         array = array.assign_attrs(grid_attributes(xr.DataArray(attrs=attrs)))
         return Panel(array, name, attrs.get("time_zone"), array.dims)
@@ -179,7 +179,7 @@ class View:
             if self.is_cut(dim):
                 raise InputError(
                     f"this result was cut or reordered along {dim!r}, which its positions count: "
-                    "make this call on the whole result, and select from what it returns"
+                    "choose from the whole result with select(between=..., where=...) instead"
                 )
 
     def table(self, series: int = 0) -> pd.DataFrame:
