@@ -25,8 +25,8 @@ import numpy as np
 import pandas as pd
 import rasterio
 
-import _buhda_command
 import buhda_dask
+from buhda_dask.cli import main as cli
 
 from .report import heading, row, verdict
 
@@ -119,7 +119,7 @@ def night(folder, fault=None):
     with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
         try:
             with storage(folder, fault, counts):
-                _buhda_command.main(list(map(str, words)))
+                cli.main(list(map(str, words)))
         except SystemExit as end:
             code = end.code
     assert fault or not code, said.getvalue()

@@ -29,7 +29,7 @@ from .stores import (
     store,
     timed,
 )
-from .timing import at_most, command, imports, median, scan, written
+from .timing import at_most, command, imports, median, python, scan, written
 from .workloads import areas, first_run, fmri, geotiffs, night, night_growth, patches, scene
 
 
@@ -128,6 +128,24 @@ def images(folder):
         _too_large(client, path, folder, "5 GB, one image a chunk", 4)
 
 
+def rechunking(folder):
+    """Our transposing of images, beside Dask's own peer-to-peer rechunking."""
+    data = opened(store(folder, 2048, (1, 2048, 2048)))
+    with cluster(2, "1GB", folder):
+        ours = detection(data, 1)
+    for memory in ("1GB", "4GB"):
+        with cluster(2, memory, folder) as client:
+            before = set(client.run(os.getpid).values())
+            rechunked = data.copy(data=data.data.rechunk((-1, 128, 128), method="p2p"))
+            try:
+                figure = f"{detection(rechunked, 1) / ours:.1f}× as long"
+            except Exception as error:
+                figure = f"fails with {type(error).__name__}"
+            restarts = len(before - set(client.run(os.getpid).values()))
+            detail = f"ours takes {ours:.1f} s on workers of 1GB; restarts: {restarts}"
+            row(f"5 GB of images by Dask's rechunking, workers of {memory}", figure, "", "", detail)
+
+
 def images_apart(folder):
     """Each worker has its scratch folder to itself, in a mount namespace. That needs root."""
     from tests.nodes import Nodes
@@ -164,8 +182,10 @@ def start_up(folder):
     cube(32, None).to_netcdf(path)
 
     loading, whole = imports(), command("detect", path)
-    detail = f"{whole:.1f} s against {loading:.1f} s; help {command('-h'):.2f} s"
+    detail = f"{whole:.1f} s against {loading:.1f} s"
     at_most("`buhda detect`, beyond the imports", whole - loading, 2, " s", detail)
+    helping, xarray = command("--help", repeats=7), python("-c", "import xarray", repeats=7)
+    at_most("`buhda --help`", helping / xarray, 1.5, "× importing xarray", f"{helping:.2f} s")
 
 
 CASES = (
@@ -184,6 +204,7 @@ CASES = (
     too_large,
     each_too_large,
     images,
+    rechunking,
     images_apart,
     more_series,
     more_steps,
@@ -219,6 +240,7 @@ _STORES = {
     "fits": [(1024,)],
     "too_large": [(2048,), (2048, (STEPS, 128, 128), True)],
     "images": [(2048, (1, 2048, 2048))],
+    "rechunking": [(2048, (1, 2048, 2048))],
     "images_apart": [(2048, (1, 2048, 2048))],
     "each_too_large": [(2048,)],
     "two_workers": [(1024,)],

@@ -27,7 +27,7 @@ def python(*arguments, repeats=3, **environment):
 
 
 def command(*arguments, **options):
-    return python("-m", "_buhda_command", *arguments, **options)
+    return python("-m", "buhda_dask", *arguments, **options)
 
 
 def imports():

@@ -15,8 +15,8 @@ import pandas as pd
 import rasterio
 import xarray as xr
 
-import _buhda_command
 import buhda_dask
+from buhda_dask.cli import main as cli
 
 from .real_data import DATA
 from .report import trials
@@ -151,7 +151,8 @@ def areas(folder, side=4096):
     cells = shapely.voronoi_polygons(shapely.multipoints(seats)).geoms
     districts = geopandas.GeoSeries(list(cells), crs=32635).segmentize(100)
     with cluster(2, "1GB", folder) as client:
-        large.to_zarr(path, mode="w", consolidated=False)
+        if not path.exists():
+            large.assign_attrs(series_used=side**2).to_zarr(path, consolidated=False)
         result = buhda_dask.open_result(path)
         maps = [variable.data for variable in result.values() if variable.chunks]
         reading, _ = median(lambda: dask.compute([(m != m).sum() for m in maps]))
@@ -205,7 +206,7 @@ def _night_seconds(folder, name, history, later, new):
         watch.chunk(y=512, x=512).to_zarr(state, mode="w", consolidated=False)
         with contextlib.redirect_stdout(io.StringIO()), contextlib.suppress(SystemExit):
             start = time.perf_counter()
-            _buhda_command.main(["monitor", str(source), "--state", str(state), "-q"])
+            cli.main(["monitor", str(source), "--state", str(state), "-q"])
         return time.perf_counter() - start
 
     return np.median([update() for _ in range(5)]), int(watch.alerts_confirmed.sum())
@@ -238,5 +239,5 @@ def first_run(folder):
             first, later = median(partial(compiling, path))[0], command("detect", path)
             detail = f"{first:.1f} s, then {later:.1f} s; imports {loading:.1f} s"
             at_most(
-                f"{name}: compiling adds", (first - later) / loading, 6, "× the imports", detail
+                f"{name}: compiling adds", (first - later) / loading, 5, "× the imports", detail
             )

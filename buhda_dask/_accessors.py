@@ -39,7 +39,6 @@ def _as_method(
     return method
 
 
-@xr.register_dataarray_accessor("buhda")
 class DataArrayAccessor:
     def __init__(self, data: xr.DataArray) -> None:
         self._data = data
@@ -50,7 +49,6 @@ class DataArrayAccessor:
     monitor = _as_method(monitor)
 
 
-@xr.register_dataset_accessor("buhda")
 class DatasetAccessor:
     """The four calls are for data, `update` and `alerts` for a watch, and the rest for results.
 

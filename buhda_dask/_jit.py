@@ -7,7 +7,6 @@ of all the code and constants that it uses. That needs no lock, and never goes s
 
 import contextlib
 import functools
-import gc
 import hashlib
 import inspect
 import types
@@ -18,7 +17,6 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
 from ._borrowed import NO_REFERENCE_COUNTS, without_literals
 from ._errors import warn
@@ -101,39 +99,14 @@ def kernel(function: Function) -> Function:
             return variant(*args)
         signature = tuple(map(numba.typeof, args))
         variant = _variant(function, signature)
-        with _no_collections(), _no_unrolling():
-            try:
-                variant.compile(signature)
-            except OSError:  # a full disk. It is compiled by now, though not cached
-                warn(CANNOT_CACHE)
-                variant.compile(signature)
+        try:
+            variant.compile(signature)
+        except OSError:  # a full disk. It is compiled by now, though not cached
+            warn(CANNOT_CACHE)
+            variant.compile(signature)
         return variants.setdefault(kinds, variant)(*args)
 
     return cast(Function, call)
-
-
-@contextlib.contextmanager
-def _no_collections() -> Iterator[None]:
-    """Compiling makes many objects, and looking them over for garbage adds a tenth to its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@contextlib.contextmanager
-def _no_unrolling() -> Iterator[None]:
-    """Lanes already fill the processor, so unrolled loops gain nothing, and add a fifth to
-    compiling. LLVM's options are the whole process's, so other compiling waits."""
-    with global_compiler_lock:
-        llvmlite.binding.set_option("", "-unroll-runtime=false")
-        try:
-            yield
-        finally:
-            llvmlite.binding.set_option("", "-unroll-runtime=true")
 
 
 def _kinds(args: tuple[Any, ...]) -> tuple[Any, ...]:

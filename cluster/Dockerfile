@@ -3,7 +3,7 @@ FROM python:3.11-slim
 RUN apt-get update && apt-get install -y --no-install-recommends libexpat1 \
     && rm -rf /var/lib/apt/lists/*
 WORKDIR /src
-COPY pyproject.toml README.md _buhda_command.py ./
+COPY pyproject.toml README.md ./
 COPY buhda_dask buhda_dask
 RUN pip install --no-cache-dir ".[all]" && useradd --create-home --uid 1000 buhda
 USER 1000

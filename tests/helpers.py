@@ -13,8 +13,8 @@ import dask
 import numpy as np
 import pytest
 
-import _buhda_command
 import buhda_dask
+from buhda_dask.cli import main as cli
 
 ROOT = Path(__file__).resolve().parents[1]
 CHANGES = [20, 41, 63]
@@ -84,7 +84,7 @@ class Command:
             for hidden in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
                 warnings.simplefilter("ignore", hidden)  # as outside pytest
             try:
-                _buhda_command.main([str(argument) for argument in arguments])
+                cli.main([str(argument) for argument in arguments])
             except SystemExit as stop:
                 return Ran(stop.code, *self._capsys.readouterr())
             finally:
@@ -100,7 +100,7 @@ def start(*arguments, **environment):
     """`buhda`, in a process group of its own, and logging every pass."""
     arguments += ("-v",) * (arguments[0] == "detect")
     return subprocess.Popen(
-        [sys.executable, "-m", "_buhda_command", *map(str, arguments)],
+        [sys.executable, "-m", "buhda_dask", *map(str, arguments)],
         env=os.environ | environment,
         cwd=ROOT,
         stdout=subprocess.PIPE,

@@ -16,7 +16,7 @@ def test_a_run_does_not_import_what_only_simulations_need():
 
 
 def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "_buhda_command", "detect", "--help"]
+    command = [sys.executable, "-X", "importtime", "-m", "buhda_dask", "detect", "--help"]
     ran = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=True)
     assert "--min-size" in ran.stdout
     assert not {"numpy", "xarray", "dask", "numba"} & set(ran.stderr.split())

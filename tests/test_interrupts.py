@@ -12,7 +12,7 @@ from .helpers import ROOT, slow
 
 SCRIPT = """
 import logging, signal, sys, time
-import _buhda_command
+from buhda_dask.cli import main as cli
 
 class InFinaliser:
     def __init__(self, signals):
@@ -33,7 +33,7 @@ def strike(record):
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 logging.getLogger("buhda_dask").addFilter(strike)
-_buhda_command.main(sys.argv[1:])
+cli.main(sys.argv[1:])
 """
 
 

@@ -38,7 +38,7 @@ def test_detaching_to_a_folder_that_the_worker_does_not_share(store, nodes, buhd
 
 def test_a_mount_point_is_refused_before_any_work(store, tmp_path):
     output = tmp_path / "r.zarr"
-    command = [sys.executable, "-m", "_buhda_command", "detect", store, "-o", output]
+    command = [sys.executable, "-m", "buhda_dask", "detect", store, "-o", output]
     ran = subprocess.run(
         with_own_folders(command, [output]), cwd=ROOT, capture_output=True, text=True
     )

@@ -275,3 +275,16 @@ def test_a_series_is_chosen_by_its_coordinates(scene, each):
     assert ax.get_title("left") == "5199985, 500045"
     with pytest.raises(InputError, match="there is no x"):
         each.buhda.plot_series(scene, sel={"x": 27.1, "y": TOP})
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+@pytest.mark.parametrize("call", ["detect", "detect_each", "monitor"])
+def test_a_stored_selection_keeps_its_dates_in_any_unit(scene, call, unit, tmp_path):
+    small = scene[:, :2, :2].assign_coords(time=TIME.as_unit(unit))
+    if call == "monitor":
+        result = small[:30].buhda.monitor(season="year").buhda.update(small[30:40])
+    else:
+        result = getattr(small.buhda, call)(season="year")
+    result.buhda.select("down").to_netcdf(tmp_path / "loss.nc")
+    stored = buhda_dask.open_result(tmp_path / "loss.nc")
+    assert stored.buhda.changes().time_after.tolist() == [TIME[35]] * 4

@@ -1,1 +1,1 @@
-"""What each command does. `_buhda_command` parses the arguments."""
+"""The `buhda` command. `main.py` has its options, and the other files carry them out."""

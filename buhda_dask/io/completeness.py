@@ -63,11 +63,13 @@ def _of_each(view: View) -> Iterator[xr.DataArray]:
     if not view.is_cut("ordinal"):
         yield found.sum("ordinal") == result["changes_found"]
     for name in ("jump", "strength", "slope_after", "level_before"):
-        if name in result:
+        if name in result and not (view.is_watch and name == "level_before"):  # a state may lack it
             yield found == result[name].notnull()
     if "form" in result:
         yield (found == (result["form"] > 0)) & (found == (result["duration"] > 0))
-        yield (result["duration"] != 0) & (found == (result["recovery_time"] > 0))
+        yield result["duration"] != 0
+    if "recovery_time" in result:
+        yield found == (result["recovery_time"] > 0)
     if "cycle_change" in result:
         yield found == result["cycle_change"].notnull()
     if after.dtype.kind in "OUT":
@@ -86,7 +88,7 @@ def _of_each(view: View) -> Iterator[xr.DataArray]:
 def _of_shared(result: xr.Dataset) -> Iterator[xr.DataArray]:
     means, jump = result["segment_mean"], result["jump"]
     yield (result["status"] != Status.USED) | means.notnull().any("segment")
-    if len(means) != len(jump) + 1:  # some changes were selected
+    if len(means) != len(jump) + 1 or "selected" in result.attrs:
         return
     steps = means.data[1:] - means.data[:-1]
     if "segment_slope" in result:

@@ -213,8 +213,10 @@ def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
         variable = maps.variables[name]
         if variable.dtype.kind == "M" and "change" not in variable.dims:
             is_fine = labels.dtype.kind == "M" and (labels != labels.astype("M8[us]")).any()
+            # xarray writes every date as missing if the unit is finer than the array's own.
+            coarser = {"s": "", "ms": "milli"}.get(np.datetime_data(variable.dtype)[0], "micro")
             variable.encoding = {
-                "units": f"{'nano' if is_fine else 'micro'}seconds since 1970-01-01",
+                "units": f"{'nano' if is_fine else coarser}seconds since 1970-01-01",
                 "calendar": "proleptic_gregorian",
                 "dtype": np.dtype(np.int64),
                 "missing_value": np.iinfo(np.int64).min,  # rioxarray fails on a date's _FillValue

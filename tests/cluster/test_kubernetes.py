@@ -5,7 +5,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-import _buhda_command
+from buhda_dask.cli import main as cli
 
 from ..helpers import ROOT
 
@@ -33,7 +33,7 @@ def test_the_dask_job():
     jsonschema.validate(job["spec"], schema)
     command = job["spec"]["job"]["spec"]["containers"][0]["args"]
     assert command[:2] == ["buhda", "monitor"]
-    assert _buhda_command.monitor.make_context("monitor", command[2:]).params["state"]
+    assert cli.monitor.make_context("monitor", command[2:]).params["state"]
     job["spec"]["cluster"]["spec"]["worker"]["replica"] = 1
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(job["spec"], schema)

@@ -1,6 +1,6 @@
-"""The `buhda` command's arguments.
+"""The `buhda` command's options.
 
-This lies outside the package, which imports xarray and Dask, so that help comes at once.
+Each command imports what it needs when it runs, so that help does not wait for Dask and numba.
 """
 
 import os
@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import click
+
+from .._errors import InputError, describe
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -253,7 +255,7 @@ def detect(**given: Any) -> None:
     Each pixel's own date of loss, from a satellite's files as they are delivered:
       buhda detect "scenes/**/*.tif" --index nbr --season year --each --direction down -o loss.tif
     """
-    from buhda_dask.cli.detect import detect
+    from .detect import detect
 
     detect(**given)
 
@@ -302,7 +304,7 @@ def segment(**given: Any) -> None:
     The epochs of a scan, as BIDS events:
       buhda segment bold.nii.gz --mask brain.nii.gz -o events.tsv
     """
-    from buhda_dask.cli.detect import detect
+    from .detect import detect
 
     detect(**given, task="segment", band=None)
 
@@ -377,7 +379,7 @@ def monitor(**given: Any) -> None:
     \b
       buhda monitor "scenes/*.tif" --season year --state forest.zarr -o alerts.gpkg
     """
-    from buhda_dask.cli.monitor import monitor
+    from .monitor import monitor
 
     monitor(**given)
 
@@ -388,7 +390,7 @@ def compile_kernels() -> None:
 
     They go to NUMBA_CACHE_DIR if that is set, and serve processors of this kind.
     """
-    from buhda_dask.cli.compiling import compile_kernels
+    from .compiling import compile_kernels
 
     compile_kernels()
 
@@ -402,7 +404,7 @@ def status(**given: Any) -> int:
 
     The exit status is 0 only if it is done.
     """
-    from buhda_dask.cli.stored import status
+    from .stored import status
 
     return status(**given)
 
@@ -421,7 +423,7 @@ def status(**given: Any) -> int:
 @_label_column
 def show(**given: Any) -> None:
     """Print, plot or convert a stored result."""
-    from buhda_dask.cli.stored import show
+    from .stored import show
 
     show(**given)
 
@@ -429,7 +431,7 @@ def show(**given: Any) -> None:
 @buhda.command()
 def demo() -> None:
     """Segment a simulated cube on a local cluster."""
-    from buhda_dask.cli.demo import demo
+    from .demo import demo
 
     demo()
 
@@ -439,8 +441,6 @@ def _failure(error: BaseException) -> tuple[str, int]:
         return " ".join(error.format_message().split()), 2
     if isinstance(error, click.Abort | KeyboardInterrupt):
         return "interrupted", 1
-    from buhda_dask._errors import InputError, describe
-
     return describe(error), 2 if isinstance(error, InputError) else 1
 
 
@@ -456,7 +456,3 @@ def main(arguments: list[str] | None = None) -> None:
         message, code = _failure(error)
         print(f"buhda: error: {message}", file=sys.stderr)
     sys.exit(code or 0)
-
-
-if __name__ == "__main__":
-    main()
