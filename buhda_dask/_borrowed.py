@@ -1,6 +1,7 @@
 """The private names of other packages that have no public route.
 
-`tests/test_borrowed.py` fails if any of them changes its meaning.
+`benchmarks/kernels.py` measures what numba's earn, and `tests/test_borrowed.py` fails if any of
+them changes its meaning.
 """
 
 import pickle
@@ -8,10 +9,6 @@ from typing import Any
 
 import xarray as xr
 from numba.core.types import unliteral
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-# netcdf-c and HDF5 are not thread-safe. xarray holds this while it reads a user's own NetCDF array.
-NETCDF_LOCK: Any = NETCDF4_PYTHON_LOCK
 
 # Compiles a numba function without reference counts.
 NO_REFERENCE_COUNTS: Any = {"_nrt": False}
@@ -25,7 +22,7 @@ def without_literals(dispatcher: Any) -> Any:
 
 
 def is_in_memory(array: xr.DataArray) -> bool:
-    """False for an array that xarray would still have to load from its file."""
+    """False for an array that is still in its file, and that any public route would load whole."""
     return bool(array.variable._in_memory)
 
 

@@ -12,6 +12,7 @@ import xarray as xr
 import buhda_dask
 from buhda_dask import _borrowed, _jit
 from buhda_dask.engine import peers
+from buhda_dask.io.netcdf import NETCDF_LOCK
 from buhda_dask.summary.pooled import Cusums
 
 from .helpers import ROOT, finish, start
@@ -20,7 +21,7 @@ from .helpers import ROOT, finish, start
 def test_xarray_tells_what_is_loaded_and_reads_under_the_lock(tmp_path):
     xr.DataArray(np.ones(3), name="v").to_netcdf(tmp_path / "v.nc")
     with xr.backends.NetCDF4DataStore.open(tmp_path / "v.nc") as store:
-        assert store.lock is _borrowed.NETCDF_LOCK
+        assert store.lock is NETCDF_LOCK
     with xr.open_dataarray(tmp_path / "v.nc") as array:
         assert not _borrowed.is_in_memory(array)
         assert _borrowed.is_in_memory(array.load())

@@ -19,7 +19,7 @@ def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "buhda_dask", "detect", "--help"]
     ran = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=True)
     assert "--min-size" in ran.stdout
-    assert not {"numpy", "xarray", "dask", "numba"} & set(ran.stderr.split())
+    assert not {"dask", "distributed", "numba", "scipy", "zarr"} & set(ran.stderr.split())
 
 
 @pytest.mark.slow

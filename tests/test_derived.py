@@ -160,3 +160,10 @@ def test_the_command_stores_and_plots(buhda, of):
     assert stored.state.values.tolist() == [0, 1]
     assert stored.buhda.plot_map(0).get_ylabel() != "jump"
     assert len(stored.buhda.plot_similarity().patches) >= 2
+
+
+@pytest.mark.parametrize("other", ["variance", "spectrum"])
+def test_clear_steps_keep_their_dates_beside_another_kind(other):
+    values = noise(5, 90, 3)
+    values[30:60] += 9
+    assert segment(values, of=["mean", other]).position.values.tolist() == [30, 60]

@@ -93,3 +93,21 @@ def test_selecting_changes_leaves_the_fitted_signal(cube, by):
     some = result.isel(change=[2, 0])
     xr.testing.assert_equal(some.buhda.fitted(), result.buhda.fitted())
     assert some.buhda.table().position.tolist() == some.position.values.tolist()
+
+
+def test_results_of_format_4_open_whole():
+    folder = ROOT / "tests/fixtures/format-4"
+    epochs, loss = (buhda_dask.open_result(folder / name) for name in ("epochs.nc", "loss.nc"))
+    assert epochs.buhda.table()[["position", "state"]].values.tolist() == [[30, 1], [60, 0]]
+    assert epochs.segment_sd.notnull().all()
+    assert loss.buhda.changes()[["series", "position"]].values.tolist() == [
+        [k, 60] for k in range(3)
+    ]
+    assert (loss.buhda.fitted()[45] > 7).all()  # the rise is not selected, but is still fitted
+
+
+def test_a_state_of_format_2_goes_on():
+    watch = buhda_dask.open_result(ROOT / "tests/fixtures/state-2/watch.nc")
+    time = pd.date_range("2020", periods=90, name="time")[60:]
+    after = watch.buhda.update(xr.DataArray(noise(0, 30, 3), {"time": time}, ("time", "series")))
+    assert after.buhda.changes().position.tolist() == [30, 60] * 3

@@ -3,6 +3,7 @@
 Each command imports what it needs when it runs, so that help does not wait for Dask and numba.
 """
 
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -13,6 +14,10 @@ import click
 from .._errors import InputError, describe
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+# Importing and compiling make millions of objects. At Python's own rate of collecting garbage,
+# looking them over takes a tenth of the time.
+_OBJECTS_A_COLLECTION = 50_000
 
 
 class _Section(click.Option):
@@ -445,6 +450,8 @@ def _failure(error: BaseException) -> tuple[str, int]:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:  # the process is our own
+        gc.set_threshold(_OBJECTS_A_COLLECTION)
     try:
         code = buhda.main(arguments, "buhda", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -7,7 +7,7 @@ from ..derived import Derived
 from ..stats.pruning import is_among
 from .gains import Gains, Standardised
 from .partitions import Path, best_path, most_candidates
-from .price import Noise, Price
+from .price import Noise, Price, autocorrelation_time, autocorrelations
 from .states import merges_of
 
 _FIRST_MOST = 32  # changes in a path, unless the best count comes near that
@@ -19,14 +19,18 @@ _PLAIN = 2.0  # times what chance gives, that a cut gains if the advice is to na
 class Mixture:
     """The derived panels of one call, on the same dates, as one least-squares problem.
 
-    Each is weighed by the inverse of its autocorrelation time. So all have the same power at low
-    frequencies, and one that wanders does not hide the others.
+    They are weighed by `weights_of`, or else equally.
     """
 
-    def __init__(self, parts: list[tuple[Derived, Standardised]], n_series: int) -> None:
+    def __init__(
+        self,
+        parts: list[tuple[Derived, Standardised]],
+        n_series: int,
+        weights: np.ndarray | None = None,
+    ) -> None:
         noises = [Noise.of(part, of) for of, part in parts]
-        shares = np.array([1 / noise.time for noise in noises])
-        self._shares = shares / shares.sum()
+        weights = np.ones(len(parts)) if weights is None else weights
+        self._shares = weights / weights.sum()
         self._gains = [part.gains() for _, part in parts]
         self.values = np.hstack(
             [
@@ -55,6 +59,22 @@ class Mixture:
 
     def coarse_path(self, fixed: np.ndarray, min_size: int) -> Path:
         return best_path(self.gains, fixed, min_size, _FIRST_MOST, _COARSE)
+
+
+def weights_of(
+    parts: list[tuple[Derived, Standardised]], n_series: int, fixed: np.ndarray, min_size: int
+) -> np.ndarray:
+    """Return the inverse of each derived panel's autocorrelation time, within its own epochs.
+
+    So one that wanders does not hide the others, and one with clear steps keeps its weight.
+    """
+    times = np.ones(len(parts))
+    for k, (of, part) in enumerate(parts if len(parts) > 1 else ()):
+        alone = Mixture([(of, part)], n_series)
+        path = alone.coarse_path(fixed, min_size)
+        residuals = part.less_means(path.edges[int(alone.plain_criterion(path).argmin())])
+        times[k] = autocorrelation_time(autocorrelations(residuals.weighted))
+    return 1 / times
 
 
 def chosen_path(

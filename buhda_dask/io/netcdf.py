@@ -15,12 +15,20 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint, NetCDF4DataStore
 from xarray.core import indexing
 
-from .._borrowed import NETCDF_LOCK
 from .._errors import BrokenOutputError, RunError, require
 
 netCDF4 = require("netCDF4", "netcdf")
 
 _SLAB_BYTES = 2**25
+
+
+def _xarrays_lock() -> Any:
+    """Return the lock that xarray holds while it reads a user's own NetCDF array."""
+    with netCDF4.Dataset("lock", "w", diskless=True) as file:
+        return NetCDF4DataStore(file).lock
+
+
+NETCDF_LOCK = _xarrays_lock()
 
 
 @contextlib.contextmanager

@@ -4,9 +4,10 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from .._tuning import STEPS_A_REGRESSOR
+from ..derived import Derived
 from ..engine.blocks import Blocks
 from ..epochs.gains import Standardised
-from ..epochs.search import Mixture, chosen_path, states_of
+from ..epochs.search import Mixture, chosen_path, states_of, weights_of
 from ..epochs.sparse import Leaders
 from ..kernels.raw import Raw
 from ..shared.merging import Table, allowing_for_panels
@@ -62,15 +63,19 @@ def _mixture(analyses: list[Analysis], rows: _Rows, settings: Settings) -> Mixtu
     """The design is fitted beside the cuts that pay thrice their price, which it would echo."""
     parts = [(one.of, rows.standardised(one)) for one in analyses]
     n_series = analyses[0].panel.n_series
+
+    def mixed(parts: list[tuple[Derived, Standardised]]) -> Mixture:
+        return Mixture(parts, n_series, weights_of(parts, n_series, rows.fixed, rows.min_size))
+
     if settings.design is None:
-        return Mixture(parts, n_series)
+        return mixed(parts)
     design = rows.means_of(settings.design)
-    first = Mixture([(of, part.beside(design, rows.fixed)) for of, part in parts], n_series)
+    first = mixed([(of, part.beside(design, rows.fixed)) for of, part in parts])
     most = len(design) // (STEPS_A_REGRESSOR * (design.shape[1] + 1))
     path = first.coarse_path(rows.fixed, rows.min_size)
     surcharges = 2 * (first.price.cut + first.price.state) * np.arange(len(path.edges))
     edges = path.edges[min(int((first.plain_criterion(path) + surcharges).argmin()), most)]
-    return Mixture([(of, part.beside(design, edges)) for of, part in parts], n_series)
+    return mixed([(of, part.beside(design, edges)) for of, part in parts])
 
 
 def _leaders(analysis: Analysis, rows: _Rows, mixture: Mixture) -> Leaders | None:
