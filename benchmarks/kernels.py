@@ -73,40 +73,30 @@ def vector_type():
     row(case, f"{with_it * 1e6:.0f} µs", f"{without * 1e6:.0f} µs", f"{without / with_it:.1f}")
 
 
-FIRST_AND_LATER = """
-import time, buhda_dask
+UPDATES = """
+import sys, timeit, buhda_dask
 from buhda_dask import _borrowed
-{change}
+if "counted" in sys.argv:
+    _borrowed.NO_REFERENCE_COUNTS.clear()
 scene = buhda_dask.simulate("forest", shape=(184, 128, 128))
-for _ in range(4):
-    start = time.process_time()
-    scene.buhda.detect_each(season="year").compute()
-    print(time.process_time() - start)
+watch = scene[:92].buhda.monitor(season="year").compute()
+print(min(timeit.repeat(lambda: watch.buhda.update(scene[92:]).compute(), number=1, repeat=3)))
 """
 
 
-def first_and_later(change=""):
-    """The seconds of a first `detect_each`, which compiles, and of a later one."""
+def update_seconds(*words):
     with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-c", FIRST_AND_LATER.format(change=change)]
-        printed = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-    first, *later = map(float, printed.split())
-    return first, min(later)
+        command = [sys.executable, "-c", UPDATES, *words]
+        return float(subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache}))
 
 
-def flags():
-    ours = first_and_later()
-    for name, change in {
-        "No reference counts": "_borrowed.NO_REFERENCE_COUNTS.clear()",
-        "One compilation for all constants": "_borrowed.without_literals = lambda same: same",
-    }.items():
-        runs = zip(("first", "later"), ours, first_and_later(change), strict=True)
-        for run, with_it, without in runs:
-            cells = f"{with_it:.1f} s", f"{without:.1f} s", f"{without / with_it:.2f}"
-            row(f"{name}, in a {run} `detect_each`", *cells)
+def reference_counts():
+    with_it, without = update_seconds(), update_seconds("counted")
+    case = "Helpers without reference counts, in a watch's update"
+    row(case, f"{with_it:.1f} s", f"{without:.1f} s", f"{without / with_it:.1f}")
 
 
 if __name__ == "__main__":
     heading("Private routes into numba", "Case", "With it", "Without", "Times as fast")
     vector_type()
-    flags()
+    reference_counts()

@@ -1,6 +1,6 @@
 """The private names of other packages that have no public route.
 
-`benchmarks/kernels.py` measures what numba's earn, and `tests/test_borrowed.py` fails if any of
+`benchmarks/kernels.py` measures what numba's earns, and `tests/test_borrowed.py` fails if any of
 them changes its meaning.
 """
 
@@ -8,17 +8,9 @@ import pickle
 from typing import Any
 
 import xarray as xr
-from numba.core.types import unliteral
 
 # Compiles a numba function without reference counts.
 NO_REFERENCE_COUNTS: Any = {"_nrt": False}
-
-
-def without_literals(dispatcher: Any) -> Any:
-    """numba would compile a function again for every constant that a kernel gives it."""
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
-    return dispatcher
 
 
 def is_in_memory(array: xr.DataArray) -> bool:

@@ -18,7 +18,7 @@ import llvmlite.binding
 import numba
 import numpy as np
 
-from ._borrowed import NO_REFERENCE_COUNTS, without_literals
+from ._borrowed import NO_REFERENCE_COUNTS
 from ._errors import warn
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,7 +52,7 @@ def _probe() -> None:
 
 def _inner(function: Function, **flags: Any) -> Function:
     flags |= _FLAGS | {"no_cpython_wrapper": True}
-    return cast(Function, without_literals(numba.njit(**flags)(function)))
+    return cast(Function, numba.njit(**flags)(function))
 
 
 def helper(function: Function) -> Function:

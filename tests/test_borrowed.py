@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import buhda_dask
-from buhda_dask import _borrowed, _jit
+from buhda_dask import _borrowed
 from buhda_dask.engine import peers
 from buhda_dask.io.netcdf import NETCDF_LOCK
 from buhda_dask.summary.pooled import Cusums
@@ -30,12 +30,6 @@ def test_xarray_tells_what_is_loaded_and_reads_under_the_lock(tmp_path):
 def test_numba_compiles_without_reference_counts():
     with pytest.raises(Exception, match="NRT"):
         numba.njit(**_borrowed.NO_REFERENCE_COUNTS)(lambda: np.empty(1))()
-
-
-def test_a_helper_is_compiled_once_for_all_constants():
-    twice = _jit.helper(lambda x: 2 * x)
-    assert numba.njit(lambda: twice(1) + twice(2))() == 6
-    assert twice.signatures == [(numba.int64,)]
 
 
 def _ask_peer(address):
