@@ -1,4 +1,4 @@
-"""Every tuning constant of the default method, with its reason."""
+"""The main tuning constants, with their reasons. Others stand at the top of their own module."""
 
 # One series
 
@@ -10,7 +10,7 @@ TRIM = 3.7137
 MEDIAN_SQUARE = 0.455
 
 # Values are clipped to this many scales about their running median: Huber's constant for
-# 99% efficiency under Gaussian noise.
+# 99.8% efficiency under Gaussian noise.
 CLIP = 2.5
 
 # The variance of an estimated log variance, times the number of values. It is 3 for Gaussian
@@ -19,7 +19,7 @@ SCALE_ERROR = 3.3
 
 # The panel's sample, from which `detect_each` and `monitor` learn
 
-# The sample holds this many series, which measures a variance to 1% from ten probes…
+# The sample holds this many series…
 SAMPLE_SERIES = 2048
 # …or fewer where that would be more than this many values, so that the driver stays small.
 SAMPLE_VALUES = 2**20
@@ -28,9 +28,11 @@ SAMPLE_VALUES = 2**20
 # chance.
 SIGNIFICANT = 2.5
 
-# Where a design is fitted, each date's median joins it if its variance is this share of a series'
-# own, and the median is of this many series: its own error is then a tenth of that.
-DATE_EFFECT_VARIANCE = 0.25
+# A date's relative noise variance is taken as 1, unless it exceeds 1 by more than this.
+LEAST_EXCESS_VARIANCE = 0.25
+
+# The fewest series from which single dates' effects and variances are estimated, and the priors of
+# the scale and of the coefficients.
 DATE_EFFECT_SERIES = 64
 
 # `detect`
@@ -118,7 +120,7 @@ OTHER_NOISE = 5.0
 # changes that there is room for, has further jumps.
 CROWDED_VARIANCE = 1.5
 
-# A series' coefficients are odd, and do not shrink, where the panel's prior gives this chance.
+# A series' coefficients are not shrunk where the panel's prior gives this chance.
 ODD_CHANCE = 1e-3
 
 # A date whose noise variance is over this many times a calm date's does not set a series' path.
@@ -134,10 +136,11 @@ MILD_OUTLIERS = 2.0
 # At least this share of values are taken to be outliers, however clean the sample is.
 LEAST_OUTLIER_RATE = 1e-3
 
-# A regressor's prior, in observations. It only keeps an unseen part of a season solvable.
+# The inverse of a regression coefficient's prior standard deviation, in noise scales. Its square is
+# the ridge penalty, which keeps an unobserved part of a season solvable.
 DESIGN_PRIOR = 0.03
 
-# The panel's scale counts for at most this many values of a series' own, so that an odd series
+# The panel's scale counts for at most this many values of a series' own, so that an unusual one
 # which the sample missed still keeps its scale.
 MOST_BORROWED = 10.0
 

@@ -28,7 +28,7 @@ TICKS = np.sort(np.random.default_rng(0).choice(150, N, replace=False))
 CLOCK = (TICKS - TICKS[[0, -1]].mean()) * (N - 1) / np.ptp(TICKS)
 CYCLES = TICKS / 25
 TIMELINE = Timeline.of(CLOCK, first_harmonic(CYCLES), CYCLES)
-MODEL = PanelModel.untaught(TIMELINE)
+MODEL = PanelModel.with_default_priors(TIMELINE)
 PRIOR = ChangePrior(critical=2.0, n_places=N, forms=tuple(FORMS), min_size=2, max_changes=4)
 AFTER = np.arange(N) >= 60
 SIGNALS = {

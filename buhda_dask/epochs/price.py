@@ -34,7 +34,7 @@ class Noise(NamedTuple):
 
     n_dates: float
     time: float  # the autocorrelation time, τ
-    smooth_share: float  # of the variation: the lag-one correlation
+    lag1_correlation: float  # of the variation: the lag-one correlation
     chance: float  # the most that white noise explains by one cut, in shares of one date
 
     @classmethod
@@ -51,7 +51,7 @@ class Noise(NamedTuple):
         freedom = max(freedom / (of.n_features + of.is_of_pairs), 1)
         largest = chdtri(freedom, EPOCH_CHANCE / len(values)) / freedom
         largest = max(largest, 1 + factor * chdtri(1, EPOCH_CHANCE / len(values)))
-        chance = largest * built_in * _loudness(steps, freedom)
+        chance = largest * built_in * _peak_variance_ratio(steps, freedom)
         return cls(
             max(n_dates - 1, 1),
             autocorrelation_time(correlations),
@@ -95,7 +95,7 @@ def _spread_of(steps: np.ndarray) -> tuple[float, float]:
     return float(freedom), max(float(powers[-1] / powers.sum() - by_chance), 0.0)
 
 
-def _loudness(steps: np.ndarray, freedom: float) -> float:
+def _peak_variance_ratio(steps: np.ndarray, freedom: float) -> float:
     """Return the noise's variance in its loudest stretch over its mean, beyond chance.
 
     A date's noise is the lesser of its two steps, since a change enlarges only one.
@@ -123,7 +123,7 @@ class Price(NamedTuple):
     def of(cls, noise: Noise, has_slopes: bool, n_series: int) -> "Price":
         smooth = min(
             EPOCH_PRICE * (noise.time - 1) / noise.n_dates,
-            MOST_EPOCH_PRICE * noise.smooth_share**1.5,
+            MOST_EPOCH_PRICE * noise.lag1_correlation**1.5,
         )
         chance = (noise.chance - 1) / noise.n_dates
         margin = min(chance, EPOCH_MARGIN / noise.n_dates)

@@ -6,8 +6,8 @@ from scipy.special import chdtrc
 
 from .._tuning import (
     DATE_EFFECT_SERIES,
-    DATE_EFFECT_VARIANCE,
     LEAST_DATE_EFFECT,
+    LEAST_EXCESS_VARIANCE,
     LEAST_OUTLIER_RATE,
     MEDIAN_SQUARE,
     SIGNIFICANT,
@@ -75,7 +75,7 @@ def date_variances(own: np.ndarray, counts: np.ndarray, cycles: np.ndarray) -> n
     if counts.max() >= DATE_EFFECT_SERIES:
         variance = (counts * own + _BORROWED * variance) / (counts + _BORROWED)
     relative = variance / np.quantile(variance[dates], 0.25)
-    return np.where(relative > 1 + DATE_EFFECT_VARIANCE, relative, 1.0)
+    return np.where(relative > 1 + LEAST_EXCESS_VARIANCE, relative, 1.0)
 
 
 def outlier_rates(is_far: np.ndarray, seen: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -86,8 +86,11 @@ def _of_unit_steps(table: list[tuple[float, ...]]) -> Noises:
 
 
 def mixture_shares(likelihood: np.ndarray) -> np.ndarray:
-    """By EM, from a panel of one kind. The departures share one more series than they are seen in,
-    so that a kind which the sample has missed can still be recognised."""
+    """Estimate the noise models' mixture weights by EM, from (model, series) likelihoods.
+
+    EM starts from white noise. No weight falls below 1 / (models × series), so a model that the
+    sample has missed stays possible.
+    """
     n_kinds, n_series = likelihood.shape
     floor = 1 / (n_kinds * n_series)
     shares = np.full(n_kinds, floor, np.float32)

@@ -57,14 +57,14 @@ class PanelModel(NamedTuple):
     centre: np.ndarray  # (column, band): a usual series' coefficients, in noise scales
     ridge: np.ndarray  # (column): their prior precision about that centre
     mixing: np.ndarray  # (component, band): whitens a usual series' scaled bands
-    scale_prior: np.ndarray  # (2, band): the weight of a variance's prior in values, and its value
-    concurrence: float  # the correlation of two components' squared noise
+    scale_prior: np.ndarray  # (2, band): the prior's degrees of freedom, and its standard deviation
+    squared_correlation: float  # the correlation of two components' squared noise
     log_shares: np.ndarray  # (component, noise): the prior of each of the `noises`
     noises: Noises = common_noises()  # white noise first
-    log_odd: float = 0.0  # how much likelier than usual it is that a series' coefficients are odd
+    log_unshrunk: float = 0.0  # the log prior odds that a series' coefficients are unshrunk
 
     @classmethod
-    def untaught(cls, timeline: Timeline, n_bands: int = 1) -> "PanelModel":
+    def with_default_priors(cls, timeline: Timeline, n_bands: int = 1) -> "PanelModel":
         n_noises = len(common_noises().white)
         return cls(
             timeline=timeline,
@@ -72,7 +72,7 @@ class PanelModel(NamedTuple):
             ridge=timeline.free_ridge,
             mixing=np.eye(n_bands),
             scale_prior=np.array([np.zeros(n_bands), np.ones(n_bands)]),
-            concurrence=0.0,
+            squared_correlation=0.0,
             log_shares=np.full((n_bands, n_noises), -math.log(n_noises)),
         )
 

@@ -23,7 +23,7 @@ class Roughness(NamedTuple):
     scale: np.ndarray  # (band, series): the differences' trimmed root mean square
 
 
-def are_calm(variance: np.ndarray) -> np.ndarray:
+def are_low_noise(variance: np.ndarray) -> np.ndarray:
     """Mark the dates that set a series' path, given each date's noise variance.
 
     Those beyond the last calm ones do too, or nothing could show a change there.
@@ -41,7 +41,7 @@ def roughness(
     follows three values in a row. Values on noisy dates are nobody's neighbours. So any run of
     them that lies far from the calm dates around it, as unmasked snow does, is a run of outliers.
     """
-    is_calm = are_calm(variance)
+    is_calm = are_low_noise(variance)
     votes = seen
     if not is_calm.all():
         votes = np.logical_and(seen, is_calm[:, None], out=empty(seen.shape, bool))

@@ -90,7 +90,7 @@ def _leaders(analysis: Analysis, rows: _Rows, mixture: Mixture) -> Leaders | Non
     series = Standardised.of_columns(columns, None)
     if design is not None:
         series = series.beside(rows.means_of(design), rows.fixed)
-    memory = mixture.noise.smooth_share
+    memory = mixture.noise.lag1_correlation
     least_time = max((1 + memory) / (1 - memory), analysis.of.white_time)
     return Leaders(series, panel.n_series, rows.min_size, least_time)
 

@@ -8,15 +8,15 @@ import numpy as np
 
 from ..derived import DERIVED, Derived
 from ..engine.blocks import Blocks
-from ..shared.analysis import Found, changes_of
+from ..shared.analysis import PanelFit, changes_of
 from ..shared.merging import Table, merged_tables
 from ..shared.panel import Panel
-from ..shared.partners import partners_of
+from ..shared.partners import leading_scores_of
 from ..shared.reporting import (
-    bonferroni_level,
+    bonferroni_square,
+    critical_squares_of,
     diagnostics_of,
     in_order,
-    levels_of,
     reported,
     segments_of,
     table_of,
@@ -37,7 +37,7 @@ class Analysis(NamedTuple):
     of: Derived
     panel: Panel
     tree: Tree
-    found: Found
+    found: PanelFit
 
 
 def _projection(
@@ -83,16 +83,16 @@ def findings_of(
     edges = np.append(first.panel.steps, len(settings.clock))
     edges[0] = 0
     levels = {
-        name: np.full(len(table["position"]), bonferroni_level(one.survey.used, settings.alpha))
+        name: np.full(len(table["position"]), bonferroni_square(one.survey.used, settings.alpha))
         for name, one in summaries.items()
     }
     for of, panel, _, found in analyses:
         if not of.is_of_pairs:
-            levels[of.name] = levels_of(panel, found, table)
+            levels[of.name] = critical_squares_of(panel, found, table)
     segments = segments_of(summaries["mean"], settings, table, levels)
     for of in (one.of for one in analyses if one.of.is_of_pairs):
         recipe = Recipe.of_panel(settings, survey.used, of.name)
-        partners = partners_of(summaries[of.name], recipe.bins, segments.edges)
+        partners = leading_scores_of(summaries[of.name], recipe.bins, segments.edges)
         segments = segments._replace(partners=partners)
     return Findings(
         changes=table,
@@ -137,5 +137,7 @@ def run_detect(blocks: Blocks, summaries: Summaries, settings: Settings) -> Find
 def with_segments(findings: Findings, summary: Summary, recipe: Recipe, settings: Settings) -> None:
     """Give changes that were found in principal components the maps of the series themselves."""
     panel = Panel(summary, recipe, settings)
-    levels = {"mean": levels_of(panel, Found.nothing(len(panel.steps)), findings.changes)}
+    levels = {
+        "mean": critical_squares_of(panel, PanelFit.nothing(len(panel.steps)), findings.changes)
+    }
     findings.segments = segments_of(summary, settings, findings.changes, levels)

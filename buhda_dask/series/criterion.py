@@ -115,14 +115,14 @@ def _prune_all(
 def _fit_everything(
     evidence: _Evidence, ridges: np.ndarray, ridge: np.ndarray, work: np.ndarray
 ) -> None:
-    """Give the odd models the usual ones' Gram matrices, add the priors, and fit every column."""
+    """Copy the Gram matrices to the unshrunk models, add the priors, and fit every column."""
     gram, logs = evidence.gram, evidence.log_determinant
     n_noises, n_design = len(logs) // 2, ridges.shape[1]
     for a in range(len(gram)):
         for b in range(a, len(gram)):
-            usual, odd = gram[a, b, :n_noises], gram[a, b, n_noises:]
+            shrunk, unshrunk = gram[a, b, :n_noises], gram[a, b, n_noises:]
             for noise in range(n_noises):
-                odd[noise] = usual[noise]
+                unshrunk[noise] = shrunk[noise]
     for noise in range(n_noises):
         logs[n_noises + noise] = logs[noise]
         for a in range(n_design + len(ridge)):

@@ -11,7 +11,7 @@ from ..model.cleaning import Cleaned, mixed
 from ..model.noises import Noises
 from ..model.panel import PanelModel, Timeline
 from ..model.regression import normal_equations, residuals_of
-from ..model.roughness import are_calm
+from ..model.roughness import are_low_noise
 from .changes import Changes
 from .columns import times_of
 from .outliers import weakest_stretches
@@ -24,12 +24,12 @@ from .search import Answers, search
 _CLEAR = 4.0  # a margin in log likelihood, that few changes in noise have
 
 
-class Found(NamedTuple):
+class SeriesFits(NamedTuple):
     """The last axis of each array is the series."""
 
     changes: Changes  # all that are significant, which may be more than `max_changes`
     weights: np.ndarray  # (step): lower for runs of outliers that the search has found
-    is_odd: np.ndarray  # whether its design's coefficients are unlike the panel's
+    is_unshrunk: np.ndarray  # whether its design's coefficients are unlike the panel's
     log_likelihoods: np.ndarray  # (component, noise): each with the changes that suit it best
 
 
@@ -61,7 +61,7 @@ class Fitter:
 
     def search(
         self, series: Cleaned, weighs_noises: bool = False, may_halve: np.ndarray | bool = True
-    ) -> Found:
+    ) -> SeriesFits:
         """Search every series.
 
         Args:
@@ -79,19 +79,19 @@ class Fitter:
             ]
             changes = _with_series(changes, crowded, parts)
         by_kind = answers.log_likelihoods + question.noise.log_prior[..., None]
-        usual, odd = np.split(by_kind, 2, axis=1)
-        logs = np.logaddexp(usual, odd) - self.model.log_shares[..., None]
-        return Found(changes, series.weights, answers.is_odd, logs)
+        shrunk, unshrunk = np.split(by_kind, 2, axis=1)
+        logs = np.logaddexp(shrunk, unshrunk) - self.model.log_shares[..., None]
+        return SeriesFits(changes, series.weights, answers.is_unshrunk, logs)
 
-    def changes_of(self, series: Cleaned) -> Found:
+    def changes_of(self, series: Cleaned) -> SeriesFits:
         """Screen all the series, and search those that pass. No likelihoods are given."""
         passing = self.screen(series).passing
         found = self.search(series.take(passing))
         n_series = series.weights.shape[1]
-        out = Found(
+        out = SeriesFits(
             changes=Changes.none(len(found.changes.form), n_series),
             weights=series.weights.copy(),
-            is_odd=np.zeros(n_series, bool),
+            is_unshrunk=np.zeros(n_series, bool),
             log_likelihoods=np.empty((0, 0, n_series)),
         )
         for target, source in zip(
@@ -121,7 +121,11 @@ class Fitter:
         return changes.only(changes.strength >= self.prior.critical - 1e-9), answers
 
     def _is_crowded(self, answers: Answers) -> np.ndarray:
-        """Whether further changes are likely, and are wanted or hide the others."""
+        """Mark the series that may have more changes than can be fitted at once.
+
+        The proposals must have nearly filled the room. If no more changes are wanted, the residual
+        variance must also exceed `CROWDED_VARIANCE`, which suggests that unfitted jumps remain.
+        """
         wants_more = self.prior.max_changes >= self._question.room
         if self.prior.may_recur:
             is_brief = answers.changes.stop - answers.changes.start < BRIEF
@@ -185,11 +189,11 @@ def _question(model: PanelModel, prior: ChangePrior) -> Question:
     timeline = model.timeline
     # The prior density of the coefficients is Gaussian, but falls no lower than at this distance.
     n_shrunk = np.count_nonzero(model.ridge > timeline.free_ridge)
-    odd_cost = chdtri(max(n_shrunk, 1), ODD_CHANCE) / 2 - model.log_odd
+    odd_cost = chdtri(max(n_shrunk, 1), ODD_CHANCE) / 2 - model.log_unshrunk
     return Question(
         timeline=timeline,
         times=times_of(timeline),
-        log_rates=np.log(timeline.outlier_rate) * are_calm(timeline.variance),
+        log_rates=np.log(timeline.outlier_rate) * are_low_noise(timeline.variance),
         start_costs=np.zeros(len(timeline.clock)) if prior.log_odds is None else -prior.log_odds,
         noise=NoisePrior(
             noises=Noises(*map(np.array, model.noises)),

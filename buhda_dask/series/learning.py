@@ -60,7 +60,7 @@ class Sample(NamedTuple):
         return Sample(self.series.take(chosen), None if self.given is None else self.given[chosen])
 
 
-def taught(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelModel:
+def with_estimated_priors(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelModel:
     """Return the model that the sample teaches, beside changes of the kinds that `prior` allows."""
     prior = prior._replace(critical=_PLAIN, max_changes=4)
     few = sample.thinned(_FEW)
@@ -121,8 +121,12 @@ def _with_slow_components(sample: Sample, model: PanelModel) -> PanelModel:
     _, axes = np.linalg.eigh(covariances(residuals).sum(axis=0))
     squares = np.minimum((axes.T @ residuals[:, sample.series.seen]) ** 2, TRIM**2)
     with np.errstate(invalid="ignore"):  # noiseless bands have none
-        concurrence = np.nan_to_num(np.corrcoef(squares))[np.triu_indices(len(axes), 1)].mean()
-    return model._replace(mixing=axes.T @ model.mixing, concurrence=max(float(concurrence), 0.0))
+        squared_correlation = np.nan_to_num(np.corrcoef(squares))[
+            np.triu_indices(len(axes), 1)
+        ].mean()
+    return model._replace(
+        mixing=axes.T @ model.mixing, squared_correlation=max(float(squared_correlation), 0.0)
+    )
 
 
 def _with_dates(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelModel:

@@ -74,7 +74,7 @@ def _search_pool(
     changed = np.flatnonzero(counts)
     series = series._replace(weights=found.weights).take(changed)
     changes = found.changes.take(changed).strongest(model.prior.max_changes)
-    sizes = sizes_of(series, changes, found.is_odd[changed], fitter.model)
+    sizes = sizes_of(series, changes, found.is_unshrunk[changed], fitter.model)
     design = _in_units(sizes.design, series, model)
     _set_design(out, columns[changed], design, model)
     layers = _places(changes, series.weights > 0)

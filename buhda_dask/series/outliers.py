@@ -13,7 +13,7 @@ from .priors import form_shapes
 _LONGEST_RUN = 24  # values. If most of so many lie far off, they are a segment and not outliers
 
 
-class Stretches(NamedTuple):
+class OutlierRuns(NamedTuple):
     """The stretch on which each change rests. Each array is (change, series)."""
 
     strength: np.ndarray  # -log10 of the chance that outliers make it; infinite in an unused row
@@ -23,7 +23,7 @@ class Stretches(NamedTuple):
 
 def weakest_stretches(
     changes: Changes, weights: np.ndarray, which: np.ndarray, log_rates: np.ndarray
-) -> Stretches:
+) -> OutlierRuns:
     """Return each change's own stretch if it heals, or else the weaker of the segments beside it.
 
     Args:
@@ -32,7 +32,7 @@ def weakest_stretches(
         log_rates: Of each step's chance of an outlier.
     """
     shape = changes.form.shape
-    out = Stretches(np.full(shape, np.inf), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
+    out = OutlierRuns(np.full(shape, np.inf), np.zeros(shape, np.int64), np.zeros(shape, np.int64))
     _find_stretches(changes, form_shapes(), weights, which, log_rates, out)
     return out
 
@@ -44,7 +44,7 @@ def _find_stretches(
     weights: np.ndarray,
     which: np.ndarray,
     log_rates: np.ndarray,
-    out: Stretches,
+    out: OutlierRuns,
 ) -> None:
     for j in range(len(which)):
         for k in range(len(changes.form)):

@@ -13,7 +13,7 @@ from ..model.usable import usable, usable_tiles
 from ..stats.settings import Settings
 from ..summary.survey import Survey
 from .fitter import Fitter
-from .learning import Sample, critical_strength, taught
+from .learning import Sample, critical_strength, with_estimated_priors
 from .priors import ChangePrior
 
 MAX_CHANGES = 4  # that a series keeps, unless the user says otherwise
@@ -47,7 +47,7 @@ def untaught_model(settings: Settings) -> EachModel:
         max_changes=MAX_CHANGES if settings.max_changes is None else settings.max_changes,
     )
     return EachModel(
-        panel=PanelModel.untaught(timeline, settings.n_bands),
+        panel=PanelModel.with_default_priors(timeline, settings.n_bands),
         prior=prior,
         n_regressors=0 if settings.design is None else settings.design.shape[1],
         min_count=settings.min_count,
@@ -68,7 +68,7 @@ def fit_panel(survey: Survey, settings: Settings) -> EachModel:
         return model
     sample = Sample(series, None if raw.scale is None else raw.scale[columns])
     prior = model.prior._replace(n_places=np.count_nonzero(series.seen) / sample.size)
-    panel = taught(sample, model.panel, prior)
+    panel = with_estimated_priors(sample, model.panel, prior)
     if survey.used > 1:
         n_series = max(survey.used * sample.size // len(status), sample.size)
         changes = Fitter(panel, prior).changes_of(sample.cleaned(panel)).changes

@@ -117,7 +117,7 @@ def _share(code: int, prior: ChangePrior, model: PanelModel) -> float:
 def _null_law(n_columns: int, model: PanelModel) -> tuple[float, float]:
     """Return the scale and freedom of twice the gain under noise, by Brown's approximation."""
     n_components = len(model.mixing)
-    scale = 1 + (n_components - 1) * model.concurrence
+    scale = 1 + (n_components - 1) * model.squared_correlation
     return scale, n_columns * n_components / scale
 
 

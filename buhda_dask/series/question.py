@@ -18,13 +18,14 @@ class Batch(NamedTuple):
 
 
 class NoisePrior(NamedTuple):
-    """A series has one of the noises, and coefficients that are either usual or odd.
+    """A series has one of the noises, and one of two priors on its coefficients.
 
-    Each such pair is one *model*. Models are numbered by noise, with the usual ones first.
+    They are either shrunk towards the panel's, or have a diffuse prior. Each pair of a noise and a
+    prior is one *model*. Models are numbered by noise, with the shrunk ones first.
     """
 
     noises: Noises
-    ridges: np.ndarray  # (2, column): the design's prior precision in a usual and an odd series
+    ridges: np.ndarray  # (2, column): the design's prior precision when shrunk, and when not
     log_prior: np.ndarray  # (component, model)
 
 

@@ -29,7 +29,7 @@ class Answers(NamedTuple):
     changes: Changes  # without their strengths
     margins: np.ndarray  # (change): what the criterion would lose without it
     log_likelihoods: np.ndarray  # (component, model): the best criterion under each model alone
-    is_odd: np.ndarray  # whether its coefficients are likelier to be odd than usual
+    is_unshrunk: np.ndarray  # whether the diffuse prior suits its coefficients better
     crowding: np.ndarray  # 0, or if the proposals were a crowd, the variance that they left
 
 
@@ -45,7 +45,7 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
         changes=Changes.none(question.room, n_series),
         margins=np.zeros((question.room, n_series)),
         log_likelihoods=np.zeros((*log_prior.shape, n_series)),
-        is_odd=np.zeros(n_series, bool),
+        is_unshrunk=np.zeros(n_series, bool),
         crowding=np.zeros(n_series),
     )
     counts = counts_of(batch.weights.T > 0)
@@ -72,7 +72,7 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
             out.log_likelihoods[..., which] = found.best_by_model
         logs, own = found.log_likelihoods, np.arange(len(which))
         likeliest = np.argmax(logs + log_prior[0][:, None], axis=0)
-        out.is_odd[which] = likeliest >= len(question.noise.noises.white)
+        out.is_unshrunk[which] = likeliest >= len(question.noise.noises.white)
         is_other = logs[likeliest, own] >= logs[working.models[which], own] + OTHER_NOISE
         working.models[which] = likeliest
         which = which[is_other | ((kept.counts > 0) & ((changes.counts > 1) | question.may_recur))]

@@ -8,59 +8,61 @@ import numpy as np
 from .._tuning import DATE_EFFECT_SERIES, GRID_ERROR, LEADERS_OVERALL, SUPPORTING
 from ..model.tails import outlier_rate
 from ..stats.tree import Tree
-from .dating import Costs, Dated, dated
+from .dating import Costs, PanelChange, dated
 from .dense import Dense, Project
-from .fitting import Question, sightings_of
+from .detection import Detection
+from .fitting import FitOptions, detections_of
 from .panel import Panel
-from .priors import lone_shares
-from .sighting import Sighting
+from .priors import default_noise_prior
 
 _NEAR = 8  # steps, within which a leader may support another's change
 _FEWEST_POOLED = 8  # dates, from which the pooled noise can be fitted
 
 
-class Found(NamedTuple):
-    changes: list[Dated]  # the significant ones
-    sightings: list[Sighting]
+class PanelFit(NamedTuple):
+    changes: list[PanelChange]  # the significant ones
+    detections: list[Detection]
     spectrum: np.ndarray  # of the pooled noise, beside the dense changes
     freedom: float  # how many independent series the panel is worth
 
     @classmethod
-    def nothing(cls, n_dates: int) -> "Found":
+    def nothing(cls, n_dates: int) -> "PanelFit":
         return cls([], [], np.ones(n_dates), 1.0)
 
 
-def changes_of(panel: Panel, tree: Tree, project: Project) -> Found:
+def changes_of(panel: Panel, tree: Tree, project: Project) -> PanelFit:
     settings, summary, n_dates = panel.settings, panel.summary, len(panel.steps)
     n_tests = 1 if panel.n_series == 1 else 2 * panel.n_series  # half of `alpha` is for the sums
     log_odds = np.zeros(n_dates)
     log_odds[panel.fixed[1:-1]] = -np.inf
-    question = Question(settings, panel.timeline, lone_shares(), summary.tails, n_tests, log_odds)
+    question = FitOptions(
+        settings, panel.timeline, default_noise_prior(), summary.tails, n_tests, log_odds
+    )
     costs = Costs.of(n_dates, n_tests, settings.alpha, outlier_rate(summary.tails))
-    found = Found.nothing(n_dates)
+    found = PanelFit.nothing(n_dates)
     if len(panel.pooled.steps) >= _FEWEST_POOLED:
         found, question = _of_sums(panel, tree, project, question, costs)
-    sightings = found.sightings
+    detections = found.detections
     if panel.n_series == 1 or settings.shape.norm != "l2":
-        sightings = sightings + _of_leaders(panel, found, question)
-    return found._replace(changes=dated(sightings, costs), sightings=sightings)
+        detections = detections + _of_leaders(panel, found, question)
+    return found._replace(changes=dated(detections, costs), detections=detections)
 
 
 def _of_sums(
-    panel: Panel, tree: Tree, project: Project, question: Question, costs: Costs
-) -> tuple[Found, Question]:
+    panel: Panel, tree: Tree, project: Project, question: FitOptions, costs: Costs
+) -> tuple[PanelFit, FitOptions]:
     """Return what the sums over series show, and the leaders' question in the light of that."""
     dense = Dense(panel)
     is_pooling = panel.n_series > 1 and panel.settings.shape.norm != "linf"
-    sightings = dense.sightings(tree, project, question) if is_pooling else []
-    changes = dated(sightings, costs)
+    detections = dense.detections(tree, project, question) if is_pooling else []
+    changes = dated(detections, costs)
     spectrum, variances = dense.noise_beside(changes)
-    found = Found(changes, sightings, spectrum, dense.spectra.freedom)
+    found = PanelFit(changes, detections, spectrum, dense.spectra.freedom)
     if panel.n_series == 1:
         return found, question
     question = question._replace(shares=dense.shares(spectrum, 1 / panel.n_series))
     if is_pooling:
-        found = found._replace(sightings=sightings + dense.of_mean(question))
+        found = found._replace(detections=detections + dense.of_mean(question))
 
     n_tests = question.n_tests * GRID_ERROR ** (1 - min(question.shares[0], 1))
     # A leader pays next to nothing for a date that is known already.
@@ -76,7 +78,7 @@ def _of_sums(
     )
 
 
-def _of_leaders(panel: Panel, found: Found, question: Question) -> list[Sighting]:
+def _of_leaders(panel: Panel, found: PanelFit, question: FitOptions) -> list[Detection]:
     """Return the leaders' own changes.
 
     Beside those, leaders that fall a little short can still tell two neighbouring dates apart.
@@ -84,25 +86,27 @@ def _of_leaders(panel: Panel, found: Found, question: Question) -> list[Sighting
     leaders, scales, may_halve = (
         panel.summary.leaders,
         panel.leaders_scales,
-        _are_news(panel, found),
+        _merit_long_search(panel, found),
     )
 
-    def fitted(is_chosen: np.ndarray, question: Question) -> list[Sighting]:
+    def fitted(is_chosen: np.ndarray, question: FitOptions) -> list[Detection]:
         own = np.flatnonzero(is_chosen)
         values, given = leaders.values[panel.steps][:, own], None if scales is None else scales[own]
-        sightings = sightings_of(values, question, given, may_halve[own])
-        return [one._replace(series=int(own[one.series])) for one in sightings]
+        detections = detections_of(values, question, given, may_halve[own])
+        return [one._replace(series=int(own[one.series])) for one in detections]
 
     stands_out = leaders.largest > panel.recipe.chance_square
-    sightings = fitted(stands_out | (panel.n_series == 1), question)
+    detections = fitted(stands_out | (panel.n_series == 1), question)
     known = [change.start for change in found.changes]
-    news = [one.start for one in sightings if one.start not in known]
+    news = [one.start for one in detections if one.start not in known]
     is_near = np.isin(leaders.date, panel.steps[news][:, None] + np.arange(-_NEAR, _NEAR + 1))
-    is_near[[one.series for one in sightings]] = may_halve[:] = False
-    return sightings + fitted(is_near & (leaders.score > 0), question._replace(lenience=SUPPORTING))
+    is_near[[one.series for one in detections]] = may_halve[:] = False
+    return detections + fitted(
+        is_near & (leaders.score > 0), question._replace(lenience=SUPPORTING)
+    )
 
 
-def _are_news(panel: Panel, found: Found) -> np.ndarray:
+def _merit_long_search(panel: Panel, found: PanelFit) -> np.ndarray:
     """Mark the leaders that are worth a long search for many changes.
 
     They are the largest, and the first on the clearest dates that the sums have not explained.

@@ -10,15 +10,15 @@ from ..model.date_noise import date_variances
 from ..model.tails import outlier_rate
 from ..stats.tree import Tree
 from ..stats.triples import neighbours
-from ..summary.absences import turnovers
+from ..summary.absences import coverage_changes
 from ..summary.products import binned
 from .candidates import candidates_of
-from .dating import Dated
-from .fitting import Question, sightings_of
+from .dating import PanelChange
+from .detection import Detection
+from .fitting import FitOptions, detections_of
 from .panel import Panel
-from .priors import lone_shares, shares_beside
-from .sighting import Sighting
-from .spectrum import Fit, Spectra
+from .priors import default_noise_prior, noise_prior_given
+from .spectrum import Spectra, SpectralFit
 
 Project = Callable[[np.ndarray], np.ndarray]
 """Multiplies (date, k) contrasts by the Gram matrix of single dates, which may take a read."""
@@ -45,7 +45,7 @@ class Dense:
         self._pooled = panel.pooled.during(inner)
         self._starts = panel.starts[inner.start : inner.stop + 1]
         self._cost = math.log(2 * n_rows / settings.alpha) - 1  # of a step, in log likelihood
-        self._turnovers = turnovers(panel.summary.absent[panel.steps], panel.n_series)
+        self._turnovers = coverage_changes(panel.summary.absent[panel.steps], panel.n_series)
         levels = np.arange(len(panel.steps))[:, None] >= self._turnovers
         self._design = np.column_stack([panel.timeline.design, levels])
         design = binned(self._design, panel.starts[:-1]) / np.diff(panel.starts)[:, None]
@@ -58,7 +58,7 @@ class Dense:
     def _rows(self, dates: np.ndarray) -> np.ndarray:
         return np.asarray(self._starts.searchsorted(dates).clip(0, len(self._starts) - 1))
 
-    def _tested(self, tree: Tree) -> Fit:
+    def _tested(self, tree: Tree) -> SpectralFit:
         triples, cost = self._rows(tree.triples), self._cost
         inner = tree._replace(triples=triples[(np.diff(triples) > 0).all(axis=1)])
         fixed = np.unique(self._rows(np.append(self._panel.fixed, self._turnovers)))
@@ -72,12 +72,12 @@ class Dense:
             fit = self.spectra.pruned(rows, cost)
         return fit
 
-    def sightings(self, tree: Tree, project: Project, question: Question) -> list[Sighting]:
+    def detections(self, tree: Tree, project: Project, question: FitOptions) -> list[Detection]:
         """Let the fitter judge the panel's projection on the direction of each step that passes.
 
         The L2 test takes every series for a replicate, so it also passes one slow factor that they
         share. The projection is a single series, in which the fitter can tell that from a change.
-        A sighting is as strong as the weaker of the two says.
+        A detection is as strong as the weaker of the two says.
         """
         fit = self._tested(tree)
         passes = fit.gains > self._cost
@@ -95,11 +95,11 @@ class Dense:
             first = max(edges[max(k + 1 - _CONTEXT, 0)], min(before, date - _REACH))
             last = min(edges[min(k + 1 + _CONTEXT, len(edges) - 1)], max(after, date + _REACH))
             projections[:first, k] = projections[last:, k] = np.nan
-        sightings = []
+        detections = []
         seen = [
             one._replace(series=first + one.series)
             for first in range(0, len(limits), 2 * _CONTEXT)
-            for one in sightings_of(projections[:, first : first + 2 * _CONTEXT], question)
+            for one in detections_of(projections[:, first : first + 2 * _CONTEXT], question)
         ]
         if question.settings.has_slopes:  # a bend may lie far from the step, so the largest counts
             seen.sort(key=lambda one: abs(one.size) + abs(one.bend) * len(dates) / 4)
@@ -115,10 +115,12 @@ class Dense:
                 share = one.size * (contrast @ one.profile(dates)) / (contrast @ one.values)
                 doubt = np.clip(3 * (1 - share), 0, 1) / max(fit.ratios[passes][one.series], 1)
                 strength = one.under_more_noise(1 + doubt, question.n_tests).strength
-                sightings.append(one._replace(strength=min(strength, limits[one.series])))
-        return sightings
+                detections.append(one._replace(strength=min(strength, limits[one.series])))
+        return detections
 
-    def _robust_gains(self, fit: Fit, passes: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    def _robust_gains(
+        self, fit: SpectralFit, passes: np.ndarray, contrasts: np.ndarray
+    ) -> np.ndarray:
         """Return the steps' gains, with two allowances for energies that few series make.
 
         A step that rests on dates with few values has fewer degrees of freedom. And where the noise
@@ -138,7 +140,7 @@ class Dense:
         return np.asarray(np.minimum(fit.gains[passes], self.spectra.evidence(ratios) / scarcity))
 
     def _projected(
-        self, fit: Fit, passes: np.ndarray, project: Project
+        self, fit: SpectralFit, passes: np.ndarray, project: Project
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the (date, step) contrasts and projections, and the prior of their noise."""
         panel, spectra, values = self._panel, self.spectra, self._pooled.values
@@ -157,28 +159,29 @@ class Dense:
         return np.pad(contrasts, ends), np.pad(projections, ends, constant_values=np.nan), shares
 
     def shares(self, spectrum: np.ndarray, least: float) -> np.ndarray:
-        """Return `shares_beside` the spectrum.
+        """Return the prior probability of each noise model, given the pooled spectrum.
 
-        That of bins says little of single dates: if it is white, only that they forget within one.
+        A binned spectrum says little about single dates, so the default prior is then averaged in.
+        If the bins look white, that leaves out the noises whose correlation outlasts one bin.
         """
-        shares = shares_beside(spectrum, self.spectra.freedom, least)
+        shares = noise_prior_given(spectrum, self.spectra.freedom, least)
         if not self._panel.is_binned:
             return shares
         width = len(self._panel.steps) / len(self._panel.pooled.steps)
-        return np.asarray(shares + lone_shares(width if shares[0] > 0.5 else math.inf)) / 2
+        return np.asarray(shares + default_noise_prior(width if shares[0] > 0.5 else math.inf)) / 2
 
-    def of_mean(self, question: Question) -> list[Sighting]:
+    def of_mean(self, question: FitOptions) -> list[Detection]:
         """Return the changes of the mean of all series, whose usual noise is the question's."""
         panel = self._panel
         mean = (panel.summary.total / np.maximum(panel.summary.survey.observed, 1))[panel.steps]
         mean[: self._starts[0]] = mean[self._starts[-1] :] = np.nan
-        shares = (1 - _LONE) * question.shares + _LONE * lone_shares()
+        shares = (1 - _LONE) * question.shares + _LONE * default_noise_prior()
         given = np.array([panel.n_series**-0.5]) if panel.settings.known_scale else None
-        return sightings_of(
+        return detections_of(
             mean[:, None], self._of_sums(question, 4)._replace(shares=shares), given
         )
 
-    def _of_sums(self, question: Question, n_tests: int) -> Question:
+    def _of_sums(self, question: FitOptions, n_tests: int) -> FitOptions:
         panel = self._panel
         weights = panel.summary.survey.observed[panel.steps] / panel.at_dates(panel.pooled.levels)
         variance = np.maximum(np.median(weights) / weights, 1)
@@ -192,7 +195,7 @@ class Dense:
             drift_degree=self.drift_degree,
         )
 
-    def noise_beside(self, changes: list[Dated]) -> tuple[np.ndarray, np.ndarray]:
+    def noise_beside(self, changes: list[PanelChange]) -> tuple[np.ndarray, np.ndarray]:
         """Return the spectrum of what the changes leave, and a series' variance on each date."""
         cuts: list[np.ndarray] = [
             np.linspace(c.start, c.stop, min((c.stop - c.start) // 3 + 1, 5)) for c in changes

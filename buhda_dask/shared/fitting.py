@@ -18,15 +18,15 @@ from ..series.fitter import Fitter
 from ..series.priors import ChangePrior
 from ..series.sizes import sizes_of
 from ..stats.settings import Settings
+from .detection import Detection
 from .limits import limited
-from .sighting import Sighting
 
 _ODD_COST = 3.0  # in log likelihood, of a drift beyond that of slow noise
 _SWOLLEN = 0.25  # a variance of the residuals that shows the first scale to be too large
 _MOST_OF_A_LEADER = 12  # changes at once
 
 
-class Question(NamedTuple):
+class FitOptions(NamedTuple):
     """What is asked of some series. The timeline has the dates that hold data."""
 
     settings: Settings
@@ -40,12 +40,12 @@ class Question(NamedTuple):
     lenience: float = 0.0  # by which a change's strength may fall short
 
 
-def sightings_of(
+def detections_of(
     values: np.ndarray,
-    question: Question,
+    question: FitOptions,
     given: np.ndarray | None = None,
     may_halve: np.ndarray | bool = True,
-) -> list[Sighting]:
+) -> list[Detection]:
     """Run the fitter on (date, series) values.
 
     Args:
@@ -59,28 +59,28 @@ def sightings_of(
     span = slice(with_values[0], with_values[-1] + 1)
     prior = _prior_for(question._replace(log_odds=question.log_odds[span]), len(values))
 
-    def fitted(own: np.ndarray, scales: np.ndarray | None) -> tuple[list[Sighting], np.ndarray]:
+    def fitted(own: np.ndarray, scales: np.ndarray | None) -> tuple[list[Detection], np.ndarray]:
         series, model, tails = prepared(values[:, own], question, scales)
         fitter = Fitter(model._replace(timeline=model.timeline.during(span)), prior)
         found = fitter.search(series.during(span), may_halve=halves[own])
         series.weights[span] = found.weights
         changes = found.changes.later_by(span.start)
-        seen = described(series, changes, found.is_odd, model, question, tails)
+        seen = described(series, changes, found.is_unshrunk, model, question, tails)
         return [one._replace(series=int(own[one.series])) for one in seen], series.scale[0]
 
-    sightings, scales = fitted(every, given)
+    detections, scales = fitted(every, given)
     # A huge change bends the design's first fit, and so swells the scale, which hides lesser ones.
     left = np.ones(len(every))
-    for one in sightings * (given is None):
+    for one in detections * (given is None):
         left[one.series] = np.var(np.diff(one.residuals[one.weights > 0])) / 2
     if len(swollen := np.flatnonzero(left < _SWOLLEN)):
-        sightings = [one for one in sightings if one.series not in swollen]
-        sightings += fitted(swollen, (scales * np.sqrt(left))[swollen])[0]
+        detections = [one for one in detections if one.series not in swollen]
+        detections += fitted(swollen, (scales * np.sqrt(left))[swollen])[0]
     # The last segment may be short, since more values are yet to come. The first may not.
-    return [one for one in sightings if one.start >= question.settings.min_size]
+    return [one for one in detections if one.start >= question.settings.min_size]
 
 
-def _prior_for(question: Question, n_dates: int) -> ChangePrior:
+def _prior_for(question: FitOptions, n_dates: int) -> ChangePrior:
     settings = question.settings
     most = MOST_AT_ONCE if question.is_pooled or question.n_tests == 1 else _MOST_OF_A_LEADER
     room = min(most, max(n_dates // settings.min_size, 5))
@@ -101,7 +101,7 @@ def _prior_for(question: Question, n_dates: int) -> ChangePrior:
 
 
 def _strongest_angle(series: Centred, rows: np.ndarray) -> float:
-    """Return the radians a step of the cycle that the series show most, beside their slopes."""
+    """Return the peak of the series' summed, normalised periodograms, in radians a step."""
     values = np.zeros((rows[-1] - rows[0] + 1, series.values.shape[2]), np.float32)
     values[rows - rows[0]] = series.values[0] - series.values[0].sum(axis=0) / series.counts
     values[rows - rows[0]] *= series.seen
@@ -112,11 +112,11 @@ def _strongest_angle(series: Centred, rows: np.ndarray) -> float:
 
 
 def prepared(
-    values: np.ndarray, question: Question, given: np.ndarray | None
+    values: np.ndarray, question: FitOptions, given: np.ndarray | None
 ) -> tuple[Cleaned, PanelModel, np.ndarray]:
     """Return the cleaned series, their model, and the histogram of their tails.
 
-    A usual series drifts as the panel does. An odd one has a free slope and a free curve.
+    A series either drifts as the panel does or, if unshrunk, has a free slope and a free curve.
     """
     settings, timeline, tails = question.settings, question.timeline, question.tails
     raw = centred(values, 1)
@@ -131,11 +131,11 @@ def prepared(
     )
     ridge = timeline.free_ridge
     ridge[[1, -1][max(question.drift_degree, settings.has_slopes) :]] = DRIFT_PRECISION
-    model = PanelModel.untaught(timeline)._replace(
+    model = PanelModel.with_default_priors(timeline)._replace(
         ridge=ridge,
         noises=all_noises(len(values), _strongest_angle(raw, timeline.rows)),
         log_shares=np.log(question.shares)[None],
-        log_odd=math.log(min(2 * question.shares[1:].sum(), 1)) - _ODD_COST,
+        log_unshrunk=math.log(min(2 * question.shares[1:].sum(), 1)) - _ODD_COST,
     )
     series = cleaned(raw, model, given)
     if given is None:  # or weights that fall on coarse counts would leave too little variance
@@ -150,11 +150,11 @@ def prepared(
 def described(
     series: Cleaned,
     changes: Changes,
-    is_odd: np.ndarray,
+    is_unshrunk: np.ndarray,
     model: PanelModel,
-    question: Question,
+    question: FitOptions,
     tails: np.ndarray,
-) -> list[Sighting]:
+) -> list[Detection]:
     """Return the changes with their sizes, and strengths that allow for all the tests."""
     if not len(changed := np.flatnonzero(changes.counts)):
         return []
@@ -162,7 +162,7 @@ def described(
     sizes = sizes_of(
         series,
         changes,
-        is_odd[changed],
+        is_unshrunk[changed],
         model,
         with_residuals=True,
         must_bend=question.settings.has_slopes,
@@ -179,13 +179,13 @@ def described(
         for k in range(count):
             heals = sizes.changes[k, :, 0, j].prod() < 0
             healing = min(changes.recovery[k, j] / 2, n_dates) if heals else n_dates
-            sighting = Sighting(
+            detection = Detection(
                 series=int(changed[j]),
                 start=starts[k],
                 stop=stops[k],
                 previous=stops[k - 1] if k else 0,
                 following=starts[k + 1] if k + 1 < count else n_dates,
-                healed=int(middles[k] + 1.5 + healing),
+                recovery_end=int(middles[k] + 1.5 + healing),
                 low=borders[k],
                 high=borders[k + 1],
                 size=sizes.changes[k, 0, 0, j],
@@ -196,7 +196,7 @@ def described(
                 residuals=residuals[j],
                 weights=weights[j],
             )
-            out.append(sighting)
+            out.append(detection)
     if question.settings.has_slopes:
         return out
     return limited(out, model.timeline.variance, tails, question.n_tests)

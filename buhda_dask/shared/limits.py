@@ -1,6 +1,6 @@
 """Limits on the fitter's strengths, for noise that is uneven, heavy-tailed or very smooth.
 
-Arrays with two axes are (series, date), or (sighting, date) within a window about each.
+Arrays with two axes are (series, date), or (detection, date) within a window about each.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 from .._tuning import MEDIAN_SQUARE, STILL, TRIM
 from ..model.tails import MIDDLES, histogram, shift_evidence
 from ..series.recurrence import BRIEF
-from .sighting import Sighting
+from .detection import Detection
 
 _NEARBY = 16  # dates on each side of a change, whose roughness is its local noise
 _BY_CHANCE = 1.4  # times the usual variance, which so few dates may have
@@ -19,23 +19,23 @@ _CHERNOFF_SLACK = 1.0  # in log probability: the least that the bound is too lar
 
 
 class _Series(NamedTuple):
-    """The series that some sightings belong to."""
+    """The series that some detections belong to."""
 
     residuals: np.ndarray
     weights: np.ndarray
-    rows: np.ndarray  # (sighting): its series
+    rows: np.ndarray  # (detection): its series
 
     @classmethod
-    def of(cls, sightings: list[Sighting]) -> "_Series":
-        numbers = [one.series for one in sightings]
+    def of(cls, detections: list[Detection]) -> "_Series":
+        numbers = [one.series for one in detections]
         _, firsts, rows = np.unique(numbers, return_index=True, return_inverse=True)
-        residuals = np.array([sightings[k].residuals for k in firsts])
-        return cls(residuals, np.array([sightings[k].weights for k in firsts]), rows)
+        residuals = np.array([detections[k].residuals for k in firsts])
+        return cls(residuals, np.array([detections[k].weights for k in firsts]), rows)
 
     def window(
         self, values: np.ndarray, first: np.ndarray, last: np.ndarray, fill: float = 0.0
     ) -> np.ndarray:
-        """Return each sighting's `values` from date `first` to before `last`, padded by `fill`."""
+        """Return each detection's `values` from date `first` to before `last`, padded by `fill`."""
         first, last = np.maximum(first, 0), np.minimum(last, values.shape[1])
         dates = first[:, None] + np.arange(max((last - first).max(), 1))
         own = values[self.rows[:, None], np.minimum(dates, values.shape[1] - 1)]
@@ -52,41 +52,41 @@ class _Series(NamedTuple):
 
 
 def limited(
-    sightings: list[Sighting], variances: np.ndarray, tails: np.ndarray, n_tests: float
-) -> list[Sighting]:
+    detections: list[Detection], variances: np.ndarray, tails: np.ndarray, n_tests: float
+) -> list[Detection]:
     """Lower the strengths where the noise near a change is large, or its tails could make it.
 
     Args:
         variances: Of each date's noise.
         tails: The histogram of the panel's noise.
     """
-    series = _Series.of(sightings)
-    starts, stops = np.array([(one.start, one.stop) for one in sightings]).T
+    series = _Series.of(detections)
+    starts, stops = np.array([(one.start, one.stop) for one in detections]).T
     squares = _step_squares(series.residuals * np.sqrt(series.weights), series.weights > 0)
     noises = _cautious(series.variances(squares, starts - _NEARBY, stops + _NEARBY)) / _BY_CHANCE
     unweighted = series._replace(weights=(series.weights > 0) / variances)
-    bounds = _tail_bounds(sightings, unweighted, tails)
-    bounds = np.minimum(bounds, list(map(_ramp_bound, sightings))) - math.log10(n_tests)
-    weakened = (s.under_more_noise(v, n_tests) for s, v in zip(sightings, noises, strict=True))
+    bounds = _tail_bounds(detections, unweighted, tails)
+    bounds = np.minimum(bounds, list(map(_ramp_bound, detections))) - math.log10(n_tests)
+    weakened = (s.under_more_noise(v, n_tests) for s, v in zip(detections, noises, strict=True))
     return [s._replace(strength=min(s.strength, b)) for s, b in zip(weakened, bounds, strict=True)]
 
 
-def _ramp_bound(sighting: Sighting) -> float:
+def _ramp_bound(detection: Detection) -> float:
     """Return a ramp's strength beside what the residuals move in as long a time.
 
     Noise that is smoother than any of the family looks like ramps. This needs no model of it: means
     of a few values, and of ever more, are compared across gaps of the ramp's length.
     """
-    seen = np.flatnonzero(sighting.weights)
-    gap = int(np.count_nonzero((sighting.start <= seen) & (seen < sighting.stop)))
+    seen = np.flatnonzero(detection.weights)
+    gap = int(np.count_nonzero((detection.start <= seen) & (seen < detection.stop)))
     if gap < 2 * BRIEF:
         return math.inf
-    sums, least, side = np.append(0, sighting.residuals[seen].cumsum()), math.inf, 1
+    sums, least, side = np.append(0, detection.residuals[seen].cumsum()), math.inf, 1
     while side == 1 or side <= len(seen) // 8:
         means = (sums[side:] - sums[:-side]) / side
         least = min(least, float(np.mean((means[gap + side :] - means[: -gap - side]) ** 2)))
         side *= 2
-    return sighting.size**2 / least / 2 / math.log(10) - math.log10(len(seen) / gap)
+    return detection.size**2 / least / 2 / math.log(10) - math.log10(len(seen) / gap)
 
 
 def _step_squares(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -102,15 +102,15 @@ def _cautious(variances: np.ndarray) -> np.ndarray:
     return np.asarray(variances * np.clip(variances / _BY_CHANCE, 1, 2))
 
 
-def _tail_bounds(sightings: list[Sighting], series: _Series, tails: np.ndarray) -> np.ndarray:
+def _tail_bounds(detections: list[Detection], series: _Series, tails: np.ndarray) -> np.ndarray:
     """Return the strength of each change as a plain shift of the mean, by Chernoff's bound.
 
     The series' weights say how many values of a calm date each value is worth.
     """
     residuals, counts, rows = series
-    sizes = np.array([one.size for one in sightings])
+    sizes = np.array([one.size for one in detections])
     first, middle, last, following = np.array(
-        [(s.previous, s.middle, min(s.following, s.healed), s.following) for s in sightings]
+        [(s.previous, s.middle, min(s.following, s.recovery_end), s.following) for s in detections]
     ).T
     n_dates, limits = residuals.shape[1], 1.5 * np.maximum(abs(sizes), 2)[:, None]
 

@@ -199,7 +199,7 @@ def _design_fit(
                 - sums * lines.centre[k]
             )
             pairs -= np.nan_to_num(sums[first] * sums[second] / lines.spread[k], posinf=0, neginf=0)
-    ridge = np.full(design.shape[1], DESIGN_PRIOR)
+    ridge = np.full(design.shape[1], DESIGN_PRIOR**2)
     return np.asarray(NormalEquations(pairs, equations.products).solve(ridge)[0])
 
 

@@ -12,7 +12,9 @@ from ..summary.summary import Summary
 _ITERATIONS = 20  # of the power method. A rough direction is enough
 
 
-def partners_of(summary: Summary, bins: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, ...]:
+def leading_scores_of(
+    summary: Summary, bins: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return a (2, step) array for each change, over the two segments beside it.
 
     Its first row is the partner. Its second times a series is that series' weight in the partner.

@@ -13,7 +13,7 @@ _ODDS = 0.01  # that the usual noise is not white, before the panel is seen
 _ERRORS = 3.0  # standard errors, beyond which power at low frequencies counts
 
 
-def lone_shares(longest: float = math.inf) -> np.ndarray:
+def default_noise_prior(longest: float = math.inf) -> np.ndarray:
     """Return the prior of each of `all_noises` for a series that has no panel.
 
     Noises whose memory lasts for more than `longest` steps are left out.
@@ -29,12 +29,17 @@ def lowest_ratio(spectrum: np.ndarray) -> tuple[float, int]:
     return float(spectrum[1 : count + 1].mean() / np.median(spectrum)), count
 
 
-def shares_beside(spectrum: np.ndarray, freedom: float, least: float) -> np.ndarray:
+def noise_prior_given(spectrum: np.ndarray, freedom: float, least: float) -> np.ndarray:
     """Return the prior of each of `all_noises` for one series of a panel with that spectrum.
 
-    A series has the noise that is nearest to the panel's, or with a small chance, at `least` so
-    large, another. Faint slow noise imitates a step at little cost, so a lone series is not
-    expected to have it: where it is common, it shows in the spectrum.
+    Most weight goes to the models with the best Whittle likelihood. The others share a probability
+    that grows with the excess power at low frequencies. Faint slow noise imitates a jump at little
+    cost, so a series is expected to have it only if the spectrum shows it.
+
+    Args:
+        spectrum: The (frequency) power of the pooled noise, in the cosine basis.
+        freedom: The effective number of series.
+        least: That probability, where there is no excess.
     """
     noises, n_dates = all_noises(len(spectrum)), len(spectrum)
     ratios = spectrum[1:] / noises.spectra(np.pi * np.arange(1, n_dates) / n_dates)

@@ -15,15 +15,15 @@ from ..stats.settings import Settings
 from ..stats.tree import Tree, connected
 from ..stats.triples import neighbours
 from ..summary.summary import Summary
-from .analysis import Found
-from .dating import Dated
+from .analysis import PanelFit
+from .dating import PanelChange
 from .panel import Panel
 from .priors import lowest_ratio
 
 _LEAST_FAR, _MOST_FAR = 6.0, 30.0  # noise scales, beyond which a value is a spike in the sizes
 
 
-def thresholds_of(panel: Panel, found: Found) -> tuple[float, float]:
+def thresholds_of(panel: Panel, found: PanelFit) -> tuple[float, float]:
     """Return the L2 and L∞ norms that the panel's noise passes, anywhere, with the chance alpha."""
     if panel.settings.thresholds is not None:
         return panel.settings.thresholds
@@ -33,12 +33,12 @@ def thresholds_of(panel: Panel, found: Found) -> tuple[float, float]:
     return l2, -math.sqrt(ratio) * float(ndtri(chance / 2 / panel.n_series))
 
 
-def _ratios(panel: Panel, found: Found, triples: np.ndarray) -> np.ndarray:
+def _ratios(panel: Panel, found: PanelFit, triples: np.ndarray) -> np.ndarray:
     columns = NORM_COLUMNS[panel.settings.shape.norm]
     return np.asarray((panel.norms(triples) / thresholds_of(panel, found))[:, columns].max(axis=1))
 
 
-def reported(panel: Panel, found: Found, tree: Tree, number: int | None) -> list[Dated]:
+def reported(panel: Panel, found: PanelFit, tree: Tree, number: int | None) -> list[PanelChange]:
     """Return the significant changes, or those over given thresholds, or the best `number`."""
     settings, fixed = panel.settings, panel.fixed
 
@@ -71,21 +71,21 @@ def reported(panel: Panel, found: Found, tree: Tree, number: int | None) -> list
     return sorted(changes + others)
 
 
-def at_dates(panel: Panel, found: Found, dates: np.ndarray, blur: int = 0) -> list[Dated]:
+def at_dates(panel: Panel, found: PanelFit, dates: np.ndarray, blur: int = 0) -> list[PanelChange]:
     """Return jumps at given dates. The nearest to a significant change, if near, is as strong.
 
-    Any other has the strength of the best sighting beside it, which falls short, or else 0. `blur`
+    Any other has the strength of the best detection beside it, which falls short, or else 0. `blur`
     is the number of dates by which the panel's features may misplace a change.
     """
     reach, critical = panel.settings.min_size + blur, -math.log10(panel.settings.alpha)
-    changes = [Dated(date, date, date, date, 0.0, False, False) for date in dates.tolist()]
-    for sighting in found.sightings * bool(changes):
-        k = int(abs(dates - sighting.middle).argmin())
+    changes = [PanelChange(date, date, date, date, 0.0, False, False) for date in dates.tolist()]
+    for detection in found.detections * bool(changes):
+        k = int(abs(dates - detection.middle).argmin())
         if (
-            abs(dates[k] - sighting.middle) < reach
-            and changes[k].strength < sighting.strength < critical
+            abs(dates[k] - detection.middle) < reach
+            and changes[k].strength < detection.strength < critical
         ):
-            changes[k] = changes[k]._replace(strength=sighting.strength)
+            changes[k] = changes[k]._replace(strength=detection.strength)
     for known in found.changes * bool(changes):
         k = int(abs(dates - known.middle).argmin())
         date = changes[k].start
@@ -101,7 +101,7 @@ def at_dates(panel: Panel, found: Found, dates: np.ndarray, blur: int = 0) -> li
     return changes
 
 
-def in_order(changes: list[Dated]) -> list[Dated]:
+def in_order(changes: list[PanelChange]) -> list[PanelChange]:
     """Segments cannot overlap, so a ramp ends before the next change, and one date has one."""
     by_start = {change.start: change for change in sorted(changes, key=lambda c: c.strength)}
     starts = sorted(by_start)
@@ -112,13 +112,13 @@ def in_order(changes: list[Dated]) -> list[Dated]:
     ]
 
 
-def _triples(panel: Panel, changes: list[Dated]) -> np.ndarray:
+def _triples(panel: Panel, changes: list[PanelChange]) -> np.ndarray:
     edges = np.union1d(panel.fixed, [change.middle for change in changes]).astype(int)
     triples = neighbours(edges)
     return np.asarray(triples[triples[:, 1].searchsorted([change.middle for change in changes])])
 
 
-def table_of(panel: Panel, found: Found, changes: list[Dated]) -> dict[str, np.ndarray]:
+def table_of(panel: Panel, found: PanelFit, changes: list[PanelChange]) -> dict[str, np.ndarray]:
     """Return the result's columns, in the input's steps."""
     steps = panel.steps
     first, last, low, high = np.array([change[:4] for change in changes], int).reshape(-1, 4).T
@@ -152,7 +152,7 @@ def segments_of(
 
     Args:
         summary: Of the series themselves.
-        levels: From `levels_of`, for the mean and for each derived panel.
+        levels: From `critical_squares_of`, for the mean and for each derived panel.
     """
     positions = table["position"]
     n_columns = 0 if settings.design is None else settings.design.shape[1]
@@ -168,17 +168,17 @@ def segments_of(
     )
 
 
-def levels_of(panel: Panel, found: Found, table: dict[str, np.ndarray]) -> np.ndarray:
+def critical_squares_of(panel: Panel, found: PanelFit, table: dict[str, np.ndarray]) -> np.ndarray:
     """Return the squared CUSUM above which one of the panel's series took part in each change."""
     middles = panel.steps.searchsorted(table["position"] + table["duration"] // 2)
     middles = middles.clip(1, len(panel.steps) - 1)
-    dated = [Dated(date, date, date, date, 0, False, False) for date in middles.tolist()]
+    dated = [PanelChange(date, date, date, date, 0, False, False) for date in middles.tolist()]
     squares = panel.norms(_triples(panel, dated)) ** 2 / max(lowest_ratio(found.spectrum)[0], 1)
     alpha = panel.settings.alpha
     return np.array([_level(l2, linf, panel.n_series, alpha) for l2, linf in squares])
 
 
-def bonferroni_level(n_series: int, alpha: float) -> float:
+def bonferroni_square(n_series: int, alpha: float) -> float:
     return float(ndtri(alpha / 2 / max(n_series, 1))) ** 2
 
 
@@ -189,7 +189,7 @@ def _level(energy: float, largest: float, n_series: int, alpha: float) -> float:
     much as the L∞ norm. The level holds the false discovery rate at `alpha` in all those cases,
     and is never above Bonferroni's.
     """
-    strictest = math.sqrt(bonferroni_level(n_series, alpha))
+    strictest = math.sqrt(bonferroni_square(n_series, alpha))
     excess = energy - n_series - 3 * math.sqrt(2 * n_series)
     if excess <= 0:
         return strictest**2
@@ -206,7 +206,7 @@ def _level(energy: float, largest: float, n_series: int, alpha: float) -> float:
     return float(levels[is_safe].min(initial=strictest)) ** 2
 
 
-def diagnostics_of(panel: Panel, found: Found) -> dict[str, Any]:
+def diagnostics_of(panel: Panel, found: PanelFit) -> dict[str, Any]:
     spectrum = found.spectrum
     angles = np.pi * np.arange(len(spectrum)) / len(spectrum)
     return {

@@ -33,7 +33,7 @@ _SETTLED = 0.1  # a relative move of the spectrum, after which the next would be
 _DROPPED = 0.4  # the share of many steps that one round of elimination takes
 
 
-class Fit(NamedTuple):
+class SpectralFit(NamedTuple):
     """Of one set of steps, beside the spectrum that suits it best."""
 
     dates: np.ndarray  # at which the steps lie
@@ -64,7 +64,7 @@ class Spectra:
         time = np.linspace(-1, 1, n_dates)[:, None]
         self._drifts = self._cosines(time ** [1, 2])
         self._basic, self._least = _basic_spectra(n_dates), least
-        self._fits: dict[bytes, Fit] = {}
+        self._fits: dict[bytes, SpectralFit] = {}
         self.cusums = Cusums(pooled.values, pooled.weights[:, None])
         power = np.square(self._values).sum(axis=1) + 1e-300
         self._last = [np.full(n_dates, np.median(power))] * 2
@@ -107,7 +107,7 @@ class Spectra:
         ratios = np.maximum(ratios, 1)
         return np.asarray(self.freedom / 2 * (ratios - 1 - np.log(ratios)))
 
-    def fit(self, dates: np.ndarray) -> Fit:
+    def fit(self, dates: np.ndarray) -> SpectralFit:
         """Return the better of a brief noise and one that may be slow, which has a cost."""
         if (known := self._fits.get(dates.tobytes())) is not None:
             return known
@@ -122,8 +122,15 @@ class Spectra:
 
     def _fit(
         self, dates: np.ndarray, steps: np.ndarray, basic: np.ndarray, spectrum: np.ndarray
-    ) -> Fit:
-        """Fit the spectrum by restricted likelihood, and let the steps' sizes covary freely."""
+    ) -> SpectralFit:
+        """Fit the noise's spectrum by REML, and score the jumps as a spiked covariance model.
+
+        Args:
+            dates: The jumps' positions.
+            steps: The (frequency, column) regressors under test, in the cosine basis.
+            basic: The (shape, frequency) spectra, of which the noise is a non-negative mixture.
+            spectrum: The (frequency) starting value of Fisher scoring.
+        """
         columns, n_fixed = np.hstack([self._design, steps]), self._design.shape[1]
         last = spectrum
         for turn in range(_MOST_ITERATIONS + 1):
@@ -151,7 +158,7 @@ class Spectra:
         inverse = np.linalg.inv(triangle[n_fixed:, n_fixed:] + 1e-12 * np.eye(n_steps))
         inverse /= np.linalg.norm(inverse, axis=1, keepdims=True)
         ratios = np.square(inverse @ products).sum(axis=1)
-        return Fit(
+        return SpectralFit(
             dates=dates,
             is_slow=len(basic) > _N_BRIEF,
             log_likelihood=float(self.evidence(spikes).sum() - price - misfit),
@@ -161,7 +168,7 @@ class Spectra:
             contrasts=basis[:, n_fixed:] @ inverse.T / roots,
         )
 
-    def pruned(self, dates: np.ndarray, cost: float) -> Fit:
+    def pruned(self, dates: np.ndarray, cost: float) -> SpectralFit:
         """Drop the weakest steps until none is left, and return the best set on the way.
 
         Each step's gain is then no more than what the whole set gains, beyond the others' costs.
@@ -177,7 +184,7 @@ class Spectra:
         whole = best.log_likelihood - cost * (len(best.dates) - 1) - none
         return best._replace(gains=np.minimum(best.gains, whole))
 
-    def in_time(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    def in_time(self, fit: SpectralFit) -> tuple[np.ndarray, np.ndarray]:
         """Return each step's (date, step) contrast, and what noise alone projects on it.
 
         The latter is taken half a standard error high, since a step is chosen where it is high.

@@ -31,7 +31,7 @@ def count_absent(seen: np.ndarray, absent: np.ndarray) -> None:
             absent[step] += n_new
 
 
-def turnovers(absent: np.ndarray, n_series: int) -> np.ndarray:
+def coverage_changes(absent: np.ndarray, n_series: int) -> np.ndarray:
     """Return the dates at which many series come or go for some time, given the `absent` counts."""
     if len(absent) < 2 * _LASTING:
         return np.empty(0, np.int64)

@@ -128,7 +128,7 @@ def weighted_columns(raw: Raw, recipe: Recipe) -> np.ndarray:
 
 
 def _as_floats(values: np.ndarray) -> np.ndarray:
-    """Whole numbers lose their first value, since a float cannot hold the widest of them."""
+    """Convert to floats. From 64-bit integers, first subtract each series' first value."""
     if values.dtype.kind in "iu" and values.itemsize == 8:
         values = (values - values[:1]).view(np.int64)
     return values.astype(float)

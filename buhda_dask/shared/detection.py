@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Sighting(NamedTuple):
+class Detection(NamedTuple):
     """One change of one series. Places count the dates, and sizes are in the series' noise."""
 
     series: int
@@ -14,7 +14,7 @@ class Sighting(NamedTuple):
     stop: int
     previous: int  # where the series' last change ended, or 0
     following: int  # where its next begins, or the number of dates
-    healed: int  # where much of it has faded; beyond the end if it lasts
+    recovery_end: int  # where much of it has faded; beyond the end if it lasts
     low: float  # the places that are nearer to it than to those lie between these two
     high: float
     size: float
@@ -33,7 +33,7 @@ class Sighting(NamedTuple):
         """Return the share of the change that has happened by each date."""
         return np.asarray(np.clip((dates - self.start + 1) / (self.stop - self.start + 1), 0, 1))
 
-    def under_more_noise(self, variance: float, n_tests: float) -> "Sighting":
+    def under_more_noise(self, variance: float, n_tests: float) -> "Detection":
         """Return it with the strength that it has if its size has so many times the variance."""
         allowance = math.log10(n_tests * len(self.values))
         return self._replace(strength=(self.strength + allowance) / max(variance, 1) - allowance)
