@@ -30,17 +30,25 @@ SELDOM_POLLED = {
     "distributed.worker.memory.monitor-interval": "1s",
 }
 
+OF_FILES = (
+    "test_distributors",
+    "test_known_products",
+    "test_products",
+    "test_table_layouts",
+    "test_tables",
+)
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def pytest_collection_modifyitems(items):
     """One worker starts by reading files, since both would else compile the same kernels."""
-    items.sort(key=lambda item: item.path.name != "test_known_products.py")
+    items.sort(key=lambda item: item.path.stem not in OF_FILES)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def _short_collections():
-    """numba keeps millions of objects, which every full collection would look over again."""
+    """numba makes and keeps millions of objects, which every collection would look over again."""
+    gc.set_threshold(50_000)
     gc.collect()
     gc.freeze()
 

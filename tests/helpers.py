@@ -120,3 +120,8 @@ def finish(process):
 def slow(*values):
     """A case that only `make test-cluster` runs."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def half_slow(cases):
+    """Leave every second case to `make test-cluster`."""
+    return [slow(case) if k % 2 else case for k, case in enumerate(cases)]

@@ -121,6 +121,7 @@ def test_large_memory_is_used_again_only_once_dropped_and_then_returned():
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is told to trim")
+@pytest.mark.slow
 def test_tiles_reuse_their_memory_where_freed_memory_is_returned_as_on_a_worker():
     script = """
 import resource

@@ -68,7 +68,14 @@ def test_partial_sums_serve_under_another_chunking(cube, tmp_path, summarised):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"method": "paper"}, {"trend": 1}, {"pca": 4}, {"by": {"y": 9}}, {"by": {"y": 40}}],
+    [
+        {},
+        {"method": "paper"},
+        slow({"trend": 1}),
+        slow({"pca": 4}),
+        {"by": {"y": 9}},
+        slow({"by": {"y": 40}}),
+    ],
     ids=str,
 )
 def test_a_second_run_repeats_no_work(cube, options, tmp_path, caplog, summarised):

@@ -5,10 +5,12 @@ import doctest
 import graphlib
 import importlib
 import re
+import runpy
 import subprocess
 import sys
 
 import pytest
+from matplotlib import pyplot
 
 import buhda_dask
 
@@ -34,9 +36,15 @@ def run(script, folder, *arguments):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_code_runs_and_prints_what_is_shown(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
-    printed = run("page.py", tmp_path)
+def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    (tmp_path / "page.py").write_text(code := "\n".join(blocks(page, "python")))
+    if "__main__" in code:  # it starts workers, which import the script
+        printed = run("page.py", tmp_path)
+    else:
+        monkeypatch.chdir(tmp_path)
+        runpy.run_path("page.py")
+        pyplot.close("all")
+        printed = capsys.readouterr().out
     for shown in blocks(page, "text"):
         assert shown.split() == printed.split()
 

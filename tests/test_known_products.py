@@ -18,7 +18,7 @@ from buhda_dask import InputError, open_panel
 
 from . import deliveries
 from .deliveries import DATES, FELLED, LEFT, truth, write
-from .helpers import ROOT, noise, stepped
+from .helpers import ROOT, noise, slow, stepped
 
 FIRST_FELLED = next(
     k for k, day in enumerate(DATES) if day >= FELLED and deliveries.sky(day) == "clear"
@@ -50,7 +50,9 @@ def ratio(a, b):
     return (truth(a) - truth(b)) / (truth(a) + truth(b))
 
 
-@pytest.mark.parametrize("path", ["scenes", "scenes/**/*.tif", "scenes/*/*", "scenes/*", "hls/*"])
+@pytest.mark.parametrize(
+    "path", ["scenes", slow("scenes/**/*.tif"), slow("scenes/*/*"), slow("scenes/*"), "hls/*"]
+)
 @pytest.mark.parametrize(
     ("index", "a", "b"),
     [

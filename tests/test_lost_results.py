@@ -14,6 +14,7 @@ from .helpers import CHANGES, ROOT, noise, wait_until
 from .nodes import with_own_folders
 
 
+@pytest.mark.slow
 def test_a_finished_job_that_dask_runs_again_writes_nothing(cube, store, nodes, buhda):
     first = nodes.worker()
     with Client(nodes.address):

@@ -74,6 +74,7 @@ def test_credentials_in_a_url_are_dropped():
     assert redact(text) == "cannot read ftp://host/a.zarr or https://host/b.nc now"
 
 
+@pytest.mark.slow
 def test_an_output_is_never_a_glob(options, store, buhda):
     counts = {"s1.zarr": 3, "s[1].zarr": 2, "s*.zarr": 2}
     fs = s3fs.S3FileSystem(**options, use_listings_cache=False)

@@ -19,7 +19,7 @@ from buhda_dask import InputError, open_panel, open_result
 from buhda_dask.io.writers import write_file
 from buhda_dask.results.choice import Choice
 
-from .helpers import ROOT, noise
+from .helpers import ROOT, noise, slow
 
 DAYS = pd.date_range("2021-03-01", periods=60)
 
@@ -36,7 +36,7 @@ def scene(time=DAYS, size=12):
     return xr.DataArray(values, coords, ("time", "y", "x"), "v")
 
 
-@pytest.mark.parametrize("share", [0.1, 0.6, 0.999])
+@pytest.mark.parametrize("share", [slow(0.1), slow(0.6), 0.999])
 @pytest.mark.parametrize("name", ["r.tif", "r.nc", "r.nii", "r.nii.gz", "r.json"])
 def test_a_full_disk_leaves_the_earlier_output(name, share, buhda, monkeypatch):
     values = scene(size=40).values.T[:, :, None].astype("f4")
@@ -68,7 +68,7 @@ def test_an_earlier_maps_sidecars_go_with_it(buhda):
     assert [path.name for path in Path().glob("r.*")] == ["r.tif"]
 
 
-@pytest.mark.parametrize("flags", [["--each"], ["--trend", "1"], ["--tile", "6"]])
+@pytest.mark.parametrize("flags", [["--each"], slow(["--trend", "1"]), slow(["--tile", "6"])])
 @pytest.mark.parametrize("by_hand", [False, True])
 def test_no_lost_chunk_goes_unnoticed(flags, by_hand, buhda):
     scene().to_netcdf("in.nc")

@@ -28,6 +28,7 @@ def test_cases_in_memory_and_chunked(shared):
             assert positions(da.from_array(values, (50, 3)), method="paper", **options) == expected
 
 
+@pytest.mark.slow
 def test_cases_on_a_cluster(shared, client):
     for values, options, expected in cases(shared):
         with small_blocks(values.nbytes // 3):

@@ -31,7 +31,7 @@ def write(cube, path, layout):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("method", ["robust", "paper"])
+@pytest.mark.parametrize("method", ["robust", slow("paper")])
 def test_tiny_memory_changes_nothing_and_reads_once(cube, layout, method, tmp_path, caplog):
     path, log = write(cube, tmp_path / "cube.zarr", layout), tmp_path / "reads"
     with small_blocks(**TINY), caplog.at_level(logging.INFO, "buhda_dask"):

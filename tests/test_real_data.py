@@ -43,6 +43,7 @@ def test_faint_blocks_are_left_to_segment(data):
     assert all("segment" in result.attrs["advice"] for result in empty)
 
 
+@pytest.mark.slow
 def test_the_joins_of_runs_are_changes(data):
     """The faintest are no larger than the task's blocks."""
     found = positions(open_panel(data / "haxby_slice_bold.nii.gz").compute())

@@ -10,9 +10,10 @@ import buhda_dask
 from benchmarks import accuracy, cases, noises
 from buhda_dask._scenarios import SCENARIOS
 
-from .helpers import noise, positions, small_blocks, stepped
+from .helpers import half_slow, noise, positions, small_blocks, stepped
 
 
+@pytest.mark.slow
 def test_scenarios():
     right, index, covered = [], [], []
     for scenario in SCENARIOS:
@@ -28,14 +29,14 @@ def test_scenarios():
     assert np.mean(covered) >= 0.9
 
 
-@pytest.mark.parametrize("name", noises.NOISES)
+@pytest.mark.parametrize("name", half_slow(noises.NOISES))
 def test_false_alarms(name):
     rng = np.random.default_rng(list(name.encode()))
     for p, runs, most in ((1, 12, 2), (50, 12, 2), (2500, 4, 1)):
         assert sum(bool(positions(noises.NOISES[name](rng, 200, p))) for _ in range(runs)) <= most
 
 
-@pytest.mark.parametrize("name", cases.QUIET)
+@pytest.mark.parametrize("name", half_slow(cases.QUIET))
 def test_drift_and_unlike_series_raise_no_alarm(name):
     assert sum(accuracy.case_run(name, seed) for seed in range(4)) <= 1
 
@@ -86,6 +87,7 @@ def test_power():
     assert exact >= 23
 
 
+@pytest.mark.slow
 def test_frequent_changes():
     rng = np.random.default_rng(0)
     assert sum(len(positions(noises.with_frequent_changes(rng))) == 49 for _ in range(10)) >= 8

@@ -194,7 +194,9 @@ def _question(model: PanelModel, prior: ChangePrior) -> Question:
         timeline=timeline,
         times=times_of(timeline),
         log_rates=np.log(timeline.outlier_rate) * are_low_noise(timeline.variance),
-        start_costs=np.zeros(len(timeline.clock)) if prior.log_odds is None else -prior.log_odds,
+        start_costs=np.zeros(len(timeline.clock))
+        if prior.log_odds is None
+        else -1.0 * prior.log_odds,
         noise=NoisePrior(
             noises=Noises(*map(np.array, model.noises)),
             ridges=np.array([model.ridge, timeline.free_ridge]),
