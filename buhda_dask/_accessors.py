@@ -225,7 +225,7 @@ class DatasetAccessor:
         Examples
         --------
         >>> import buhda_dask
-        >>> result = buhda_dask.simulate(shape=(100, 8, 8), changes=[30], share=1).buhda.detect()
+        >>> result = buhda_dask.simulate(shape=(100, 500), changes=[30], share=1).buhda.detect()
         >>> result.buhda.table().position.tolist()
         [30]
         """

@@ -140,6 +140,10 @@ LEAST_OUTLIER_RATE = 1e-3
 # the ridge penalty, which keeps an unobserved part of a season solvable.
 DESIGN_PRIOR = 0.03
 
+# The ridge penalty behind the maps, in observations. It is firmer, since a segment's mean would
+# otherwise swing with a part of the season that is never observed.
+MAPS_RIDGE = 0.03
+
 # The panel's scale counts for at most this many values of a series' own, so that an unusual one
 # which the sample missed still keeps its scale.
 MOST_BORROWED = 10.0

@@ -49,6 +49,7 @@ def python(code, folder, **environment):
     )
 
 
+@pytest.mark.slow
 def test_editing_a_constant_leaves_no_stale_kernel(tmp_path):
     source = "from buhda_dask._jit import kernel\nfrom limits import LIMIT\n"
     source += "@kernel\ndef f(): return LIMIT"

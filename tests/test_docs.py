@@ -63,7 +63,7 @@ def test_links_lead_somewhere(page):
     ("name", "files", "expected"),
     [
         slow("london_prices", ["london_hpi.csv"], "2008-"),
-        ("sentinel2_clearings", ["s2_romania_10m.nc"], "pixels_cleared"),
+        slow("sentinel2_clearings", ["s2_romania_10m.nc"], "pixels_cleared"),
         slow("fmri_mask", ["haxby_slice_bold.nii.gz", "haxby_slice_mask.nii.gz"], " 121 "),
     ],
 )

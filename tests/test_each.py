@@ -74,7 +74,7 @@ def test_other_noise_is_not_cut(kind):
     assert (buhda_dask.detect_each(values).changes_found > 0).mean() < 0.005
 
 
-@pytest.mark.parametrize("name", ["r.zarr", "r.nc", "r.tif"])
+@pytest.mark.parametrize("name", ["r.zarr", slow("r.nc"), "r.tif"])
 def test_the_command_writes_it(forest, each, name, buhda):
     forest.rio.write_crs(32633).to_netcdf("forest.nc")
     more = ["--direction", "down"] * (name == "r.tif")

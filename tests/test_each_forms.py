@@ -172,6 +172,7 @@ def test_many_changes_are_placed_exactly():
 
 
 @pytest.mark.parametrize("signs", ["random", "alternating", "rising"])
+@pytest.mark.slow
 def test_very_many_changes(signs):
     jumps = np.random.default_rng(0).choice([-8, 8], 301)
     others = {"alternating": 8 * (-1) ** np.arange(301), "rising": abs(jumps)}

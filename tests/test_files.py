@@ -171,6 +171,7 @@ def test_a_scan_with_mask_confounds_and_atlas(scan, suffix, buhda):
 
 
 @pytest.mark.parametrize("name", ["r.nc", "r.tif"])
+@pytest.mark.slow
 def test_results_too_large_for_the_driver_are_written_in_parts(
     cube, store, name, buhda, monkeypatch
 ):

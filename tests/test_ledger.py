@@ -56,6 +56,7 @@ def test_the_ledger_keeps_every_alert(twice):
 
 
 @pytest.mark.parametrize("name", ["w.nc", "w.zarr"])
+@pytest.mark.slow
 def test_a_large_watch_is_stored_with_its_ledger(twice, tmp_path, monkeypatch, name):
     monkeypatch.setattr("buhda_dask.watch.updating._KEPT_BYTES", 0)
     monkeypatch.setattr("buhda_dask.io.stored_results._LOADED_VALUES", 0)

@@ -138,7 +138,7 @@ def test_new_labels_are_no_cut():
 
 
 @pytest.mark.parametrize("name", ["r.nc", "r.zarr"])
-@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("large", [slow(False), True])
 @pytest.mark.parametrize(
     "time",
     [

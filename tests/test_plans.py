@@ -106,6 +106,7 @@ def passes(caplog, values, **options):
 
 
 @pytest.mark.parametrize("method", ["robust", "paper"])
+@pytest.mark.slow
 def test_passes_do_not_grow_with_the_changes(caplog, method):
     few, many = (
         passes(

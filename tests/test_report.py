@@ -18,7 +18,7 @@ import buhda_dask
 from buhda_dask import InputError
 from buhda_dask.results import changes
 
-from .helpers import noise
+from .helpers import noise, slow
 
 TIME = pd.date_range("2016", periods=138, freq="16D")
 WAVE = np.cos(2 * np.pi * (TIME.day_of_year.values - 200) / 365.25)[:, None, None]
@@ -277,7 +277,7 @@ def test_a_series_is_chosen_by_its_coordinates(scene, each):
         each.buhda.plot_series(scene, sel={"x": 27.1, "y": TOP})
 
 
-@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+@pytest.mark.parametrize("unit", ["s", "ms", slow("us"), slow("ns")])
 @pytest.mark.parametrize("call", ["detect", "detect_each", "monitor"])
 def test_a_stored_selection_keeps_its_dates_in_any_unit(scene, call, unit, tmp_path):
     small = scene[:, :2, :2].assign_coords(time=TIME.as_unit(unit))

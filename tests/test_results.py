@@ -9,7 +9,7 @@ import zarr
 
 import buhda_dask
 
-from .helpers import CHANGES, ROOT, noise, small_blocks
+from .helpers import CHANGES, ROOT, noise, slow, small_blocks
 
 
 def test_means_jumps_and_the_fitted_signal(cube):
@@ -44,7 +44,7 @@ def test_the_table_can_name_series():
 
 @pytest.mark.parametrize("changes", [[], [30]])
 @pytest.mark.parametrize("calendar", ["standard", "noleap"])
-@pytest.mark.parametrize("by", [None, {"y": 5}])
+@pytest.mark.parametrize("by", [None, slow({"y": 5})])
 def test_results_survive_every_store(changes, calendar, by, tmp_path):
     cube = buhda_dask.simulate(
         shape=(60, 10, 23), changes=changes, share=1, chunks=(9, (3, 5, 2), 4)

@@ -79,6 +79,7 @@ def test_changed_holds_its_rate_among_unlike_series():
     assert np.mean(false) <= 0.07
 
 
+@pytest.mark.slow
 def test_power():
     rng, exact = np.random.default_rng(0), 0
     for make in 2 * list(noises.NOISES.values()):
@@ -94,6 +95,7 @@ def test_frequent_changes():
 
 
 @pytest.mark.parametrize("seed", [7, 51, 77])
+@pytest.mark.slow
 def test_jumps_do_not_make_ramps_of_each_other(seed):
     found = positions(noises.with_frequent_changes(np.random.default_rng(seed)))
     np.testing.assert_allclose(found, noises.FREQUENT_CHANGES, atol=3)
@@ -286,6 +288,7 @@ def test_a_steep_line_has_no_false_ends(slope, missing):
 
 
 @pytest.mark.parametrize("draw", [("poisson", 0.3), ("binomial", 1, 0.2)])
+@pytest.mark.slow
 def test_sparse_counts_raise_few_alarms(draw):
     rng, (law, *parameters) = np.random.default_rng(0), draw
     panels = getattr(rng, law)(*parameters, (60, 200, 100))

@@ -143,6 +143,7 @@ def test_merges_lose_what_the_sums_of_squares_say():
     assert np.diff(merges.states, axis=1).all()
 
 
+@pytest.mark.slow
 def test_smooth_events_are_counted_and_volatile_returns_are_not():
     rng = np.random.default_rng(1)
     values, truth = cases.smooth_events(rng)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import kernel
-from .._tuning import DESIGN_PRIOR
+from .._tuning import MAPS_RIDGE
 from ..derived import DERIVED, Derived
 from ..kernels.memory import empty
 from ..kernels.raw import Maps, Raw
@@ -199,7 +199,7 @@ def _design_fit(
                 - sums * lines.centre[k]
             )
             pairs -= np.nan_to_num(sums[first] * sums[second] / lines.spread[k], posinf=0, neginf=0)
-    ridge = np.full(design.shape[1], DESIGN_PRIOR**2)
+    ridge = np.full(design.shape[1], MAPS_RIDGE)
     return np.asarray(NormalEquations(pairs, equations.products).solve(ridge)[0])
 
 
