@@ -153,7 +153,7 @@ def areas(folder, side=4096):
     with cluster(2, "1GB", folder) as client:
         if not path.exists():
             large.assign_attrs(series_used=side**2).to_zarr(path, consolidated=False)
-        result = buhda_dask.open_result(path)
+        result = xr.open_zarr(path, consolidated=False, decode_coords="all")
         maps = [variable.data for variable in result.values() if variable.chunks]
         reading, _ = median(lambda: dask.compute([(m != m).sum() for m in maps]))
         for case, chosen in (("`areas`", result), ("Of falls", result.buhda.select("down"))):

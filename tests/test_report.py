@@ -288,3 +288,15 @@ def test_a_stored_selection_keeps_its_dates_in_any_unit(scene, call, unit, tmp_p
     result.buhda.select("down").to_netcdf(tmp_path / "loss.nc")
     stored = buhda_dask.open_result(tmp_path / "loss.nc")
     assert stored.buhda.changes().time_after.tolist() == [TIME[35]] * 4
+
+
+def test_a_crs_that_is_given_afterwards_is_stored(scene, tmp_path):
+    result = (
+        scene[:, :2, :2]
+        .drop_vars("spatial_ref")
+        .drop_encoding()
+        .buhda.detect_each(season="year", alpha=1e-4)
+    )
+    assert result.buhda.areas().hectares.isna().all()
+    result.rio.write_crs(32635).to_netcdf(tmp_path / "each.nc")
+    assert buhda_dask.open_result(tmp_path / "each.nc").buhda.areas().hectares.sum() == 0.36

@@ -12,6 +12,7 @@ import xarray as xr
 from .._errors import InputError, MissingFileError, describe, listed
 from ..forms import jump
 from ..geo.georeference import in_input_order
+from ..inputs.panel import with_crs
 from ..results.assemble import FORMAT, MEANINGS, STATE_FORMAT, TEXT, form_flags, with_date_encoding
 from ..results.view import UNCUT_SIZES, View, uncut_attributes
 from .completeness import arrays_with_missing_chunks, has_manifest, is_consistent
@@ -66,7 +67,9 @@ def open_result(
     kind = "zarr" if place.is_folder() else "netcdf"
     if kind == "zarr" and not is_zarr(place):
         raise InputError(f"{place} is not a complete result in zarr or NetCDF")
-    result = open_stored(place, kind, chunks={})
+    stored = open_stored(place, kind, chunks={})
+    result = with_crs(stored)  # one that was given to the result afterwards is no coordinate yet
+    result.set_close(stored.close)
     if "buhda_state_format" in result.attrs:
         return _as_watch(result, place, kind)
     try:
