@@ -122,9 +122,9 @@ def test_a_paused_worker_and_a_frozen_scheduler_do_not_hang_a_run(cube, nodes, a
         have = Workers(client).resources(None)
         limit = next(iter(client.run(lambda: system.MEMORY_LIMIT).values()))
         assert have.memory == limit // 2
-        at_pass(4, lambda: client.run(_pause, workers=list(client.nthreads())[:1]))
+        at_pass(1, lambda: client.run(_pause, workers=list(client.nthreads())[:1]))
         assert positions(cube.chunk(y=12)) == CHANGES
-        at_pass(3, lambda: nodes.scheduler.send_signal(signal.SIGSTOP))
+        at_pass(1, lambda: nodes.scheduler.send_signal(signal.SIGSTOP))
         with (
             dask.config.set({"buhda.worker-timeout": "1s"}),
             pytest.raises(buhda_dask.RunError, match="did not answer"),

@@ -30,7 +30,7 @@ def test_the_batch_script_resumes_when_requeued(store, buhda, tmp_path):
         DASK_BUHDA__BLOCK_SIZE="1kB",  # slow enough to be interrupted
     )
     log = tmp_path / "job.log"
-    wait_until(lambda: log.exists() and "pass 4" in log.read_text())
+    wait_until(lambda: list(tmp_path.glob("buhda-*/checkpoint/pass-*.npz")))
     run("scancel", "--batch", "--signal=USR1", job)  # as Slurm does near the time limit
     wait_until(lambda: not run("squeue", "--noheader"), 300)
     assert "resuming" in log.read_text(), log.read_text()
@@ -58,7 +58,7 @@ def test_requeuing_has_a_limit(store, buhda, tmp_path):
         DASK_BUHDA__BLOCK_SIZE="1kB",
     )
     log = tmp_path / "job.log"
-    wait_until(lambda: log.exists() and "pass 4" in log.read_text())
+    wait_until(lambda: list(tmp_path.glob("buhda-*/checkpoint/pass-*.npz")))
     run("scancel", "--batch", "--signal=USR1", job)
     wait_until(lambda: not run("squeue", "--noheader"), 300)
     assert "out of time after 0 requeues" in log.read_text()
