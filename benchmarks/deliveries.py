@@ -172,8 +172,11 @@ def run(root, seed, n_dates=23, skipped=0.3):
         if day < np.inf and rng.random() < skipped:
             continue
         name = rng.choice(sorted(calls))
-        fault = Fault(name, rng.integers(calls[name]), rng.choice([1, 2, 5, 10**6, None]))
-        if day == np.inf or rng.random() < 0.6:
+        # Every night has a fault until a kill and a failure have both struck.
+        awaited = [None] if not counts["killed"] else [] if counts["failed"] else [10**6]
+        length = rng.choice(awaited or [1, 2, 5, 10**6, None])
+        fault = Fault(name, rng.integers(calls[name]), length)
+        if day == np.inf or (rng.random() < 0.6 and not awaited):
             _, seen = night(folder)
             calls = seen if "os.rename" in seen else calls
         elif fault.length is None:

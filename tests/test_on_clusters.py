@@ -90,8 +90,8 @@ def test_workers_added_and_retired(cube, store, in_scratch, tmp_path, caplog, mo
             result = opened(store, log).buhda.detect(method="paper")
         assert first not in client.nthreads()
     assert most_reads(log) == 1 + in_scratch
-    assert result.position.values.tolist() == CHANGES
-    xr.testing.assert_allclose(result.strength, cube.buhda.detect(season=7).strength)
+    xr.testing.assert_allclose(result.linf, (expected := cube.buhda.detect(method="paper")).linf)
+    assert result.position.values.tolist() == expected.position.values.tolist() != []
 
 
 def open_scratch_files():

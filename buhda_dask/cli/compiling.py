@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._jit import CANNOT_CACHE, cache_folder
 from .._tuning import SAMPLE_SERIES
 from ..kernels.raw import Raw
+from ..model.gaps import without_disguised_gaps
 from ..summary.survey import digest
 
 _STEPS = 48
@@ -40,6 +41,8 @@ def compile_kernels() -> None:
             monitor(values[:-2], season="year", progress=False).buhda.update(values[-2:]).compute()
         bands = xr.concat([values, values.roll(time=1)], "band")[..., :8]
         detect_each(bands, bands="band", progress=False).compute()
-    for dtype in ("f4", "f8"):  # what only checkpoints use
+    noise[5] = -9999
+    for dtype in ("f4", "f8"):  # what only checkpoints and fill values need
         digest(Raw(noise.astype(dtype)), np.arange(noise.shape[1]))
+        without_disguised_gaps(noise.astype(dtype), np.arange(_STEPS, dtype=float))
     print(f"the kernels for this kind of processor are in {folder}")

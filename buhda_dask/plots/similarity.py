@@ -22,11 +22,11 @@ def plot_similarity(view: View, ax: Axes | None) -> Axes:
         edges, edges, values, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="similarity", extend="both", shrink=0.85)
-    for start, stop in pairwise(time.edges[view.edges]):
+    for start, stop in pairwise(time.edges[np.union1d(view.edges, view.joins)]):
         ax.add_patch(Rectangle((start, start), stop - start, stop - start, fill=False, lw=1.2))
     time.apply(ax)
     time.format(ax.yaxis)
     ax.set(ylim=ax.get_xlim()[::-1], ylabel=time.title, aspect=1)
     mark_states(ax, view, time)
-    ax.set_title("Similarity, with the epochs outlined", loc="left", pad=18)
+    ax.set_title("Similarity, with the epochs outlined", loc="left", pad=24)
     return ax
