@@ -167,3 +167,12 @@ def test_clear_steps_keep_their_dates_beside_another_kind(other):
     values = noise(5, 90, 3)
     values[30:60] += 9
     assert segment(values, of=["mean", other]).position.values.tolist() == [30, 60]
+
+
+def test_a_sparse_change_of_the_mean_keeps_its_date_beside_the_variance():
+    values = noise(0, 200, 20_000).astype("f4")
+    values[90:, :2] += 4
+    values[150:, 100:104] *= 6
+    found = segment(values, of=["mean", "variance"]).position.values
+    assert found[0] == 90
+    assert_allclose(found, [90, 150], atol=2)

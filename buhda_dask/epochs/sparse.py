@@ -19,7 +19,7 @@ class Leaders:
         self, series: Standardised, n_series: int, min_size: int, least_time: float
     ) -> None:
         """`least_time` is the shortest autocorrelation time that their noise may have."""
-        self._series, self._n_series = series, n_series
+        self._series = series
         self._min_size, self._least_time = min_size, least_time
         self._dates = np.arange(len(series.values))
         self._chance = chdtri(1, EPOCH_CHANCE / len(self._dates) / n_series)
@@ -40,26 +40,10 @@ class Leaders:
         gains = sums[:-1] ** 2 * (before + after) / np.where(is_allowed, before * after, np.inf)
         return np.asarray(gains / (series.values**2 * weights).sum(axis=0))
 
-    def moved(self, mixture: Mixture, edges: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-        """Move each cut to where the panel and the leaders together like it best.
-
-        Each counts by what it gains beyond chance. So a leader dates a change that is its own.
-        """
-        edges, n_dates = edges.copy(), len(self._dates)
-        cuts = np.flatnonzero(~np.isin(edges, fixed))
-        for some in (cuts[cuts % 2 == 0], cuts[cuts % 2 == 1]):
-            squares = n_dates * self._gains(self._series, np.delete(edges, some))
-            of_leaders = (squares - self._chance * self._least_time / 2).clip(0).sum(axis=1)
-            for k in some:
-                places = np.arange(edges[k - 1] + self._min_size, edges[k + 1] - self._min_size + 1)
-                if len(places):
-                    triples = np.column_stack(
-                        np.broadcast_arrays(edges[k - 1], places, edges[k + 1])
-                    )
-                    ratios = n_dates * mixture.gains(triples)
-                    of_panel = self._n_series * ratios * max(1 - 1 / ratios.max(), 0.01)
-                    edges[k] = places[(of_panel + of_leaders[places]).astype(np.float32).argmax()]
-        return edges
+    def evidence(self, edges: np.ndarray) -> np.ndarray:
+        """Return what the leaders gain beyond chance by a further cut on each date."""
+        squares = len(self._dates) * self._gains(self._series, edges)
+        return np.asarray((squares - self._chance * self._least_time / 2).clip(0).sum(axis=1))
 
     def with_own_cuts(self, edges: np.ndarray) -> np.ndarray:
         """Return the `edges`, and the further cuts that some leader pays for alone."""
@@ -100,6 +84,32 @@ class Leaders:
             if before - after > best_gain:
                 best, best_gain = edges, before - after
         return best
+
+
+def moved(
+    edges: np.ndarray,
+    fixed: np.ndarray,
+    mixture: Mixture,
+    leaders: list[Leaders],
+    n_series: int,
+    min_size: int,
+) -> np.ndarray:
+    """Move each cut to where the panel and the leaders of all derived panels like it best.
+
+    Each counts by what it gains beyond chance. So a leader dates a change that is its own.
+    """
+    edges = edges.copy()
+    cuts = np.flatnonzero(~np.isin(edges, fixed))
+    for some in (cuts[cuts % 2 == 0], cuts[cuts % 2 == 1]):
+        of_leaders = np.sum([own.evidence(np.delete(edges, some)) for own in leaders], axis=0)
+        for k in some:
+            places = np.arange(edges[k - 1] + min_size, edges[k + 1] - min_size + 1)
+            if len(places):
+                triples = np.column_stack(np.broadcast_arrays(edges[k - 1], places, edges[k + 1]))
+                ratios = edges[-1] * mixture.gains(triples)
+                of_panel = n_series * ratios * max(1 - 1 / ratios.max(), 0.01)
+                edges[k] = places[(of_panel + of_leaders[places]).astype(np.float32).argmax()]
+    return edges
 
 
 def _normal_scores(series: Standardised) -> Standardised:

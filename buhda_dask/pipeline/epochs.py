@@ -8,7 +8,7 @@ from ..derived import Derived
 from ..engine.blocks import Blocks
 from ..epochs.gains import Standardised
 from ..epochs.search import Mixture, chosen_path, states_of, weights_of
-from ..epochs.sparse import Leaders
+from ..epochs.sparse import Leaders, moved
 from ..kernels.raw import Raw
 from ..shared.merging import Table, allowing_for_panels
 from ..shared.reporting import at_dates, table_of
@@ -151,9 +151,12 @@ def run_segment(blocks: Blocks, summaries: Summaries, settings: Settings) -> Fin
     mixture, steps, fixed = _mixture(analyses, rows, settings), rows.steps, rows.fixed
     path, count = chosen_path(mixture, fixed, rows.min_size, settings.n_changes)
     edges = path.edges[count]
-    for analysis in analyses if settings.n_changes is None and not settings.has_slopes else ():
-        if leaders := _leaders(analysis, rows, mixture):
-            edges = leaders.with_own_cuts(leaders.moved(mixture, edges, fixed))
+    if settings.n_changes is None and not settings.has_slopes:
+        leaders = [own for one in analyses if (own := _leaders(one, rows, mixture))]
+        if leaders:
+            edges = moved(edges, fixed, mixture, leaders, analyses[0].panel.n_series, rows.min_size)
+        for own in leaders:
+            edges = own.with_own_cuts(edges)
     if settings.max_changes is not None and len(edges) - len(fixed) > settings.max_changes:
         edges = path.edges[min(settings.max_changes, len(path.edges) - 1)]
 
