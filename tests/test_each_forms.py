@@ -158,8 +158,7 @@ def test_a_loss_that_shows_only_in_summer():
     summer = (1 + WAVE[:, None]) / 2
     values = noise(0, 184, 400) * (6 - 5 * summer) + 20 * summer
     values[:, :100] -= 5 * summer * AFTER[:, None]
-    result = dated(values, "series").buhda.detect_each(season="year")
-    found = result.buhda.select(where=result.jump < 0).buhda.largest().position  # level or season
+    found = dated(values, "series").buhda.detect_each(season="year").buhda.largest("down").position
     assert (abs(found[:100] - 90) < 12).mean() > 0.85
     assert (found[100:] >= 0).mean() < 0.03
 

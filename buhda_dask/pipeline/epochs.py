@@ -152,11 +152,11 @@ def run_segment(blocks: Blocks, summaries: Summaries, settings: Settings) -> Fin
     path, count = chosen_path(mixture, fixed, rows.min_size, settings.n_changes)
     edges = path.edges[count]
     if settings.n_changes is None and not settings.has_slopes:
-        leaders = [own for one in analyses if (own := _leaders(one, rows, mixture))]
+        leaders = [some for one in analyses if (some := _leaders(one, rows, mixture))]
         if leaders:
             edges = moved(edges, fixed, mixture, leaders, analyses[0].panel.n_series, rows.min_size)
-        for own in leaders:
-            edges = own.with_own_cuts(edges)
+        for of_panel in leaders:
+            edges = of_panel.with_own_cuts(edges)
     if settings.max_changes is not None and len(edges) - len(fixed) > settings.max_changes:
         edges = path.edges[min(settings.max_changes, len(path.edges) - 1)]
 

@@ -60,6 +60,7 @@ MEANINGS = {
     "segment_slope": "slope of the segment",
     "slope_after": "slope after the change",
     "level_before": "the fitted level, without its season, at time_before",
+    "level_sign": "1 where the level rises, -1 where it falls, and else 0",
     "recovery_time": "time constant with which the change's own slope fades, in elapsed's unit",
     "form": "what the change looks like",
     "cycle_change": "change in the season's cosine and sine",
@@ -85,10 +86,10 @@ _DIMS_OF_SEGMENT = {
 _LEADING = {"segment_slope": "segment", "segment_sd": "segment", "coefficient": "regressor"}
 OF_A_CHANGE = (
     *("position", "time_before", "time_after", "jump", "strength", "slope_after"),
-    *("form", "duration", "time_end", "recovery_time", "level_before"),
+    *("form", "duration", "time_end", "recovery_time", "level_before", "level_sign"),
 )
 _OF_A_BAND = (
-    *("jump", "slope_after", "cycle_change", "level_before"),
+    *("jump", "slope_after", "cycle_change", "level_before", "level_sign"),
     *("initial_level", "initial_slope", "coefficient", "scale"),
 )
 _SLOPES = ("segment_slope", "slope_after", "initial_slope")

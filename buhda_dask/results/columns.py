@@ -80,15 +80,13 @@ def has_form(columns: Columns, is_wanted: Any) -> xr.Variable:
     return sum((columns["form"] == code for code in codes), columns["form"] * 0) > 0
 
 
-def signs_of(view: View, columns: Columns, band: Any) -> xr.Variable:
+def signs_of(view: View, band: Any) -> xr.Variable:
     """Return 1 where the level rises, and -1 where it falls.
 
-    It is 0 for a change of the season's size, and for several bands of which none is chosen.
+    It is 0 where only the season changes, and for several bands of which none is chosen.
     """
-    sizes = in_band(view, columns["jump"], band)
     is_told = band is not None or len(view.band_names or ()) < 2
-    is_of_level = ~has_form(columns, lambda form: form.is_seasonal) & is_told
-    return ((sizes > 0).astype(np.int8) - (sizes < 0).astype(np.int8)) * is_of_level
+    return in_band(view, view.level_signs(), band) * np.int8(is_told)
 
 
 def ranks_of(view: View, columns: Columns, band: Any, pick: str) -> xr.Variable:

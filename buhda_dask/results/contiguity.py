@@ -109,7 +109,7 @@ def layers_of(view: View, band: Any) -> Columns:
     columns, n_layers = columns_of(view), view.result.sizes[view.row_dim]
     ranks, position = ranks_of(view, columns, band, "largest"), columns["position"]
     columns |= {
-        "kind": signs_of(view, columns, band).astype(float),
+        "kind": signs_of(view, band).astype(float),
         "source": xr.Variable(dim, np.arange(n_layers, dtype=float)),
     }
     if not view.is_watch:

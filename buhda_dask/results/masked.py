@@ -16,9 +16,10 @@ from ..model.usable import Status
 PADDING: dict[str, Any] = {
     **dict.fromkeys(("position", "duration", "step_confirmed"), np.int32(-1)),
     "form": np.uint8(NO_CHANGE),
+    "level_sign": np.int8(0),
 }
-_OF_A_BAND = ("jump", "level_before", "slope_after")
-_OF_ALL_BANDS = (*PADDING, "time_before", "time_after", "time_end", "time_confirmed", "strength")
+_OF_A_BAND = ("level_sign", "jump", "level_before", "slope_after")
+_OF_A_CHANGE = (*PADDING, "time_before", "time_after", "time_end", "time_confirmed", "strength")
 
 
 def unmasked(result: xr.Dataset) -> xr.Dataset:
@@ -33,7 +34,7 @@ def unmasked(result: xr.Dataset) -> xr.Dataset:
     bands = [result.attrs["bands"]] if result.attrs.get("bands") in result.dims else []
     is_change = (result["position"] >= 0).any(set(bands) & set(result["position"].dims))
     variables = {}
-    for name in (name for name in (*_OF_ALL_BANDS, *_OF_A_BAND) if name in result):
+    for name in (name for name in (*_OF_A_CHANGE, *_OF_A_BAND) if name in result):
         variable = _unspread(result[name], [] if name in _OF_A_BAND else bands)
         if name in PADDING:
             variable = variable.fillna(PADDING[name]).astype(PADDING[name].dtype)

@@ -71,7 +71,7 @@ def _passes(view: View, columns: Columns, choice: Choice) -> xr.Variable:
     is_kept = position >= 0
     if choice.sign:
         sign = 1 if choice.sign == "up" else -1
-        is_kept = is_kept & (signs_of(view, columns, choice.band) == sign)
+        is_kept = is_kept & (signs_of(view, choice.band) == sign)
     if choice.between is not None:
         first, stop = steps_between(view.labels, choice.between)
         is_kept = is_kept & (position >= first) & (position < stop)

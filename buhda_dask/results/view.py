@@ -122,6 +122,16 @@ class View:
                 table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
         return table
 
+    def level_signs(self) -> xr.Variable:
+        """Return each change's `level_sign`. A result without that has it in the sign of `jump`."""
+        if "level_sign" in self.result:
+            return self.result["level_sign"].variable
+        sizes = self.result["jump"].variable
+        for code, form in FORMS.items():
+            if form.is_seasonal and "form" in self.result:
+                sizes = sizes.where(self.result["form"].variable != code)
+        return (sizes > 0).astype(np.int8) - (sizes < 0).astype(np.int8)
+
     def table_columns(self) -> dict[str, xr.Variable]:
         """Return the `position`, `duration`, `form`, `strength` and `row` of shared changes."""
         positions = self.result["position"].values
@@ -200,16 +210,14 @@ class View:
 
     def _counts_by_date(self) -> dict[str, np.ndarray]:
         """Of the series that changed, a chunk at a time."""
-        first = self.of_band(0).result
-        position, size, form = (da.asarray(first[n].data) for n in ("position", "jump", "form"))
+        first = self.of_band(0)
         labels = self._labels_of_changes() if self.is_cut(self.dim) else self.labels
-        is_seasonal = da.isin(form, [code for code, own in FORMS.items() if own.is_seasonal])
-        codes = 3 * position + da.where(is_seasonal, 2, size > 0)
+        codes = da.asarray((3 * first.result["position"].variable + first.level_signs() + 1).data)
         counts = da.histogram(codes, np.arange(3 * len(labels) + 1) - 0.5)[0].compute()
         counts = counts.reshape(len(labels), 3)
         at = np.flatnonzero(counts.any(axis=1))
         columns = {"position": at, "time_after": labels[at], "n_changed": counts[at].sum(axis=1)}
-        by_direction = {"n_down": counts[at, 0], "n_up": counts[at, 1]}
+        by_direction = {"n_down": counts[at, 0], "n_up": counts[at, 2]}
         return columns if self.band_dims else columns | by_direction
 
     def _labels_of_changes(self) -> np.ndarray:

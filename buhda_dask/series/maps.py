@@ -14,6 +14,7 @@ from .panels import EachModel, tiles_of
 from .sizes import sizes_of
 
 _POOLED_VALUES = 2**18  # of series that pass the screen, which are searched together
+_LEAST_SHIFT = 0.15  # of a seasonal change's amplitude. Evenly spread values give under 0.1
 
 
 def blank_maps(model: EachModel, n_series: int) -> Maps:
@@ -30,6 +31,7 @@ def blank_maps(model: EachModel, n_series: int) -> Maps:
             for n in ("jump", "slope_after", "level_before")
         },
         **{name: np.full(bands, np.nan) for name in ("initial_level", "initial_slope", "scale")},
+        "level_sign": np.zeros((room, *bands), np.int8),
         "coefficient": np.full((model.n_regressors, *bands), np.nan, np.float32),
         "status": np.full(n_series, Status.MASKED, np.uint8),
     }
@@ -79,6 +81,7 @@ def _search_pool(
     _set_design(out, columns[changed], design, model)
     layers = _places(changes, series.weights > 0)
     layers |= _sizes(changes, sizes.changes * series.scale, design, model)
+    layers["level_sign"] = _level_signs(changes, layers, series.weights, model)
     line = model.panel.timeline.design[:, 1]
     usual_slope = line[layers["before"]][:, None] * model.panel.centre[1][:, None]
     layers["level_before"] = series.offset + (sizes.level_before + usual_slope) * series.scale
@@ -99,6 +102,29 @@ def _set_design(out: Maps, columns: np.ndarray, design: np.ndarray, model: EachM
     out["initial_level"][:, columns] = design[0] + design[1] * line[0]
     out["initial_slope"][:, columns] = design[1] / (len(line) - 1)
     out["coefficient"][..., columns] = design[LINE : LINE + model.n_regressors]
+
+
+def _level_signs(
+    changes: Changes, layers: Maps, weights: np.ndarray, model: EachModel
+) -> np.ndarray:
+    """Return (change, band, series): 1 where the level rises, -1 where it falls, or else 0.
+
+    Where only summers are seen well, a fall in summer is fitted as a change of the season. So such
+    a change goes by its weighted mean over the series' values, if that is a fair part of it, and if
+    no change of the level lies within a cycle.
+    """
+    signs = np.sign(np.nan_to_num(layers["jump"]))
+    if "cycle_change" not in layers:
+        return signs
+    cycles, steps = model.panel.timeline.cycles, layers["cycle_change"]
+    mean_waves = first_harmonic(cycles).T @ weights / weights.sum(axis=0)
+    shifts = np.einsum("kwbs,ws->kbs", steps, mean_waves)
+    is_seasonal = np.isin(changes.form, [code for code, form in FORMS.items() if form.is_seasonal])
+    is_of_level = ~is_seasonal & (changes.form != NO_CHANGE)
+    starts = cycles[np.where(changes.form != NO_CHANGE, changes.start, 0)]
+    is_alone = ~((abs(starts[:, None] - starts) < 1) & is_of_level).any(axis=1)
+    is_shifted = abs(shifts) > _LEAST_SHIFT * np.hypot(*steps.swapaxes(0, 1))
+    return np.where(is_seasonal[:, None], np.sign(shifts) * is_shifted * is_alone[:, None], signs)
 
 
 def _places(changes: Changes, seen: np.ndarray) -> Maps:

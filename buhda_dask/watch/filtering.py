@@ -59,7 +59,9 @@ def advanced(
     by_series = State(*(np.array(np.moveaxis(part, -1, 0), order="C") for part in state))
     shapes = (n_terms, n_terms), (n_terms,), (n_bands, n_bands), (n_bands,), (n_bands,)
     work = Work(*map(np.zeros, shapes))
-    values = np.require(values, np.float64, "CW")  # a read-only array would be compiled for again
+    values = np.require(
+        values, np.float64, ["C", "W"]
+    )  # a read-only array would be compiled for again
     room = 2 * len(values) + 2  # for the rows of any one series
     buffer = Rows.blank(n_bands, room + n_series // 8)
     report = Report(buffer, np.zeros(1, int), np.zeros(2, int), np.zeros(n_series))
