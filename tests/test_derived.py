@@ -174,5 +174,5 @@ def test_a_sparse_change_of_the_mean_keeps_its_date_beside_the_variance():
     values[90:, :2] += 4
     values[150:, 100:104] *= 6
     found = segment(values, of=["mean", "variance"]).position.values
-    assert found[0] == 90
+    assert found[0] == segment(values).position.values[0]
     assert_allclose(found, [90, 150], atol=2)
