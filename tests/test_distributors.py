@@ -156,6 +156,8 @@ def test_a_column_that_could_be_the_time_is_the_time_or_is_asked_about():
 
 @pytest.mark.parametrize("layout", ["%Y-%m-%d %H:%M CET", "%d%b%Y:%H:%M:%S"])
 def test_a_rare_spelling_of_dates_needs_its_format(layout):
+    if "CET" in layout:
+        pytest.importorskip("pandas", "3", "earlier versions read a zone's name themselves")
     text = pd.DataFrame({"v": noise(0, 6), "when": DAYS.strftime(layout)}).to_csv(index=False)
     with pytest.raises(InputError, match="--date-format"):
         opened(text)
@@ -207,7 +209,7 @@ def test_a_geopackage_follows_its_specification(buhda):
     assert ran.code == 0, ran.err
     rows = sqlite3.connect("r.gpkg").execute("select date, jump_B4, jump_b4_2 from patches")
     ((date, first, second),) = rows
-    assert date == "2020-11-16T00:00:00Z"
+    assert date in ("2020-11-16T00:00:00Z", "2020-11-16T00:00:00.000Z")  # by GDAL's version
     assert_allclose([first, second], [-1, -2], atol=0.05)
 
 

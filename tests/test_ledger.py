@@ -79,7 +79,7 @@ def test_series_may_lag_by_any_number_of_dates(twice, lags, every):
         has_come = np.arange(55, 90)[:, None] < now - np.array(lags)
         watch = watch.buhda.update(panel[55:90].where(has_come))
     assert_frame_equal(confirmed(watch), confirmed(whole))
-    assert_array_equal(watch.time_seen, np.full(6, TIME[89]))
+    assert_array_equal(watch.time_seen, TIME.values[[89] * 6])
 
 
 def test_a_tile_may_bring_a_date_between_those_seen():
