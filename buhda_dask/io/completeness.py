@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from ..forms import FORMS
+from ..forms import SEASONAL_CODES
 from ..model.usable import Status, is_used
 from ..results.assemble import labels_at
 from ..results.view import View
@@ -70,7 +70,7 @@ def _of_each(view: View) -> Iterator[xr.DataArray]:
         yield (found == (result["form"] > 0)) & (found == (result["duration"] > 0))
         yield result["duration"] != 0
     if "level_sign" in result:
-        is_seasonal = result["form"].isin([k for k, form in FORMS.items() if form.is_seasonal])
+        is_seasonal = result["form"].isin(SEASONAL_CODES)
         yield ~found | is_seasonal | (result["level_sign"] == np.sign(result["jump"]))
     if "recovery_time" in result:
         yield found == (result["recovery_time"] > 0)

@@ -52,12 +52,9 @@ class Report:
             if self.labels is not None:
                 labels_of(self._labels(panel.array), panel)
 
-    def chosen(self, view: View) -> Choice:
-        """Return the choice, with its place read."""
-        return self.choice._replace(where=self.where and self._where(view.template.array))
-
     def select(self, view: View) -> View:
-        return select(view, self.chosen(view))
+        where = self.where and self._where(view.template.array)
+        return select(view, self.choice._replace(where=where))
 
     def write_areas(self, selected: View, path: str) -> None:
         by = self.labels and self._labels(selected.template.array)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from .._errors import InputError, listed
-from ..forms import FORMS
+from ..forms import FORMS, SEASONAL_CODES
 from ..inputs.options import is_number
 from ..results.fitted import fitted_signal
 from ..results.largest import largest
@@ -81,8 +81,7 @@ def draw_spreads(ax: Axes, one: View, time: TimeAxis) -> None:
 def _seasonal_changes(one: View) -> np.ndarray:
     if not one.is_each:
         return np.empty(0, int)
-    seasonal = [code for code, form in FORMS.items() if form.is_seasonal]
-    return np.asarray(one.result["position"].values[np.isin(one.result["form"], seasonal)])
+    return np.asarray(one.result["position"].values[np.isin(one.result["form"], SEASONAL_CODES)])
 
 
 def chosen_series(view: View, count: int, isel: dict[Hashable, Any] | None) -> np.ndarray:

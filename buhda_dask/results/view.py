@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from .._errors import InputError, listed
-from ..forms import FORMS, jump, ramp
+from ..forms import SEASONAL_CODES, jump, ramp
 from ..inputs.attributes import grid_attributes
 from ..inputs.panel import Panel
 from ..inputs.times import comparable, is_cftime, spelled
@@ -127,9 +127,8 @@ class View:
         if "level_sign" in self.result:
             return self.result["level_sign"].variable
         sizes = self.result["jump"].variable
-        for code, form in FORMS.items():
-            if form.is_seasonal and "form" in self.result:
-                sizes = sizes.where(self.result["form"].variable != code)
+        if "form" in self.result:
+            sizes = sizes.where(~self.result["form"].isin(SEASONAL_CODES).variable)
         return (sizes > 0).astype(np.int8) - (sizes < 0).astype(np.int8)
 
     def table_columns(self) -> dict[str, xr.Variable]:

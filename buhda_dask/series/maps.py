@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..forms import FORMS, NO_CHANGE
+from ..forms import FORMS, NO_CHANGE, SEASONAL_CODES
 from ..forms.season import first_harmonic
 from ..kernels.raw import Maps, Raw
 from ..model.cleaning import Cleaned, cleaned
@@ -119,7 +119,7 @@ def _level_signs(
     cycles, steps = model.panel.timeline.cycles, layers["cycle_change"]
     mean_waves = first_harmonic(cycles).T @ weights / weights.sum(axis=0)
     shifts = np.einsum("kwbs,ws->kbs", steps, mean_waves)
-    is_seasonal = np.isin(changes.form, [code for code, form in FORMS.items() if form.is_seasonal])
+    is_seasonal = np.isin(changes.form, SEASONAL_CODES)
     is_of_level = ~is_seasonal & (changes.form != NO_CHANGE)
     starts = cycles[np.where(changes.form != NO_CHANGE, changes.start, 0)]
     is_alone = ~((abs(starts[:, None] - starts) < 1) & is_of_level).any(axis=1)
