@@ -82,8 +82,10 @@ def test_several_kinds_share_one_table_and_one_read(call, tmp_path):
     log, path = str(tmp_path / "reads.log"), str(tmp_path / "values.zarr")
     panel = xr.DataArray(values, dims=("time", "series"), name="values")
     panel.chunk(series=20).to_zarr(path, consolidated=False)
+    # Left to count for itself, `segment` adds a cut in the loud half that is not significant.
+    most = 2 if call is segment else None
     with small_blocks():
-        result = call(opened(path, log), of=["variance", "mean"], max_changes=2)
+        result = call(opened(path, log), of=["variance", "mean"], max_changes=most)
     assert most_reads(log) == 1
     assert result.buhda.table()[["position", "of"]].values.tolist() == [
         [100, "mean"],
