@@ -194,8 +194,8 @@ def night(folder, side=4096):
     )
 
 
-def _night_seconds(folder, name, history, later, new):
-    """Of the command's update by one date, without its imports, and the ledger's confirmed rows."""
+def _night(folder, name, history, later, new):
+    """Return a timer of the command's update by one date, and the ledger's confirmed rows."""
     state, source = Path(folder, f"{name}.zarr"), Path(folder, f"{name}.nc")
     watch = history.buhda.monitor()
     for start in range(0, len(later), 4):
@@ -209,18 +209,20 @@ def _night_seconds(folder, name, history, later, new):
             cli.main(["monitor", str(source), "--state", str(state), "-q"])
         return time.perf_counter() - start
 
-    return np.median([update() for _ in range(5)]), int(watch.alerts_confirmed.sum())
+    return update, int(watch.alerts_confirmed.sum())
 
 
 def night_growth(folder, side=1024):
-    """Ten times the history, and a ledger with an alert in every pixel."""
+    """Ten times the history, and a ledger with an alert in every pixel. Imports are left out."""
     rng, dates = np.random.default_rng(0), pd.date_range("2000", periods=409, freq="8D")
     values = rng.standard_normal((409, side, side), np.float32)
     cube = xr.DataArray(values, {"time": dates}, ("time", "y", "x"), "values")
-    plain, _ = _night_seconds(folder, "plain", cube[360:400], cube[400:408], cube[408:])
-    long, _ = _night_seconds(folder, "long", cube[:400], cube[400:408], cube[408:])
+    of_plain, _ = _night(folder, "plain", cube[360:400], cube[400:408], cube[408:])
+    of_long, _ = _night(folder, "long", cube[:400], cube[400:408], cube[408:])
     cube[400:] -= 30
-    full, count = _night_seconds(folder, "full", cube[360:400], cube[400:408], cube[408:])
+    of_full, count = _night(folder, "full", cube[360:400], cube[400:408], cube[408:])
+    # By turns, so that all meet the machine in the same states.
+    plain, long, full = np.median([(of_plain(), of_long(), of_full()) for _ in range(5)], axis=0)
     at_most("A night, with 400 dates of history over 40", long / plain, 1.1, "×", f"{long:.1f} s")
     at_most(f"A night, with {count:,} alerts over none", full / plain, 1.2, "×", f"{full:.1f} s")
 

@@ -11,6 +11,7 @@ from ._detect import Data, detect, detect_each, segment
 from ._errors import InputError, require
 from ._monitor import monitor, update
 from .inputs.options import whole_number
+from .results import tables
 from .results.areas import areas_of
 from .results.changes import changes_of
 from .results.choice import Choice
@@ -229,7 +230,7 @@ class DatasetAccessor:
         >>> result.buhda.table().position.tolist()
         [30]
         """
-        return self._changes().table(whole_number("series", series, 0))
+        return tables.table_of(self._changes(), whole_number("series", series, 0))
 
     def tree(self) -> pd.DataFrame:
         """The solution path: one row a merge of steps u:v with v:w, and both its norms.
@@ -246,7 +247,7 @@ class DatasetAccessor:
         >>> len(cube.buhda.detect().buhda.tree())
         99
         """
-        return View(self._data).tree()
+        return tables.tree_of(View(self._data))
 
     def path(self) -> pd.DataFrame:
         """Of `segment`: the best answer for each count of changes.
@@ -263,7 +264,7 @@ class DatasetAccessor:
         >>> cube.buhda.segment().buhda.path().positions[1]
         [30]
         """
-        return View(self._data).path()
+        return tables.path_of(View(self._data))
 
     def fitted(self, *, full: bool = False) -> xr.DataArray:
         """The segments at every step, lazily, in the input's shape.

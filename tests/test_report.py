@@ -257,16 +257,19 @@ def test_the_nightly_command_chooses_its_alerts_and_adds_them_up(buhda, scene, d
     districts[:1].to_file("west.gpkg")
     command = "monitor scene.nc --season year --state w.zarr -o alerts.csv --areas areas.csv"
     command = [*command.split(), "--min-jump", "0.3", "--where", "west.gpkg"]
-    for end in (92, 112, 120):
+    for end, new in ((92, 0), (112, 16), (120, 0)):
         scene[:end].to_netcdf("scene.nc")
         buhda(*command).ok()
+        assert pd.read_csv("areas.csv").new_pixels.sum() == new
     alerts = pd.read_csv("alerts.csv")
     assert alerts.alert.tolist() == ["confirmed"] * 16
     assert (alerts.x < LEFT + 120).all()
     assert pd.read_csv("areas.csv").query("pixels > 0").values.tolist() == [
-        [2020, 16, pytest.approx(1.44)]
+        [2020, 16, pytest.approx(1.44), 0]
     ]
     Path("areas.csv").write_text("mine\n")
+    buhda(*command).refused("holds more than a watch's areas")
+    buhda("detect", "scene.nc", "--each", "--areas", "areas.csv", "--overwrite").ok()
     buhda(*command).refused("holds more than a watch's areas")
 
 

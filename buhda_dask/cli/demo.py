@@ -11,6 +11,7 @@ from .._errors import RunError
 from .._simulate import simulate
 from ..io.opening import open_panel
 from ..jobs.connect import local_cluster
+from ..results.tables import table_of
 from ..results.view import View
 from . import console
 
@@ -31,7 +32,7 @@ def demo() -> None:
             _say("Writing a simulated cube of 200 dates × 256 × 256 pixels to zarr")
             cube.to_zarr(path, consolidated=False)
             _say("Segmenting it (the first run also compiles the kernels, for about a minute)")
-            found = View(detect(open_panel(path))).table()
+            found = table_of(View(detect(open_panel(path))))
     truth = pd.DataFrame(
         {"true": cube.attrs["positions"], "what": ["+0.2 everywhere", "+4 in 9 pixels", "-1 in 1%"]}
     )

@@ -20,6 +20,7 @@ from ..results.choice import Choice
 from ..results.conventions import as_cf
 from ..results.largest import largest_planes
 from ..results.patches import patches
+from ..results.tables import table_of
 from ..results.view import View
 from .completeness import MANIFEST, arrays_with_missing_chunks
 from .events import as_tsv, events_of, step_seconds
@@ -121,7 +122,7 @@ def holds_other_data(place: Place) -> bool:
 
 def full_table(view: View) -> pd.DataFrame:
     """With the series that moved most, where they have names."""
-    return view.table(_NAMED_SERIES if view.has_named_series else 0)
+    return table_of(view, _NAMED_SERIES if view.has_named_series else 0)
 
 
 def write_zarr(result: xr.Dataset, place: Place, runner: Runner) -> None:

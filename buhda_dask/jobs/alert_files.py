@@ -4,7 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -87,6 +87,7 @@ class AlertFiles(NamedTuple):
             rows = rows_since(watch, self.since)
             rows = rows.take(rows.update == update) if self.since == "last" else rows
 
+        @cache
         def changes() -> View:
             return self.report.select(View(as_changes(watch, rows, new=rows.update == update)))
 
@@ -136,7 +137,7 @@ def _holds(rows: str, place: Place, may_be_unmarked: bool) -> bool:
 
 
 def _are_of_areas(names: list[str]) -> bool:
-    return len(names) <= 4 and names[-2:] == ["pixels", "hectares"]
+    return len(names) <= 5 and names[-3:] == ["pixels", "hectares", "new_pixels"]
 
 
 def _are_of_alerts(names: list[str]) -> bool:

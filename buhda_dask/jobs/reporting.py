@@ -59,6 +59,9 @@ class Report:
     def write_areas(self, selected: View, path: str) -> None:
         by = self.labels and self._labels(selected.template.array)
         table = areas_of(selected, by, self.every)
+        if "new" in (result := selected.result):  # a night's alerts
+            news = result.assign(position=result["position"].where(result["new"], -1))
+            table["new_pixels"] = areas_of(View(news), by, self.every)["pixels"]
         write_table([table], output_kind(Place(path)), path, rows="areas")
 
     def _where(self, array: xr.DataArray) -> Any:

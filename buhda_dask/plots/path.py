@@ -3,12 +3,13 @@
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from ..results.tables import path_of
 from ..results.view import View
 from .common import axes_or_new
 
 
 def plot_path(view: View, ax: Axes | None) -> Axes:
-    path, chosen = view.path(), view.result.sizes["change"]
+    path, chosen = path_of(view), view.result.sizes["change"]
     ax = axes_or_new(ax, (7, 4))
     ax.plot(path.index, path["explained"], "o-", color="#0072B2", markersize=3)
     ax.axvline(chosen, color="#D55E00", lw=1, label=f"this result: {chosen}")

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._errors import InputError, counted
 from ..results.fitted import fitted_signal
+from ..results.tables import table_of
 from ..results.view import View
 from .common import (
     KIND_COLOURS,
@@ -72,7 +73,7 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
 
 
 def _counts(ax: Axes, view: View, time: TimeAxis) -> Axes:
-    table, width = view.table(), 0.9 * np.median(np.diff(time.edges))
+    table, width = table_of(view), 0.9 * np.median(np.diff(time.edges))
     at = time.steps[table["position"]]
     if view.band_dims:
         ax.bar(at, table["n_changed"], width, color="0.3", label="in any band")

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from ..results.tables import tree_of
 from ..results.view import View
 from .common import KIND_COLOURS, TimeAxis, axes_or_new, kind_legend
 
@@ -12,7 +13,7 @@ _MOST_NODES = 4000
 
 def plot_tree(view: View, ax: Axes | None) -> Axes:
     """A node stands at its split v, as high as it spans steps, joined to its two children."""
-    tree, time = view.tree(), TimeAxis(view)
+    tree, time = tree_of(view), TimeAxis(view)
     drawn = tree.iloc[np.argsort((tree["u"] - tree["w"]).to_numpy(), kind="stable")[:_MOST_NODES]]
     nodes = {(u, w): v for u, v, w in drawn[["u", "v", "w"]].to_numpy().tolist()}
 

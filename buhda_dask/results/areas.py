@@ -13,6 +13,7 @@ from ..inputs.per_series import labels_of
 from .changes import pixels_of
 from .columns import columns_of
 from .periods import check_every, periods_of
+from .tables import as_frame
 from .view import View
 
 
@@ -44,7 +45,9 @@ def areas_of(view: View, by: Any = None, every: str | None = "year") -> pd.DataF
     table = {title: names.repeat(len(periods[1]))} if by is not None else {}
     table |= {every: np.tile(periods[1], len(names))} if every else {}
     hectares = sums["hectares"].to_numpy(float).round(8) if pixels else np.full(len(sums), np.nan)
-    return view.as_frame(table | {"pixels": sums["pixels"].to_numpy(), "hectares": hectares})
+    return as_frame(
+        table | {"pixels": sums["pixels"].to_numpy(), "hectares": hectares}, view.result
+    )
 
 
 class _Counter:

@@ -12,6 +12,7 @@ from ..forms import FORMS
 from ..geo.georeference import find_plane
 from ..geo.pixels import Pixels
 from .columns import columns_of, in_band, looked_up
+from .tables import as_frame
 from .view import TIMES, View, slabs_of
 
 _CELLS_AT_ONCE = 2**21
@@ -67,7 +68,7 @@ def change_tables(view: View) -> Iterator[pd.DataFrame]:
         table["form"] = forms[table["form"]]
         if pixels is not None:
             table["hectares"] = pixels.hectares(*(places[dim] for dim in pixels.plane))
-        yield view.as_frame(table)
+        yield as_frame(table, view.result)
 
 
 def changes_of(view: View) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Reading a result: its layout and its tables."""
+"""The layout of a result: its dimensions, labels, groups and segments."""
 
 import functools
 import json
@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Hashable, Iterator
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,13 +14,9 @@ from .._errors import InputError, listed
 from ..forms import SEASONAL_CODES, jump, ramp
 from ..inputs.attributes import grid_attributes
 from ..inputs.panel import Panel
-from ..inputs.times import comparable, is_cftime, spelled
+from ..inputs.times import comparable, spelled
 from .masked import unmasked
 
-_COLUMNS = (
-    *("group", "position", "time_before", "time_after", "position_low", "position_high"),
-    *("kind", "l2", "linf", "strength", "duration", "time_end", "explained", "significant", "of"),
-)
 TIMES = ("time_before", "time_after", "time_end")
 # A selection keeps these variables of all the changes too, as `whole_position` and so on.
 OF_THE_FIT = (
@@ -114,14 +109,6 @@ class View:
         names = [name for name in OF_THE_FIT if WHOLE + name in self.result]
         return View(self.result.assign({name: self.result[WHOLE + name] for name in names}))
 
-    def as_frame(self, columns: dict[str, Any]) -> pd.DataFrame:
-        """Return a table whose dates are in the input's time zone."""
-        table = pd.DataFrame({name: _plain(np.asarray(v)) for name, v in columns.items()})
-        if zone := self.result.attrs.get("time_zone"):
-            for name in table.columns.intersection([*TIMES, "time_confirmed"]):
-                table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(zone)
-        return table
-
     def level_signs(self) -> xr.Variable:
         """Return each change's `level_sign`. A result without that has it in the sign of `jump`."""
         if "level_sign" in self.result:
@@ -191,45 +178,6 @@ class View:
                     "choose from the whole result with select(between=..., where=...) instead"
                 )
 
-    def table(self, series: int = 0) -> pd.DataFrame:
-        columns = (
-            self._counts_by_date()
-            if self.is_each
-            else {name: self.result[name].values for name in _COLUMNS if name in self.result}
-        )
-        table = self.as_frame(columns)
-        starts = [str(name) for name in self.result if str(name).startswith("region_start_")]
-        for name in sorted(starts, key=self._series_order, reverse=True):
-            table.insert(1, name.removeprefix("region_"), self.result[name].values[self.regions()])
-        if (states := self.states_at(table["position"].to_numpy())) is not None:
-            table["state"] = states
-        if series and not self.is_each:
-            table["n_changed"], table["series"] = self._leading_series(series)
-        return table.rename_axis("change")
-
-    def _counts_by_date(self) -> dict[str, np.ndarray]:
-        """Of the series that changed, a chunk at a time."""
-        first = self.of_band(0)
-        labels = self._labels_of_changes() if self.is_cut(self.dim) else self.labels
-        codes = da.asarray((3 * first.result["position"].variable + first.level_signs() + 1).data)
-        counts = da.histogram(codes, np.arange(3 * len(labels) + 1) - 0.5)[0].compute()
-        counts = counts.reshape(len(labels), 3)
-        at = np.flatnonzero(counts.any(axis=1))
-        columns = {"position": at, "time_after": labels[at], "n_changed": counts[at].sum(axis=1)}
-        by_direction = {"n_down": counts[at, 0], "n_up": counts[at, 2]}
-        return columns if self.band_dims else columns | by_direction
-
-    def _labels_of_changes(self) -> np.ndarray:
-        """By position, from the maps: it holds the steps on which any series changed."""
-        position, after = (self.result[name].values for name in ("position", "time_after"))
-        labels = np.zeros(position.max(initial=0) + 1, after.dtype)
-        labels[position[position >= 0]] = after[position >= 0]
-        return labels
-
-    def _series_order(self, name: str) -> int:
-        dims = [str(dim).removeprefix("input_") for dim in self.series_dims]
-        return dims.index(name.removeprefix("region_start_").removeprefix("input_"))
-
     def change_names(self) -> list[str]:
         first = self.result["time_after"].values
         last = self.result.get("time_end", self.result["time_after"]).values
@@ -254,23 +202,6 @@ class View:
         words = [[f"{x:.7g}" if isinstance(x, np.floating) else str(x) for x in p] for p in parts]
         only = [self.result.attrs.get("input_name", "series")] * len(flat)
         return [", ".join(name) for name in zip(*words, strict=True)] if words else only
-
-    def _leading_series(self, most: int) -> tuple[list[int], list[str]]:
-        wanted = ["jump", "changed", "scale"] + ["series_region"] * self.is_grouped
-        maps = self.result[wanted].compute()
-        sizes = abs(maps["jump"] / maps["scale"]).where(maps["changed"]).values
-        sizes = sizes.reshape(len(sizes), maps["scale"].size)
-        regions = self.regions() if self.is_grouped else None
-        counts, names = [], []
-        for k, row in enumerate(self.rows()):
-            changed = np.isfinite(sizes[row])
-            if regions is not None:
-                changed &= maps["series_region"].values.ravel() == regions[k]
-            columns = np.flatnonzero(changed)
-            counts.append(len(columns))
-            leading = columns[np.argsort(-sizes[row, columns], kind="stable")[:most]]
-            names.append("; ".join(self.series_names(leading)))
-        return counts, names
 
     def rows(self) -> np.ndarray:
         """Each change's row of `jump` and `changed`."""
@@ -347,24 +278,6 @@ class View:
         own.attrs = {key: value for key, value in own.attrs.items() if key != REGION_DIGEST}
         return View(own.assign_attrs(uncut_attributes(own)))
 
-    def path(self) -> pd.DataFrame:
-        if "path_position" not in self.result:
-            raise InputError("only a result of segment has a path, and only without by")
-        positions = [row[row >= 0].tolist() for row in self.result["path_position"].values]
-        table = pd.DataFrame({"explained": self.result["path_explained"], "positions": positions})
-        return table.set_axis(pd.Index(map(len, positions), name="count"))
-
-    def tree(self) -> pd.DataFrame:
-        if "tree_v" not in self.result:
-            raise InputError(
-                "this result holds no tree: with by, segment one group on its own to see its tree"
-                if self.is_grouped
-                else "this result holds no tree, as no series could be used"
-            )
-        names = ("u", "v", "w", "l2", "linf")
-        table = pd.DataFrame({name: self.result[f"tree_{name}"].values for name in names})
-        return table.rename_axis("node")
-
 
 def slabs_of(maps: xr.Dataset, dim: Hashable, n_cells: int) -> Iterator[tuple[int, xr.Dataset]]:
     """Yield runs along `dim` of about so many cells a variable, computed, with their first index.
@@ -381,7 +294,3 @@ def slabs_of(maps: xr.Dataset, dim: Hashable, n_cells: int) -> Iterator[tuple[in
         stop = ends[min(int(ends.searchsorted(first + length)), len(ends) - 1)]
         yield first, maps.isel({dim: slice(first, stop)}).compute()
         first = int(stop)
-
-
-def _plain(values: np.ndarray) -> np.ndarray:
-    return values.astype(object) if values.dtype.kind in "UT" or is_cftime(values) else values

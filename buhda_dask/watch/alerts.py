@@ -14,6 +14,7 @@ from ..forms import jump
 from ..inputs.times import spelled
 from ..model.usable import Status
 from ..results.assemble import MEANINGS, NODATA, form_flags, labels_at, with_date_encoding
+from ..results.tables import as_frame
 from ..results.view import View
 from .dataset import BAND, MASKED, PREFIX, by_band, dated, labels_of, series_dims
 from .ledger import (
@@ -82,7 +83,7 @@ def table_of(watch: xr.Dataset, rows: Rows, new_update: int | None = None) -> pd
         if dim in watch.dims
     }
     confirmed = np.where(rows.kind == Kind.CONFIRMED, rows.step, -1)
-    table = pd.DataFrame(
+    table = as_frame(
         {
             **series,
             "alert": _KIND_NAMES[rows.kind],
@@ -90,10 +91,9 @@ def table_of(watch: xr.Dataset, rows: Rows, new_update: int | None = None) -> pd
             "time_confirmed": labels_at(labels, confirmed),
             **dict(zip(names, rows.size, strict=True)),
             "strength": rows.log_odds / math.log(10),
-        }
+        },
+        watch,
     )
-    for name in ("time_after", "time_confirmed") if "time_zone" in watch.attrs else ():
-        table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(watch.attrs["time_zone"])
     return table if new_update is None else table.assign(new=rows.update == new_update)
 
 

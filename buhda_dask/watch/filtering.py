@@ -117,7 +117,7 @@ def _advance(
     return len(report.likelihood)
 
 
-@routine
+@helper
 def _predict(state: State, j: int, values: np.ndarray, step: int, dates: Dates, work: Work) -> None:
     """Carry the series from its last value to `step`."""
     is_first = state.last[j] < 0
@@ -155,7 +155,7 @@ def _disturb(covariance: np.ndarray, of_level: float) -> None:
         covariance[a, a] += _DISTURBED
 
 
-@routine
+@helper
 def _observe(
     state: State,
     j: int,
