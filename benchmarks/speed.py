@@ -9,8 +9,10 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 from distributed import Client
 
 import buhda_dask
@@ -65,9 +67,11 @@ def in_memory(folder):
         target = ("≥ 4", verdict(seconds >= 4 * ours)) if "BottomUp" in name else ("", "")
         detail = f"{ours:.2f} s against {seconds:.2f} s; it finds {len(found)} changes of 3"
         row(f"In memory, against {name}", f"{seconds / ours:.1f}× faster", *target, detail)
-    epochs, changes = median(lambda: buhda_dask.segment(panel))[0], detection(panel)
+    segment = partial(buhda_dask.segment, panel)
+    of_both = partial(segment, of=["mean", "variance"])
+    turns = [(detection(panel, 1), timed(segment)[0], timed(of_both)[0]) for _ in range(9)]
+    changes, epochs, both = np.median(turns, axis=0)
     at_most("In memory, `segment`", epochs / changes, 1, "× `detect`", f"{epochs:.2f} s")
-    both = median(lambda: buhda_dask.segment(panel, of=["mean", "variance"]))[0]
     at_most("With variance", both / changes, 2, "× `detect`", f"{both:.2f} s")
     ours, paper = detection(panel), detection(panel, truth=None, method="paper")
     row('In memory, `method="paper"`', f"{paper / ours:.2f}× the default", "", "", f"{paper:.2f} s")

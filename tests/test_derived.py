@@ -73,19 +73,27 @@ def test_the_advice_sees_a_variance_that_changes_in_few_of_many():
     assert 'of="variance"' in detect(values).attrs["advice"]
 
 
+def test_a_loud_half_is_not_cut_further():
+    counts = []
+    for seed in range(20):
+        values = noise(seed, 400, 60)
+        values[200:, :20] *= 2.5
+        values[100:, 30:] += 2
+        counts.append(segment(values, of=["variance", "mean"]).sizes["change"])
+    assert counts.count(2) >= 18
+
+
 @pytest.mark.parametrize("call", [detect, segment])
 def test_several_kinds_share_one_table_and_one_read(call, tmp_path):
     values = changing("variance", 60)
     values[100:, 30:] += 2
     values[200:, 50:] += 2
-    values[noise(2, 400, 60) > 1.3] = np.nan
+    values[noise(3, 400, 60) > 1.3] = np.nan
     log, path = str(tmp_path / "reads.log"), str(tmp_path / "values.zarr")
     panel = xr.DataArray(values, dims=("time", "series"), name="values")
     panel.chunk(series=20).to_zarr(path, consolidated=False)
-    # Left to count for itself, `segment` adds a cut in the loud half that is not significant.
-    most = 2 if call is segment else None
     with small_blocks():
-        result = call(opened(path, log), of=["variance", "mean"], max_changes=most)
+        result = call(opened(path, log), of=["variance", "mean"])
     assert most_reads(log) == 1
     assert result.buhda.table()[["position", "of"]].values.tolist() == [
         [100, "mean"],

@@ -186,6 +186,12 @@ def test_types_and_offsets_lose_nothing(convert):
     np.testing.assert_allclose(result.jump[0], jump, rtol=1e-9)
 
 
+@pytest.mark.parametrize("seed", [1, 18, 27, 47, 48])
+def test_three_flipped_values_of_a_binary_series_are_no_jump_that_fades(seed):
+    chances = np.where(np.arange(100) < 40, 0.16, 0.84)[:, None]
+    assert positions(np.random.default_rng(seed).random((100, 20)) < chances) == [40]
+
+
 def test_a_huge_step_does_not_hide_a_small_one():
     values = noise(0, 300, 3000).astype(np.float32)
     values[100:, :5] += 5000

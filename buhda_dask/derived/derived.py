@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.raw import Raw
+from ..model.centring import Centred
 from ..model.cleaning import first_residuals
 from ..model.panel import Timeline
-from ..model.usable import usable_tiles
+from ..model.usable import Status, as_slice, usable_tiles
 
 
 class Derived(NamedTuple):
@@ -32,19 +33,21 @@ class Derived(NamedTuple):
 
     def of_series(self, raw: Raw, timeline: Timeline, min_count: int) -> np.ndarray:
         """Return the (step, series and feature) values, with NaN for a series that is not used."""
-        assert self.features is not None
         n_steps, n_series = raw.values.shape
-        out = np.full((n_steps, n_series, self.n_features), np.nan, np.float32)
+        out = np.empty((n_steps, n_series, self.n_features), np.float32)
+        status = np.full(n_series, Status.MASKED, np.uint8)
+        for columns, series in usable_tiles(raw, status, min_count):
+            out[:, as_slice(columns)] = self.of_tile(series, timeline)
+        out[:, status != Status.USED] = np.nan
+        return out.reshape(n_steps, -1)
+
+    def of_tile(self, series: Centred, timeline: Timeline) -> np.ndarray:
+        """Return the (step, series, feature) values of what the design leaves of some series."""
+        assert self.features is not None
         ridge = timeline.free_ridge
         ridge[1] = np.inf  # no slope is fitted
-        for columns, series in usable_tiles(raw, np.empty(n_series, np.uint8), min_count):
-            residuals = (
-                series.values if len(ridge) == 2 else first_residuals(series, timeline, ridge)
-            )
-            is_run = columns[-1] - columns[0] < len(columns)
-            at = slice(columns[0], columns[-1] + 1) if is_run else columns
-            out[:, at] = self.features(residuals[0], series.seen)
-        return out.reshape(n_steps, -1)
+        residuals = series.values if len(ridge) == 2 else first_residuals(series, timeline, ridge)
+        return self.features(residuals[0], series.seen)
 
 
 MEAN = Derived("mean")

@@ -18,7 +18,7 @@ MAX_STEPS = 20_000_000
 MAX_BLOCKS = 500_000
 
 _BLOCK_BYTES = 2**26
-_SMALLEST_BLOCK = 2**21  # less is not worth a task, even to keep a thread busy
+_SMALLEST_BLOCK = 2**21  # less is not worth cutting off as a task of its own
 _PROCESS_BYTES = 300 * 10**6  # Python with the libraries and kernels loaded
 _MOST_PIECES = 2000  # tasks that transposing in memory may take
 _LEAST_JOINED = 4  # chunks
@@ -216,9 +216,10 @@ def _cut(
             f"{format_bytes(int(2.2 * chunk) + _PROCESS_BYTES)}, or open it in smaller chunks"
         )
     # Joining chunks costs a copy, which only saving many tasks repays.
-    columns = ((n_steps,), *values.chunks[1:])
+    # It leaves a block for each thread, since a store may be slow to give even a small chunk.
+    columns, share = ((n_steps,), *values.chunks[1:]), values.size / have.threads
     if _largest(columns) <= budget // _LEAST_JOINED or len(values.chunks[0]) > 1:
-        columns = _merged(columns, budget, range(values.ndim - 1, 0, -1))
+        columns = _merged(columns, min(budget, share), range(values.ndim - 1, 0, -1))
     if _largest(columns) <= max(budget, min(2 * budget, fits)):
         return columns, columns[1:], False
     slabs = (values.chunks[0], *columns[1:])

@@ -58,17 +58,18 @@ def _stretches(candidates: np.ndarray, fixed: np.ndarray) -> list[np.ndarray]:
 
 
 def _first_best(values: np.ndarray) -> np.ndarray:
-    """Along axis 0. Sums over series differ in their last bits, which must not break a tie."""
-    return np.asarray((values >= values.max(axis=0) - 1e-10).argmax(axis=0))
+    """Along the last axis. Sums over series differ in their last bits, which must break no tie."""
+    return np.asarray((values >= values.max(axis=-1, keepdims=True) - 1e-10).argmax(axis=-1))
 
 
 def _path_in(edges: np.ndarray, table: np.ndarray, most: int) -> Path:
     best, steps, path = table[0], [], [edges[[0, -1]]]
     explained = [0.0]
+    by_end = np.ascontiguousarray(table.T)
     for _ in range(most):
-        totals = best[:, None] + table
+        totals = best + by_end
         steps.append(_first_best(totals))
-        best = totals[steps[-1], np.arange(len(edges))]
+        best = totals[np.arange(len(edges)), steps[-1]]
         if best[-1] == -np.inf:
             break
         chosen = itertools.accumulate(steps[::-1], lambda at, step: step[at], initial=-1)
@@ -83,7 +84,7 @@ def _together(one: Path, other: Path, most: int) -> Path:
     totals = np.full((len(one.edges), size + len(other.edges)), -np.inf)
     for k, gain in enumerate(one.explained):
         totals[k, k : k + len(other.edges)] = gain + other.explained
-    own = _first_best(totals[:, :size])
+    own = _first_best(totals[:, :size].T)
     edges = [np.union1d(one.edges[k], other.edges[count - k]) for count, k in enumerate(own)]
     return Path(totals[own, np.arange(size)], edges)
 

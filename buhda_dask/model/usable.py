@@ -39,11 +39,15 @@ def column_tiles(raw: Raw) -> Iterator[np.ndarray]:
             yield wanted[start : start + width]
 
 
+def as_slice(columns: np.ndarray) -> slice | np.ndarray:
+    """Return ascending `columns` as a slice if they are a run, so that indexing copies nothing."""
+    return slice(columns[0], columns[-1] + 1) if np.ptp(columns) < len(columns) else columns
+
+
 def values_at(raw: Raw, columns: np.ndarray) -> np.ndarray:
     """Return the (step, series) values of ascending `columns`, without a copy if they are a run."""
-    if columns[-1] - columns[0] == len(columns) - 1:
-        return raw.values[:, columns[0] : columns[-1] + 1]
-    return raw.take(columns).values
+    at = as_slice(columns)
+    return raw.values[:, at] if isinstance(at, slice) else raw.take(columns).values
 
 
 def usable(

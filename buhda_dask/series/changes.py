@@ -38,13 +38,13 @@ class Changes(NamedTuple):
 
     @property
     def counts(self) -> np.ndarray:
-        return np.asarray(np.count_nonzero(self.form != NO_CHANGE, axis=0))
+        return np.asarray((self.form != NO_CHANGE).sum(axis=0))
 
     def later_by(self, n_steps: int) -> "Changes":
         return self._replace(start=self.start + n_steps, stop=self.stop + n_steps)
 
     def take(self, series: np.ndarray) -> "Changes":
-        return Changes(*(np.take(part, series, axis=1) for part in self))
+        return Changes(*(part.take(series, axis=1) for part in self))
 
     def copy(self) -> "Changes":
         return Changes(*(part.copy() for part in self))
@@ -58,11 +58,8 @@ class Changes(NamedTuple):
     def in_order(self) -> "Changes":
         """Return the changes sorted by time, with the unused rows last."""
         keys = np.where(self.form == NO_CHANGE, np.inf, self.start)
-        series = np.flatnonzero((keys[1:] < keys[:-1]).any(axis=0))
-        order, out = np.argsort(keys[:, series], axis=0, kind="stable"), self.copy()
-        for part in out:
-            part[:, series] = part[order, series]
-        return out
+        cells = np.argsort(keys, axis=0, kind="stable") * keys.shape[1] + np.arange(keys.shape[1])
+        return Changes(*(part.take(cells) for part in self))
 
     def without(self, is_dropped: np.ndarray) -> "Changes":
         """Return as many rows, without the changes that the (change, series) mask marks."""

@@ -1,5 +1,6 @@
 """What the caller asks of each series, and the price that this puts on each change."""
 
+import functools
 import math
 from typing import Literal, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 from .._tuning import BEND_CHANCE, FADING_COST
-from ..forms import FORMS
+from ..forms import FORMS, Form
 from ..model.panel import LINE, PanelModel
 
 
@@ -47,9 +48,14 @@ _FORM_RECORD = np.dtype(
 
 def form_shapes() -> np.ndarray:
     """Return a record for each form, at the index of its code. All its costs are infinite."""
+    return _shapes_of(tuple(FORMS.items())).copy()
+
+
+@functools.cache
+def _shapes_of(forms: tuple[tuple[int, Form], ...]) -> np.ndarray:
     table = np.zeros(max(FORMS) + 1, _FORM_RECORD)
     table["cost"] = table["bend_cost"] = table["fading_cost"] = np.inf
-    for code, form in FORMS.items():
+    for code, form in forms:
         knots = form.knots + form.knots[-1:] * (_N_KNOTS - len(form.knots))
         table["progress"][code], table["height"][code] = np.transpose(knots)
         for name in ("shortest", "longest", "is_seasonal", "heals"):

@@ -102,13 +102,26 @@ def _cautious(variances: np.ndarray) -> np.ndarray:
     return np.asarray(variances * np.clip(variances / _BY_CHANCE, 1, 2))
 
 
+def _mean_size(detection: Detection) -> float:
+    """Return the change's size, or if it soon fades, its mean size until then."""
+    if detection.recovery_end >= detection.following:
+        return detection.size
+    seen = np.flatnonzero(detection.weights)
+    fitted = (detection.values - detection.residuals)[seen]
+    start, middle, end = seen.searchsorted(
+        [detection.start, detection.middle, detection.recovery_end]
+    )
+    share = (fitted[middle : max(end, middle + 1)].mean() - fitted[start - 1]) / detection.size
+    return float(detection.size * np.clip(share, 1e-3, 1))
+
+
 def _tail_bounds(detections: list[Detection], series: _Series, tails: np.ndarray) -> np.ndarray:
     """Return the strength of each change as a plain shift of the mean, by Chernoff's bound.
 
     The series' weights say how many values of a calm date each value is worth.
     """
     residuals, counts, rows = series
-    sizes = np.array([one.size for one in detections])
+    sizes = np.array(list(map(_mean_size, detections)))
     first, middle, last, following = np.array(
         [(s.previous, s.middle, min(s.following, s.recovery_end), s.following) for s in detections]
     ).T

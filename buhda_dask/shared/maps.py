@@ -1,6 +1,5 @@
 """A block's share of the result: each series' means, jumps and part in the changes."""
 
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,12 +7,12 @@ import numpy as np
 
 from .._jit import kernel
 from .._tuning import MAPS_RIDGE
-from ..derived import DERIVED, Derived
+from ..derived import DERIVED
 from ..kernels.memory import empty
 from ..kernels.raw import Maps, Raw
 from ..model.centring import Centred, centred
 from ..model.regression import NormalEquations, normal_equations, product
-from ..model.usable import Status, column_tiles, values_at
+from ..model.usable import Status, as_slice, column_tiles, values_at
 from ..stats.findings import Segments, blank_maps
 from ..stats.settings import Settings
 from ..summary.recipe import Recipe
@@ -46,11 +45,11 @@ def maps(raw: Raw, segments: Segments, settings: Settings) -> Maps:
         given = None if raw.scale is None else raw.scale[columns]
         with np.errstate(invalid="ignore", divide="ignore"):  # a segment or a series without values
             own = _of_tile(values, series, given, segments, recipe, settings)
+            for name in segments.derived_levels:
+                own["changed"] |= _derived_changed(name, series, segments, recipe, settings)
         own["scale"][status != Status.USED] = np.nan
-        for name, levels in segments.derived_levels.items():
-            own["changed"] |= _derived_changed(DERIVED[name], values, segments, levels, settings)
         own["changed"] &= status == Status.USED
-        at = slice(columns[0], columns[-1] + 1) if np.ptp(columns) < len(columns) else columns
+        at = as_slice(columns)
         for name in out.keys() & own.keys():
             if name != "changed":
                 own[name][..., is_short] = np.nan
@@ -60,25 +59,48 @@ def maps(raw: Raw, segments: Segments, settings: Settings) -> Maps:
 
 
 def _derived_changed(
-    of: Derived, values: np.ndarray, segments: Segments, levels: np.ndarray, settings: Settings
+    name: str, series: Centred, segments: Segments, recipe: Recipe, settings: Settings
 ) -> np.ndarray:
     """Mark the (change, series) in which any of a series' features took part."""
-    features = of.of_series(Raw(values), Recipe.of_panel(settings, 1).timeline, settings.min_count)
+    of, levels = DERIVED[name], segments.derived_levels[name]
+    features = of.of_tile(series, recipe.timeline).reshape(recipe.n_steps, -1)
     if of.is_of_pairs:
         return took_part(features, segments.edges, segments.partners, levels)
-    plain = segments._replace(levels=levels, derived_levels={})
-    changed = maps(Raw(features), plain, replace(settings, of=("mean",)))["changed"]
-    return np.asarray(changed.reshape(len(levels), values.shape[1], of.n_features).any(axis=2))
+    values = empty(features.shape, float)
+    values[:] = features
+    seen = _counted(np.isfinite(features), segments)
+    ones, shape = np.ones(values.shape[1]), (len(levels), series.seen.shape[1], of.n_features)
+    changed = _of_segments(values, seen, ones, 1e-12, segments._replace(levels=levels), settings)
+    return np.asarray(changed["changed"].reshape(shape).any(axis=2))
 
 
-def _spreads(values: np.ndarray, seen: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Return the (segment, series) standard deviations, or NaN for fewer than two values."""
-    counts = np.add.reduceat(seen, edges[:-1], dtype=float)
-    means = np.add.reduceat(np.where(seen, values, 0), edges[:-1]) / counts
-    squares = np.where(seen, values - means.repeat(np.diff(edges), axis=0), 0) ** 2
-    return np.where(
-        counts > 1, np.sqrt(np.add.reduceat(squares, edges[:-1]) / (counts - 1)), np.nan
-    )
+def _counted(seen: np.ndarray, segments: Segments) -> np.ndarray:
+    """Return the (step, series) mask without a ramp's own steps, which count for neither side."""
+    is_counted = np.ones(len(seen), bool)
+    for start, duration in zip(segments.edges[1:-1], segments.durations, strict=True):
+        is_counted[start : start + duration - 1] = False
+    return np.logical_and(seen, is_counted[:, None], out=empty(seen.shape, bool))
+
+
+@kernel
+def _set_spreads(values: np.ndarray, seen: np.ndarray, edges: np.ndarray, out: np.ndarray) -> None:
+    """Write the (segment, series) standard deviations, or NaN for fewer than two values."""
+    counts, means = np.empty(values.shape[1]), np.empty(values.shape[1])
+    for k in range(len(out)):
+        squares = out[k]
+        for j in range(len(means)):
+            counts[j] = means[j] = squares[j] = 0.0
+        for t in range(edges[k], edges[k + 1]):
+            for j in range(len(means)):
+                counts[j] += 1.0 if seen[t, j] else 0.0
+                means[j] += values[t, j] if seen[t, j] else 0.0
+        for j in range(len(means)):
+            means[j] /= counts[j]
+        for t in range(edges[k], edges[k + 1]):
+            for j in range(len(means)):
+                squares[j] += (values[t, j] - means[j]) ** 2 if seen[t, j] else 0.0
+        for j in range(len(means)):
+            squares[j] = np.sqrt(squares[j] / (counts[j] - 1)) if counts[j] > 1 else np.nan
 
 
 def _of_tile(
@@ -96,12 +118,7 @@ def _of_tile(
     values, offset = _exact(raw, series)
     if recipe.clips and not settings.has_spreads:  # in a loud segment, far values are no spikes
         _clip_spikes(values, series, rough.departures, rough.scale, segments.far)
-    is_counted = np.ones(len(values), bool)
-    for start, duration in zip(segments.edges[1:-1], segments.durations, strict=True):
-        is_counted[start : start + duration - 1] = (
-            False  # a ramp's own steps count for neither side
-        )
-    seen = np.logical_and(series.seen, is_counted[:, None], out=empty(values.shape, bool))
+    seen = _counted(series.seen, segments)
     out = {"scale": scale}
     if settings.design is not None:
         edges = np.array([0, *segments.fitted, len(values)])
@@ -110,24 +127,38 @@ def _of_tile(
         values -= np.multiply(design, unit, out=empty(values.shape, float))
         out["coefficient"] = fitted * unit
     if settings.has_spreads:
-        out["segment_sd"] = _spreads(values, seen, segments.edges)
+        out["segment_sd"] = np.empty((len(segments.edges) - 1, values.shape[1]))
+        _set_spreads(values, seen, segments.edges, out["segment_sd"])
+    out |= _of_segments(values, seen, scale, 0.5 if given is None else 1, segments, settings)
+    return out | {"segment_mean": out["segment_mean"] + offset}
 
+
+def _of_segments(
+    values: np.ndarray,
+    seen: np.ndarray,
+    scale: np.ndarray,
+    least_variance: float,
+    segments: Segments,
+    settings: Settings,
+) -> Maps:
+    """Return the segments' levels and slopes, the jumps, and whether each jump is beyond chance.
+
+    `values` and `seen` are (step, series). `least_variance` is in each series' `scale`, squared.
+    """
     middles = np.add.reduceat(settings.clock, segments.edges[:-1]) / np.diff(segments.edges)
     time = settings.clock - middles.repeat(np.diff(segments.edges))
     lines = _Lines(*empty((5, len(middles), values.shape[1]), float))
     moments = np.zeros((2, values.shape[1]))
     _fit_lines(values, seen, time, segments.edges, settings.has_slopes, 1 / scale, lines, moments)
     level, slope = lines.level, lines.slope
-    out["jump"] = level[1:] - level[:-1]
-    out["segment_mean"] = level + offset
+    out = {"jump": level[1:] - level[:-1], "segment_mean": level}
     errors = 1 / lines.counts[1:] + 1 / lines.counts[:-1]
     freedom = np.maximum(lines.counts.sum(axis=0) - len(middles) * (1 + settings.has_slopes), 1)
-    # The noise is taken for AR(1) as far as chance does not explain it, and never for less
-    # than the series' scale.
+    # The noise is taken for AR(1) as far as chance does not explain it.
     chance = 1 / np.sqrt(freedom + 3)
     memory = moments[1] / moments[0] + len(middles) / freedom
     memory = np.clip((memory - chance) / (1 - chance), 0, _MOST_MEMORY)
-    variance = np.maximum(moments[0] / freedom, 1 if given is not None else 0.5)
+    variance = np.maximum(moments[0] / freedom, least_variance)
     variance *= np.nan_to_num((1 + memory) / (1 - memory), nan=1.0)
     bends = 0.0
     if settings.has_slopes:
