@@ -192,6 +192,24 @@ def test_three_flipped_values_of_a_binary_series_are_no_jump_that_fades(seed):
     assert positions(np.random.default_rng(seed).random((100, 20)) < chances) == [40]
 
 
+@pytest.mark.parametrize("p", [1, 200])
+def test_a_short_pulse_has_both_its_edges(p):
+    for seed in range(5):
+        values = noise(seed, 200, p)
+        values[97:104, 0] += 7
+        assert positions(values) == [97, 104]
+
+
+@pytest.mark.parametrize("p", [1, 200])
+def test_a_step_after_which_the_noise_is_ten_times_as_large(p):
+    right = 0
+    for seed in range(20):
+        values = noise(seed, 200, p)
+        values[140:, 0] = 50 + 10 * values[140:, 0]
+        right += positions(values) == [140]
+    assert right >= 18
+
+
 def test_a_huge_step_does_not_hide_a_small_one():
     values = noise(0, 300, 3000).astype(np.float32)
     values[100:, :5] += 5000

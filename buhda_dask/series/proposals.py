@@ -103,6 +103,13 @@ def best_change(context: Context) -> Proposal:
         if guess.gain > largest * 0.97:
             best = _better(best, _climbed(context, guess))
             largest = max(largest, guess.gain)
+    # A pulse takes two jumps, of which neither pays alone. So the first scores half of their gain.
+    for form in range(len(forms) if best.score < 0 and passing.last > passing.first + 1 else 0):
+        score = passing.square / variance / 4 - forms[form]["cost"]
+        if score > 0 and not (forms[form]["longest"] or forms[form]["is_seasonal"]):
+            jump = Change(passing.first, passing.first, form, 0.0)
+            change, _, gain = _tried(context, jump, nothing)
+            best = best if change.form == NO_CHANGE else Proposal(change, score, gain)
     return best
 
 

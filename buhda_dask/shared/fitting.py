@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft
+from scipy.ndimage import maximum_filter1d
 
-from .._tuning import DRIFT_PRECISION, MOST_AT_ONCE
+from .._tuning import DRIFT_PRECISION, MEDIAN_SQUARE, MOST_AT_ONCE
 from ..forms import codes_by_name
 from ..model.centring import Centred, centred
 from ..model.cleaning import Cleaned, cleaned, roughness_about_design
@@ -24,6 +25,8 @@ from .limits import limited
 _ODD_COST = 3.0  # in log likelihood, of a drift beyond that of slow noise
 _SWOLLEN = 0.25  # a variance of the residuals that shows the first scale to be too large
 _MOST_OF_A_LEADER = 12  # changes at once
+_STRETCH = 16  # dates, whose median step measures their noise
+_LOUD = 9.0  # times the usual variance. Chance gives so much to one stretch in 100,000
 
 
 class FitOptions(NamedTuple):
@@ -120,8 +123,8 @@ def prepared(
     """
     settings, timeline, tails = question.settings, question.timeline, question.tails
     raw = centred(values, 1)
+    rough = roughness_about_design(raw, timeline._replace(variance=np.ones(len(values))))
     if question.is_pooled:  # it has its own outliers, and those of a series that rules it
-        rough = roughness_about_design(raw, timeline._replace(variance=np.ones(len(values))))
         own = histogram(rough.departures[0] / rough.scale[0], raw.seen)
         tails = own / own.sum() + tails / tails.sum()
     clips = settings.min_size > 2
@@ -144,7 +147,24 @@ def prepared(
         )
     if not clips:
         series = series._replace(weights=(raw.seen / timeline.variance[:, None]).astype("f4"))
+    loudness = _loudness(rough.differences[0] / rough.scale[0], raw.seen)
+    np.minimum(series.weights, 1 / loudness, out=series.weights)
     return series, model, tails
+
+
+def _loudness(differences: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Return the (date, series) noise variance in and beside loud stretches, and 1 elsewhere.
+
+    Their values would otherwise pass for outliers, or where a few agree, for short segments.
+    """
+    n_dates, n_series = seen.shape
+    squares = np.where(seen, np.square(differences), np.nan)
+    squares = np.pad(squares, ((0, -n_dates % _STRETCH), (0, 0)), constant_values=np.nan)
+    squares = np.sort(squares.reshape(-1, _STRETCH, n_series), axis=1)
+    counts = np.count_nonzero(squares == squares, axis=1, keepdims=True)
+    variances = np.take_along_axis(squares, (counts - 1) // 2, axis=1) / MEDIAN_SQUARE
+    variances = np.where((variances > _LOUD) & (2 * counts >= _STRETCH), variances, 1)[:, 0]
+    return np.asarray(maximum_filter1d(variances, 3, axis=0).repeat(_STRETCH, axis=0)[:n_dates])
 
 
 def described(
