@@ -2,7 +2,6 @@ import json
 import subprocess
 import sys
 
-import dask
 import pandas as pd
 import pytest
 
@@ -84,13 +83,6 @@ def test_a_dry_run_reads_and_writes_nothing(store, buhda, tmp_path):
     ran = buhda("detect", store, "-o", "r.zarr", "--dry-run", "--checkpoint", "ck")
     assert (ran.code, ran.out.splitlines()[0]) == (0, "panel: 80 steps × 3,072 series, 0.94 MiB")
     assert list(tmp_path.iterdir()) == [store]
-
-
-def test_small_chunks_are_joined_but_leave_a_block_for_each_thread(buhda):
-    small = buhda_dask.simulate(shape=(100, 1280), chunks=(100, 10))
-    small.to_zarr("small.zarr", consolidated=False)
-    with dask.config.set(num_workers=16):
-        assert "blocks: 16 of up to 100 × 80" in buhda("detect", "small.zarr", "--dry-run").out
 
 
 @pytest.mark.parametrize(

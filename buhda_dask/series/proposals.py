@@ -13,6 +13,7 @@ from .columns import Times, cost_of
 from .fit import Fit, gain_of
 
 _BRIEFEST_RECOVERY = 3.0  # mean steps
+_LONGEST_SPIKE = 3  # values
 _FINEST_RATIO = 1.2  # between two time constants of recovery that are told apart
 
 
@@ -104,7 +105,8 @@ def best_change(context: Context) -> Proposal:
             best = _better(best, _climbed(context, guess))
             largest = max(largest, guess.gain)
     # A pulse takes two jumps, of which neither pays alone. So the first scores half of their gain.
-    for form in range(len(forms) if best.score < 0 and passing.last > passing.first + 1 else 0):
+    is_pulse = best.score < 0 and passing.last - passing.first > _LONGEST_SPIKE
+    for form in range(len(forms) if is_pulse else 0):
         score = passing.square / variance / 4 - forms[form]["cost"]
         if score > 0 and not (forms[form]["longest"] or forms[form]["is_seasonal"]):
             jump = Change(passing.first, passing.first, form, 0.0)
