@@ -28,7 +28,12 @@ CANNOT_CACHE = (
     "folder that can be written"
 )
 
-_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_FLAGS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": False,  # left unset, it is taken from whichever caller happens to be compiled first
+}
 _LAYOUT_FLAGS = 0x503  # contiguous in either order, aligned, writeable
 _PACKAGE = Path(__file__).parent
 
@@ -51,7 +56,7 @@ def _probe() -> None:
 
 
 def _inner(function: Function, **flags: Any) -> Function:
-    flags |= _FLAGS | {"no_cpython_wrapper": True}
+    flags = _FLAGS | flags | {"no_cpython_wrapper": True}
     return cast(Function, numba.njit(**flags)(function))
 
 

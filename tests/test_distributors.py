@@ -156,8 +156,6 @@ def test_a_column_that_could_be_the_time_is_the_time_or_is_asked_about():
 
 @pytest.mark.parametrize("layout", ["%Y-%m-%d %H:%M CET", "%d%b%Y:%H:%M:%S"])
 def test_a_rare_spelling_of_dates_needs_its_format(layout):
-    if "CET" in layout:
-        pytest.importorskip("pandas", "3", "earlier versions read a zone's name themselves")
     text = pd.DataFrame({"v": noise(0, 6), "when": DAYS.strftime(layout)}).to_csv(index=False)
     with pytest.raises(InputError, match="--date-format"):
         opened(text)

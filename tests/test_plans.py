@@ -12,6 +12,7 @@ import xarray as xr
 
 import buhda_dask
 from benchmarks.stores import most_reads, opened
+from buhda_dask.engine.plan import Needs, Resources, make_plan
 from buhda_dask.engine.stash import Stash, Storage
 
 from .helpers import CHANGES, noise, positions, slow, small_blocks, wait_until
@@ -201,3 +202,11 @@ def test_a_masked_block_while_another_run_has_all_the_memory(cube):
     with small_blocks(**TINY):
         assert positions(cube.chunk(y=12), mask=mask, season=7) == CHANGES
     assert other.resident
+
+
+@pytest.mark.parametrize("workers", [1, 4, 16])
+def test_small_chunks_are_joined_but_leave_a_block_for_each_thread(workers):
+    have = Resources(workers, workers, 1, 2**30, "scratch", 2**40, 2**30, lambda: None)
+    values = da.zeros((100, 1280), chunks=(100, 10), dtype="f4")
+    plan = make_plan(values, Needs(4, keeps=False), have, None)
+    assert plan.chunks == ((1280 // workers,) * workers,)

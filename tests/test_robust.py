@@ -118,7 +118,8 @@ def test_chunking_does_not_matter(name, seed, width):
     with small_blocks(values[:, :width].nbytes):
         chunked = buhda_dask.detect(da.from_array(values, (100, width)))
     assert chunked.position.values.tolist() == whole.position.values.tolist()
-    np.testing.assert_allclose(chunked.strength, whole.strength, rtol=1e-6)
+    # A tile's Gram matrix is summed in single floats.
+    np.testing.assert_allclose(chunked.strength, whole.strength, rtol=1e-4)
 
 
 def test_changed_controls_its_false_discoveries():
