@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import kernel, routine
+from .._jit import helper, kernel
 from ..kernels.vectors import dot, subtract
 from ..model.cleaning import Cleaned
 from ..model.panel import LINE, PanelModel
@@ -103,7 +103,7 @@ def _fit_all(
                 out.residuals[band, t, j] = rows[width + band, t] if own[t] else np.nan
 
 
-@routine
+@helper  # apart, it is optimised once more for the cache, and its sums then round otherwise
 def _solve(
     rows: np.ndarray,
     weights: np.ndarray,

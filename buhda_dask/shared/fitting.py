@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from .._tuning import DRIFT_PRECISION, MEDIAN_SQUARE, MOST_AT_ONCE
 from ..forms import codes_by_name
@@ -25,8 +25,8 @@ from .limits import limited
 _ODD_COST = 3.0  # in log likelihood, of a drift beyond that of slow noise
 _SWOLLEN = 0.25  # a variance of the residuals that shows the first scale to be too large
 _MOST_OF_A_LEADER = 12  # changes at once
-_STRETCH = 16  # dates, whose median step measures their noise
-_LOUD = 9.0  # times the usual variance. Chance gives so much to one stretch in 100,000
+_STRETCH = 25  # dates, whose median step tells whether they are loud
+_LOUD = 9.0  # times the usual variance, which chance all but never gives to so many
 
 
 class FitOptions(NamedTuple):
@@ -157,14 +157,14 @@ def _loudness(differences: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
     Their values would otherwise pass for outliers, or where a few agree, for short segments.
     """
-    n_dates, n_series = seen.shape
-    squares = np.where(seen, np.square(differences), np.nan)
-    squares = np.pad(squares, ((0, -n_dates % _STRETCH), (0, 0)), constant_values=np.nan)
-    squares = np.sort(squares.reshape(-1, _STRETCH, n_series), axis=1)
-    counts = np.count_nonzero(squares == squares, axis=1, keepdims=True)
-    variances = np.take_along_axis(squares, (counts - 1) // 2, axis=1) / MEDIAN_SQUARE
-    variances = np.where((variances > _LOUD) & (2 * counts >= _STRETCH), variances, 1)[:, 0]
-    return np.asarray(maximum_filter1d(variances, 3, axis=0).repeat(_STRETCH, axis=0)[:n_dates])
+    squares = np.square(differences)
+    counts, n_large, totals = (
+        uniform_filter1d(part.astype(np.float32), _STRETCH, axis=0, mode="constant") * _STRETCH
+        for part in (seen, squares > _LOUD * MEDIAN_SQUARE, squares)
+    )
+    is_loud = np.rint(n_large) > np.maximum(np.rint(counts), _STRETCH / 2) / 2
+    variances = np.where(is_loud, totals / np.maximum(counts, 1), 1)
+    return np.asarray(maximum_filter1d(variances, _STRETCH, axis=0))
 
 
 def described(
