@@ -119,3 +119,9 @@ def test_ties_of_coarse_values_are_real():
         rain + step,
     ):
         assert positions(values) == [120]
+
+
+def test_a_series_with_few_true_values_is_still_known_to_be_filled():
+    values = np.where(noise(1, 200, 500) > 1.1, noise(0, 200, 500), np.nan)  # 14% are left
+    filled = pd.DataFrame(values).ffill().bfill().to_numpy()
+    assert without_disguised_gaps(filled, np.arange(200.0)).is_filled.mean() > 0.85

@@ -346,4 +346,4 @@ def _leaves_noise(x: np.ndarray, marked: np.ndarray) -> bool:
                 shortest, longest = min(shortest, t - last), max(longest, t - last)
             last = t
     is_regular = spacings >= 1.5 * _FEWEST and 4 * shortest >= 3 * longest
-    return spacings >= _FEWEST - 1 and (3 * short >= 2 * spacings or is_regular)
+    return spacings >= _FEWEST - 1 and (2 * short >= spacings + 3 or is_regular)
