@@ -7,7 +7,7 @@ import numpy as np
 from scipy.fft import next_fast_len, rfft
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from .._tuning import DRIFT_PRECISION, MEDIAN_SQUARE, MOST_AT_ONCE
+from .._tuning import DRIFT_PRECISION, MOST_AT_ONCE
 from ..forms import codes_by_name
 from ..model.centring import Centred, centred
 from ..model.cleaning import Cleaned, cleaned, roughness_about_design
@@ -25,8 +25,8 @@ from .limits import limited
 _ODD_COST = 3.0  # in log likelihood, of a drift beyond that of slow noise
 _SWOLLEN = 0.25  # a variance of the residuals that shows the first scale to be too large
 _MOST_OF_A_LEADER = 12  # changes at once
-_STRETCH = 25  # dates, whose median step tells whether they are loud
-_LOUD = 9.0  # times the usual variance, which chance all but never gives to so many
+_STRETCH = 25  # dates, whose median departure tells whether they are loud
+_LOUD = 2.0  # noise scales. Chance all but never gives so many dates such a median
 
 
 class FitOptions(NamedTuple):
@@ -147,20 +147,21 @@ def prepared(
         )
     if not clips:
         series = series._replace(weights=(raw.seen / timeline.variance[:, None]).astype("f4"))
-    loudness = _loudness(rough.differences[0] / rough.scale[0], raw.seen)
+    loudness = _loudness(rough.departures[0] / rough.scale[0], raw.seen)
     np.minimum(series.weights, 1 / loudness, out=series.weights)
     return series, model, tails
 
 
-def _loudness(differences: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _loudness(departures: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Return the (date, series) noise variance in and beside loud stretches, and 1 elsewhere.
 
-    Their values would otherwise pass for outliers, or where a few agree, for short segments.
+    Most of their values lie far from the running median, and would otherwise pass for outliers, or
+    where a few agree, for short segments. `departures` are those distances, in noise scales.
     """
-    squares = np.square(differences)
+    squares = np.square(departures)
     counts, n_large, totals = (
         uniform_filter1d(part.astype(np.float32), _STRETCH, axis=0, mode="constant") * _STRETCH
-        for part in (seen, squares > _LOUD * MEDIAN_SQUARE, squares)
+        for part in (seen, squares > _LOUD**2, squares)
     )
     is_loud = np.rint(n_large) > np.maximum(np.rint(counts), _STRETCH / 2) / 2
     variances = np.where(is_loud, totals / np.maximum(counts, 1), 1)
