@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.memory import empty
 from ..kernels.raw import Raw
 from ..model.centring import Centred
 from ..model.cleaning import first_residuals
@@ -34,7 +35,7 @@ class Derived(NamedTuple):
     def of_series(self, raw: Raw, timeline: Timeline, min_count: int) -> np.ndarray:
         """Return the (step, series and feature) values, with NaN for a series that is not used."""
         n_steps, n_series = raw.values.shape
-        out = np.empty((n_steps, n_series, self.n_features), np.float32)
+        out = empty((n_steps, n_series, self.n_features), np.float32)
         status = np.full(n_series, Status.MASKED, np.uint8)
         for columns, series in usable_tiles(raw, status, min_count):
             out[:, as_slice(columns)] = self.of_tile(series, timeline)

@@ -6,11 +6,12 @@ A difference ignores the series' level, and its root is close to Gaussian.
 import numpy as np
 
 from .._jit import kernel
+from ..kernels.memory import empty
 from .derived import Derived
 
 
 def _features(residuals: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    out = np.empty(residuals.shape, np.float32)
+    out = empty(residuals.shape, np.float32)
     _roots_of_differences(residuals, seen, out)
     return out[..., None]
 

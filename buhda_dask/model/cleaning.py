@@ -42,8 +42,9 @@ def square_as_rare_as(deviate: float, freedom: int) -> float:
 
 def first_residuals(series: Centred, timeline: Timeline, ridge: np.ndarray) -> np.ndarray:
     """Return the (band, step, series) residuals of the design, whose prior precision is `ridge`."""
-    weights = empty(series.seen.shape, np.float32)
-    np.multiply(series.seen, (1 / timeline.variance[:, None]).astype(np.float32), out=weights)
+    seen = series.seen[:, :1] if series.seen.all() else series.seen
+    weights = empty(seen.shape, np.float32)
+    np.multiply(seen, (1 / timeline.variance[:, None]).astype(np.float32), out=weights)
     equations = normal_equations(timeline.design, series.values, weights)
     return residuals_of(timeline.design, series.values, equations.solve(ridge))
 

@@ -30,11 +30,15 @@ class NormalEquations(NamedTuple):
 def normal_equations(
     design: np.ndarray, values: np.ndarray, weights: np.ndarray
 ) -> NormalEquations:
-    """`design` is (step, column), `values` (band, step, series) and `weights` (step, series)."""
+    """`design` is (step, column), `values` (band, step, series) and `weights` (step, series).
+
+    Where all series have the same weights, one column of those is enough.
+    """
     columns = np.ascontiguousarray(design.T, np.float32)
     moments = np.vstack([column * columns[first:] for first, column in enumerate(columns)])
     weighted = np.multiply(values, weights, out=empty(values.shape, np.float32))
-    return NormalEquations(product(moments, weights), product(columns, weighted))
+    moments = product(moments, weights).repeat(values.shape[2] // max(weights.shape[1], 1), axis=1)
+    return NormalEquations(moments, product(columns, weighted))
 
 
 def residuals_of(design: np.ndarray, values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ from ..kernels.raw import Raw
 from ..stats.findings import Findings
 from ..stats.settings import Settings
 from ..summary.survey import Survey, digest
+from .one_thread import one_blas_thread
 from .stored import pack_findings, unpack_findings
 from .whole import Inspect, analyse
 
@@ -130,6 +131,7 @@ def _lean(findings: Findings) -> Findings:
 GroupAnswers = tuple[dict[int, Findings], list[Survey]]
 
 
+@one_blas_thread()
 def _analyse_each(
     block: Block, columns: dict[int, np.ndarray], settings: Settings, inspected: int
 ) -> GroupAnswers:

@@ -58,7 +58,9 @@ class Changes(NamedTuple):
     def in_order(self) -> "Changes":
         """Return the changes sorted by time, with the unused rows last."""
         keys = np.where(self.form == NO_CHANGE, np.inf, self.start)
-        cells = np.argsort(keys, axis=0, kind="stable") * keys.shape[1] + np.arange(keys.shape[1])
+        if (keys[:-1] <= keys[1:]).all():
+            return self.copy()
+        cells = keys.argsort(axis=0, kind="stable") * keys.shape[1] + np.arange(keys.shape[1])
         return Changes(*(part.take(cells) for part in self))
 
     def without(self, is_dropped: np.ndarray) -> "Changes":

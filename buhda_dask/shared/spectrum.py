@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dct, idct
-from scipy.linalg import orth
+from scipy.linalg import orth, qr
 from scipy.optimize import nnls
 
 from .._tuning import MOST_FREEDOM, SLOW_PANEL_COST
@@ -131,11 +131,12 @@ class Spectra:
             basic: The (shape, frequency) spectra, of which the noise is a non-negative mixture.
             spectrum: The (frequency) starting value of Fisher scoring.
         """
-        columns, n_fixed = np.hstack([self._design, steps]), self._design.shape[1]
+        columns = np.asfortranarray(np.hstack([self._design, steps]))
+        n_fixed = self._design.shape[1]
         last = spectrum
         for turn in range(_MOST_ITERATIONS + 1):
             roots = np.sqrt(spectrum)[:, None]
-            basis, triangle = np.linalg.qr(columns / roots)
+            basis, triangle = qr(columns / roots, mode="economic", check_finite=False)
             whitened = self._values / roots
             products = basis.T @ whitened
             whitened -= basis @ products
