@@ -91,7 +91,8 @@ def test_workers_added_and_retired(cube, store, in_scratch, tmp_path, caplog, mo
         assert first not in client.nthreads()
     assert most_reads(log) == 1 + in_scratch
     xr.testing.assert_allclose(result.linf, (expected := cube.buhda.detect(method="paper")).linf)
-    assert result.position.values.tolist() == expected.position.values.tolist() != []
+    assert result.position.values.tolist() == expected.position.values.tolist()
+    assert result.position.values.tolist() == pytest.approx(CHANGES, abs=1)
 
 
 def open_scratch_files():

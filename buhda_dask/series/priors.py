@@ -53,7 +53,7 @@ def form_shapes() -> np.ndarray:
 
 @functools.cache
 def _shapes_of(forms: tuple[tuple[int, Form], ...]) -> np.ndarray:
-    table = np.zeros(max(FORMS) + 1, _FORM_RECORD)
+    table = np.zeros(max(dict(forms)) + 1, _FORM_RECORD)
     table["cost"] = table["bend_cost"] = table["fading_cost"] = np.inf
     for code, form in forms:
         knots = form.knots + form.knots[-1:] * (_N_KNOTS - len(form.knots))

@@ -13,7 +13,7 @@ from .columns import Times, cost_of
 from .fit import Fit, gain_of
 
 _BRIEFEST_RECOVERY = 3.0  # mean steps
-_LONGEST_SPIKE = 3  # values
+_LONGEST_SPIKE = 3  # values. So few are outliers, as the default `min_size` has it, and no pulse
 _FINEST_RATIO = 1.2  # between two time constants of recovery that are told apart
 
 

@@ -103,7 +103,8 @@ def _fit_all(
                 out.residuals[band, t, j] = rows[width + band, t] if own[t] else np.nan
 
 
-@helper  # apart, it is optimised once more for the cache, and its sums then round otherwise
+# Unless this is inlined, a cached kernel and a fresh one can round its sums differently.
+@helper
 def _solve(
     rows: np.ndarray,
     weights: np.ndarray,

@@ -124,8 +124,9 @@ def prepared(
     settings, timeline, tails = question.settings, question.timeline, question.tails
     raw = centred(values, 1)
     rough = roughness_about_design(raw, timeline._replace(variance=np.ones(len(values))))
+    departures = rough.departures[0] / rough.scale[0]
     if question.is_pooled:  # it has its own outliers, and those of a series that rules it
-        own = histogram(rough.departures[0] / rough.scale[0], raw.seen)
+        own = histogram(departures, raw.seen)
         tails = own / own.sum() + tails / tails.sum()
     clips = settings.min_size > 2
     timeline = timeline._replace(
@@ -147,12 +148,11 @@ def prepared(
         )
     if not clips:
         series = series._replace(weights=(raw.seen / timeline.variance[:, None]).astype("f4"))
-    loudness = _loudness(rough.departures[0] / rough.scale[0], raw.seen)
-    np.minimum(series.weights, 1 / loudness, out=series.weights)
+    np.minimum(series.weights, 1 / _local_variances(departures, raw.seen), out=series.weights)
     return series, model, tails
 
 
-def _loudness(departures: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _local_variances(departures: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """Return the (date, series) noise variance in and beside loud stretches, and 1 elsewhere.
 
     Most of their values lie far from the running median, and would otherwise pass for outliers, or
