@@ -83,7 +83,8 @@ def monitor(
         progress=progress,
         scratch=scratch,
     )
-    request, choice = make_request(data, dim, options), Choice(direction, band)
+    request = make_request(data, dim, options)
+    choice = Choice(direction, band)
     choice.check(request.band_names)
     with open_runner(is_lazy(request), progress) as runner:
         return start_watch(request, choice, tally_of(request, runner), runner)

@@ -35,7 +35,9 @@ def forest(rng: np.random.Generator, shape: tuple[int, ...]) -> xr.DataArray:
 
     felled = np.full((height, width), -1)
     for _ in range(max(height * width // _PIXELS_A_CLEARING, 1)):
-        top, left, side = rng.integers(height), rng.integers(width), rng.integers(3, 10)
+        top = rng.integers(height)
+        left = rng.integers(width)
+        side = rng.integers(3, 10)
         stand = felled[top : top + side, left : left + side]
         stand[stand < 0] = rng.integers(n_steps // 5, n_steps * 9 // 10)
     since = (np.arange(n_steps)[:, None, None] - felled) * 16 / 365.25

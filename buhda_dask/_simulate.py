@@ -98,7 +98,8 @@ def simulate(
             if not set(chunks) <= set(dims):
                 raise InputError(f"chunks must name dimensions among {listed(dims)}")
             chunks = tuple(chunks.get(dim, -1) for dim in dims)
-        sizes, name = da.core.normalize_chunks(chunks, shape, dtype=dtype), task_name("simulate")
+        sizes = da.core.normalize_chunks(chunks, shape, dtype=dtype)
+        name = task_name("simulate")
         graph = {(name, *at): Task((name, *at), partial(make, part)) for at, part in regions(sizes)}
         values = da.Array(graph, name, sizes, dtype)
     time = np.arange(shape[0])
@@ -155,8 +156,10 @@ def _values(
 ) -> np.ndarray:
     time, *sides = part
     index = (flat_indices(sides, shape[1:]) if sides else np.zeros(1)).astype(np.uint64)
-    out, mean = np.empty([s.stop - s.start for s in part], dtype), np.zeros(len(index))
-    flat, rows = out.reshape(len(out), -1), max(2**16 // len(index), 1)
+    out = np.empty([s.stop - s.start for s in part], dtype)
+    mean = np.zeros(len(index))
+    flat = out.reshape(len(out), -1)
+    rows = max(2**16 // len(index), 1)
     edges = [0, *(step.position for step in steps), shape[0]]
     for k in range(len(steps) + 1):
         if k:

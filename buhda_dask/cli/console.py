@@ -43,7 +43,8 @@ def set_up(quiet: bool, progress: bool | None = None, verbose: bool = False) -> 
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     if not verbose:
         handler.addFilter(_Brief())
-    logger.handlers, logger.propagate = [handler], False
+    logger.handlers = [handler]
+    logger.propagate = False
     logs = not quiet and (verbose or (progress is not False and not sys.stderr.isatty()))
     logger.setLevel(logging.INFO if logs else logging.WARNING)
     input_logger.setLevel(
@@ -52,7 +53,8 @@ def set_up(quiet: bool, progress: bool | None = None, verbose: bool = False) -> 
     # What these report with tracebacks, the command reports in one line.
     for name in [*_NOISY, *(n for n in logging.root.manager.loggerDict if n.startswith(_NOISY))]:
         other = logging.getLogger(name)
-        other.handlers, other.propagate = [logging.NullHandler()], False
+        other.handlers = [logging.NullHandler()]
+        other.propagate = False
     if isinstance(sys.stdout, io.TextIOWrapper):  # cron often sets an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning

@@ -58,7 +58,8 @@ class _Files:
     storage: StorageOptions
 
     def __call__(self) -> Request:
-        options, files = Options(**self.options), self.companions
+        options = Options(**self.options)
+        files = self.companions
         panel = open_panel(
             self.inputs,
             dim=self.dim,
@@ -102,7 +103,8 @@ class _Files:
                 strict=True,
             )
         )
-        stack, dim = self.opening["stack"], choose_dim(panel, self.dim)
+        stack = self.opening["stack"]
+        dim = choose_dim(panel, self.dim)
         groups = stack and files_by_label(places, list(panel[stack].values))
         if not groups:
             return self._in_time(list(tables.values()), panel, by_run)
@@ -124,7 +126,8 @@ class _Files:
     ) -> np.ndarray | list[np.ndarray]:
         """Tables as long as the panel lie side by side. Otherwise each belongs to one run."""
         dropped = int(self.opening["transform"] in DIFFERENCES)
-        n_steps, lengths = panel.sizes[choose_dim(panel, self.dim)], list(map(len, tables))
+        n_steps = panel.sizes[choose_dim(panel, self.dim)]
+        lengths = list(map(len, tables))
         if set(lengths) in ({n_steps}, {n_steps + dropped}):
             return np.hstack(tables)[lengths[0] - n_steps :]
         runs = pd.unique(panel["run"].values) if by_run else ()
@@ -184,7 +187,8 @@ def _job(given: dict[str, Any]) -> Job:
         options["progress"] = False
     inputs = [Place.of(path, storage) for path in given["inputs"]]
     if are_coordinates(given["confounds"]):
-        options["confounds"], given["confounds"] = list(given["confounds"]), ()
+        options["confounds"] = list(given["confounds"])
+        given["confounds"] = ()
     confounds = [Place.of(path, storage) for path in given["confounds"]]
     opening = {name: given[name] for name in OPENING} | {
         "nodata": ",".join(given["nodata"]) or None

@@ -28,10 +28,12 @@ from .monitor import print_alerts
 def show(**given: Any) -> None:
     console.set_up(quiet=True)
     storage = storage_options(given["storage_option"])
-    source, picture = Place.of(given["result"], storage), picture_place(given["plot"], storage)
+    source = Place.of(given["result"], storage)
+    picture = picture_place(given["plot"], storage)
     opened = open_result(given["result"], storage_options=storage)
     check_labels_are_used(given)
-    report, since = report_of(given, storage), given["since"]
+    report = report_of(given, storage)
+    since = given["since"]
     target = Place.of(given["output"], storage) if given["output"] else None
     inputs = [source, *(Place.of(given[n], storage) for n in ("labels", "where") if given[n])]
     if picture is not None:
@@ -39,7 +41,8 @@ def show(**given: Any) -> None:
         check_target(picture, inputs, overwrite=True)
     with contextlib.ExitStack() as stack:
         if is_watch(opened):
-            watch, files = current(opened), AlertFiles(target, since, report)
+            watch = current(opened)
+            files = AlertFiles(target, since, report)
             files.check_targets(inputs, given["overwrite"])
             files.check_suits(watch)
             files.write(watch, True, lambda: None)

@@ -21,7 +21,8 @@ def _roots_of_differences(residuals: np.ndarray, seen: np.ndarray, out: np.ndarr
     last = np.full(residuals.shape[1], np.nan, np.float32)
     for t in range(len(residuals)):
         for j in range(len(last)):
-            value, before = residuals[t, j], last[j]
+            value = residuals[t, j]
+            before = last[j]
             out[t, j] = np.sqrt(abs(value - before)) if seen[t, j] else np.float32(np.nan)
             last[j] = value if seen[t, j] else before
 

@@ -40,10 +40,12 @@ class _WorkerLostError(Exception):
 
 class Cluster:
     def __init__(self, progress: Progress, client: Client) -> None:
-        self.progress, self._client = progress, client
+        self.progress = progress
+        self._client = client
         self.workers = Workers(client)
         self._passes: list[Future] = []
-        self._futures, self._released = [self._passes], 0.0
+        self._futures = [self._passes]
+        self._released = 0.0
         self._paused: set[str] = set()  # or about to close
         self._done = 0
 
@@ -142,7 +144,8 @@ class Cluster:
         combine: Callable[[list], Any],
     ) -> tuple[HighLevelGraph, list[Any], list[Any]]:
         """Its graph, the keys of its bundles, and those of the results to fetch."""
-        name, layers = task_name(self.progress.stage.split()[0]), {}
+        name = task_name(self.progress.stage.split()[0])
+        layers = {}
         for worker, blocks in holders.items():
             tasks = max(self.workers.threads.get(worker, 1), -(-len(blocks) // BUNDLE))
             bundles = {
@@ -167,7 +170,8 @@ class Cluster:
     def _locate(self, held: list[Future]) -> dict[str, list[int]]:
         while True:
             self._wait(held, [])
-            client, keys = self._client, [future.key for future in held]
+            client = self._client
+            keys = [future.key for future in held]
             who_has = self.workers.ask(client.sync, client.scheduler.who_has, keys=keys)
             if all(who_has.get(future.key) for future in held):
                 break
@@ -212,7 +216,8 @@ class Cluster:
                 if pinned and not pinned <= running.keys():
                     raise _WorkerLostError
                 if not (self._paused and running) or done != self._done:
-                    held_up_since, self._done = time.monotonic(), done
+                    held_up_since = time.monotonic()
+                    self._done = done
                 elif time.monotonic() - held_up_since > patience() and self._is_stuck(running):
                     raise RunError(
                         f"worker {min(self._paused)} has been short of memory for {patience():g} "

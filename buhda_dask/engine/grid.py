@@ -51,7 +51,8 @@ def groups_and_index(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     groups, index = np.zeros((), np.int64), np.zeros((), np.int64)
     for cut in grid:
         group, rank, extent = cut.resolve()
-        groups, index = groups[..., None] * cut.n_groups + group, index[..., None] * extent + rank
+        groups = groups[..., None] * cut.n_groups + group
+        index = index[..., None] * extent + rank
     return groups.ravel(), index.ravel()
 
 
@@ -60,8 +61,10 @@ def within_part(grid: Grid, part: tuple[slice, ...]) -> Grid:
 
 
 def group_sizes(grid: Grid) -> dict[int, int]:
-    groups, sizes = np.zeros((), np.int64), np.ones((), np.int64)
+    groups = np.zeros((), np.int64)
+    sizes = np.ones((), np.int64)
     for cut in grid:
         group, size = np.unique(cut.resolve()[0], return_counts=True)
-        groups, sizes = groups[..., None] * cut.n_groups + group, sizes[..., None] * size
+        groups = groups[..., None] * cut.n_groups + group
+        sizes = sizes[..., None] * size
     return dict(zip(groups[groups >= 0].tolist(), sizes[groups >= 0].tolist(), strict=True))

@@ -106,7 +106,8 @@ def _shape(sizes: Sequence[float]) -> str:
 
 def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None) -> Plan:
     n_steps, *shape = values.shape
-    n_series, item = math.prod(shape), max(values.dtype.itemsize, needs.sum_bytes)
+    n_series = math.prod(shape)
+    item = max(values.dtype.itemsize, needs.sum_bytes)
     usable = max(int(0.8 * have.memory) - _PROCESS_BYTES, have.memory // 10)
     _check_length(n_steps, needs, usable // max(min(have.threads_each, n_series), 1), have)
 
@@ -120,7 +121,8 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     target = parse_bytes(asked) if asked else min(_BLOCK_BYTES, fits * 2 // 3, spread)
     budget = max(target // item, n_steps)
     reads, chunks, transposed = _cut(values, budget, fits // item, needs, have)
-    n_blocks, block = math.prod(map(len, chunks)), n_steps * _largest(chunks) * item
+    n_blocks = math.prod(map(len, chunks))
+    block = n_steps * _largest(chunks) * item
     if n_blocks > MAX_BLOCKS:
         raise InputError(
             f"{n_series:,} series make {n_blocks:,} blocks of {format_bytes(block)}, over the "
@@ -141,7 +143,8 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     ):
         transpose = "tasks"
     elif transposed:
-        transpose, shared = "scratch", have.find_shared_folder()
+        transpose = "scratch"
+        shared = have.find_shared_folder()
     sampled = min(4 * have.threads * needs.sampled, n_series) * n_steps * values.dtype.itemsize
     kept = needs.keeps * (n_series * ((n_steps + 1) * needs.sum_bytes + _SERIES_BYTES) + sampled)
     spilled = max(kept - room, 0)
@@ -156,7 +159,8 @@ def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None)
     space = _Space(kept, spilled, staged, shared)
     lines = _described(values, needs, have, chunks, block, transpose, space)
     storage = Storage(allowance, scratch)
-    largest, room = max(min(fits, 8 * target), block), room + have.free_scratch - staged
+    largest = max(min(fits, 8 * target), block)
+    room = room + have.free_scratch - staged
     return Plan(reads, chunks, transpose, shared, storage, largest, room, tuple(lines))
 
 
@@ -176,7 +180,8 @@ def _described(
     transpose: str | None,
     space: _Space,
 ) -> list[str]:
-    (n_steps, *shape), (kept, spilled, staged, shared) = values.shape, space
+    (n_steps, *shape) = values.shape
+    (kept, spilled, staged, shared) = space
     n_series, n_blocks = math.prod(shape), math.prod(map(len, chunks))
     runs_on = counted(have.workers, "worker") if have.workers else "this process"
     lines = [
@@ -204,7 +209,8 @@ def _cut(
     values: Array, budget: int, fits: int, needs: Needs, have: Resources
 ) -> tuple[Chunks, Chunks, bool]:
     """The chunks to read, the blocks' series chunks, and whether one is the other transposed."""
-    n_steps, align = len(values), needs.align or (1,) * (values.ndim - 1)
+    n_steps = len(values)
+    align = needs.align or (1,) * (values.ndim - 1)
     if isinstance(values, np.ndarray):
         whole = tuple((size,) for size in values.shape)
         return whole, _split(whole[1:], budget // n_steps, align), False
@@ -217,7 +223,8 @@ def _cut(
         )
     # Joining chunks costs a copy, which only saving many tasks repays.
     # It leaves a block for each thread, since a store may be slow to give even a small chunk.
-    columns, share = ((n_steps,), *values.chunks[1:]), values.size / have.threads
+    columns = ((n_steps,), *values.chunks[1:])
+    share = values.size / have.threads
     if _largest(columns) <= budget // _LEAST_JOINED or len(values.chunks[0]) > 1:
         columns = _merged(columns, min(budget, share), range(values.ndim - 1, 0, -1))
     if _largest(columns) <= max(budget, min(2 * budget, fits)):

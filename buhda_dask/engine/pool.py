@@ -35,8 +35,11 @@ class Pool:
     def __init__(
         self, source: Source, session: Session, name: str = "", n_series: int | None = None
     ) -> None:
-        self.source, self.session, self.name = source, session, name
-        self.n_steps, self.n_series = len(source.values), n_series or source.n_series
+        self.source = source
+        self.session = session
+        self.name = name
+        self.n_steps = len(source.values)
+        self.n_series = n_series or source.n_series
         self._runner = session.runner
         self._held: list[Any] = []
         self._indices: list[BlockIndex] = []
@@ -88,7 +91,8 @@ class Pool:
 
     def total(self, action: str, function: Callable[[Block], np.ndarray]) -> np.ndarray:
         """A read that adds the blocks' answers as they come."""
-        journal, request = self.session.journal, (self.name, action)
+        journal = self.session.journal
+        request = (self.name, action)
         return journal.recall(request, lambda: {"sum": self.reduced(action, function, _add)})["sum"]
 
     def close(self) -> None:
@@ -111,7 +115,8 @@ def _named(keys: list[Any], combine: Callable[[list[Any]], Any], parts: list[Any
 
 def combined(work: Work, combine: Callable[[list[Any]], Any], bundles: list[list[Any]]) -> Work:
     """Combine each bundle of the work's keys by a tree. Its answer is the keys, and their sum."""
-    name, last = task_name("sum"), []
+    name = task_name("sum")
+    last = []
     layer: dict[Any, Task] = {}
     for number, bundle in enumerate(bundles):
         keys = bundle

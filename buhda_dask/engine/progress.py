@@ -45,7 +45,8 @@ class _NotebookBar:
     def __init__(self) -> None:
         from IPython.display import display
 
-        self._handle, self._shown = display({"text/plain": ""}, raw=True, display_id=True), 0.0
+        self._handle = display({"text/plain": ""}, raw=True, display_id=True)
+        self._shown = 0.0
 
     def show(self, text: str, share: float) -> None:
         if time.monotonic() - self._shown > 0.1:
@@ -76,9 +77,12 @@ class Progress:
     """Counts passes. Enter it to show them as `show` asks: None means a bar, if one can be seen."""
 
     def __init__(self, show: bool | None = False) -> None:
-        self._show, self._text, self._note = show, "", ""
+        self._show = show
+        self._text = ""
+        self._note = ""
         self._bar: _TerminalBar | _NotebookBar | None = None
-        self.stage, self.passes = "starting", 0
+        self.stage = "starting"
+        self.passes = 0
 
     def __enter__(self) -> Self:
         self._bar = None if self._show is False else _new_bar(forced=bool(self._show))

@@ -34,7 +34,8 @@ class Reader:
     """Cuts a panel into blocks by a plan. `origin` and `dims` name the place of a failed read."""
 
     def __init__(self, values: Array, plan: Plan, origin: str, dims: tuple[str, ...]) -> None:
-        self._chunks, self._plan = ((len(values),), *plan.chunks), plan
+        self._chunks = ((len(values),), *plan.chunks)
+        self._plan = plan
         self._files = (
             Files(plan.shared_folder, plan.storage) if plan.transpose == "scratch" else None
         )
@@ -125,7 +126,8 @@ def _merge_chunks(values: da.Array, chunks: Chunks, origin: str, dims: tuple[str
             needs = list(node.dependencies)
             graph[key] = Task(key, _SharedRead(node, needs, origin), *map(TaskRef, needs))
     graph |= {future.key: future for future in futures_of(values)}  # keeps persisted input alive
-    name, layer = task_name("read"), {}
+    name = task_name("read")
+    layer = {}
     for at, whole in regions(chunks):
         nodes, parts = map(list, zip(*members[at], strict=True))
         needs = list({key: None for node in nodes for key in node.dependencies})

@@ -21,7 +21,9 @@ def _round_up(size: int, grain: int) -> int:
 class _File:
     def __init__(self, folder: str) -> None:
         self.handle = tempfile.TemporaryFile(prefix="buhda-", dir=folder)  # noqa: SIM115
-        self.folder, self.lock, self.size = folder, threading.Lock(), 0
+        self.folder = folder
+        self.lock = threading.Lock()
+        self.size = 0
         self.free: list[range] = []
         weakref.finalize(self, self.handle.close)
 
@@ -56,7 +58,8 @@ class _Map(mmap.mmap):
 class Stored:
     def __init__(self, arrays: dict[str, np.ndarray], folder: str, room: int) -> None:
         """Takes `room` bytes of the file at least, but only what it writes of the disk."""
-        self._layout, self._length = {}, 0
+        self._layout = {}
+        self._length = 0
         for name, array in arrays.items():
             offset = _round_up(self._length, _ALIGNMENT) if array.size else 0
             self._layout[name] = array.shape, array.dtype, offset
@@ -73,7 +76,8 @@ class Stored:
     def open(self) -> dict[str, np.ndarray]:
         """Only the rows that are used get read."""
         # Copy-on-write, never written: read-only arrays would make every kernel compile twice.
-        descriptor, start = self._file.handle.fileno(), self._space.start
+        descriptor = self._file.handle.fileno()
+        start = self._space.start
         mapped = _Map(descriptor, self._length, access=mmap.ACCESS_COPY, offset=start)
         mapped.owner = self
         return {

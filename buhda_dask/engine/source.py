@@ -153,7 +153,8 @@ class Source:
 
     def work(self, action: str, function: PerBlock) -> Work:
         """One task a block, keyed by its place. A mapping gives each wanted place its function."""
-        name, chunks = task_name(action), self.values.chunks[1:]
+        name = task_name(action)
+        chunks = self.values.chunks[1:]
         extras = [_in_blocks(extra, chunks) for extra in (self.mask, self.scale, self.labels)]
         shape = self.values.shape[1:]
         shapes = [() if extra is None else extra.shape for extra in extras]
@@ -226,10 +227,12 @@ class _Opener:
             labels, index = groups_and_index(self.grid)
         if self.group is not None:
             mask = np.asarray(labels == self.group) & (True if mask is None else mask)
-        values, counts = without_mask(values).reshape(len(values), -1), (0, 0)
+        values = without_mask(values).reshape(len(values), -1)
+        counts = (0, 0)
         if self.find_gaps is not None:
             found = self.find_gaps(values)
-            values, counts = found[0], (found[1], found[2])
+            values = found[0]
+            counts = (found[1], found[2])
         if self.adjustment is not None:
             values = self.adjustment(values.reshape(len(values), *sides)).reshape(values.shape)
         return self.function(

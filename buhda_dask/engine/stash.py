@@ -48,7 +48,8 @@ class Stash:
         if is_resident:
             self._content = {k: np.require(a, None, ["C", "A", "W"]) for k, a in arrays.items()}
             return
-        self.resident, folder = 0, scratch_folder(storage)
+        self.resident = 0
+        folder = scratch_folder(storage)
         try:
             self._content = Stored(arrays, folder, room)
         except OSError as error:

@@ -48,7 +48,8 @@ def own_memory() -> int:
 class Threads:
     def __init__(self, progress: Progress, get: Callable[..., Any] | None = None) -> None:
         """`get` is a Dask scheduler that the user has configured."""
-        self.progress, self._get = progress, get or dask.threaded.get
+        self.progress = progress
+        self._get = get or dask.threaded.get
         serial = self._get is dask.local.get_sync
         self._threads = 1 if serial else dask.config.get("num_workers", 0) or dask.system.CPU_COUNT
         self._executor = ThreadPoolExecutor(self._threads, "buhda")

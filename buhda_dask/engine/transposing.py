@@ -46,7 +46,8 @@ class Files:
 
     def __init__(self, shared: str | None, storage: Storage) -> None:
         self._name = f"buhda-{machine_name()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
-        self._shared, self._storage = shared, storage
+        self._shared = shared
+        self._storage = storage
         if shared is not None:
             _remove_abandoned(shared)
             weakref.finalize(self, _remove, self._pattern(shared))  # not in a pickled copy
@@ -80,7 +81,10 @@ class _Slab:
     def __init__(
         self, path: str, shape: tuple[int, ...], dtype: np.dtype, writer: str | None
     ) -> None:
-        self.path, self.shape, self.dtype, self.writer = path, shape, dtype, writer
+        self.path = path
+        self.shape = shape
+        self.dtype = dtype
+        self.writer = writer
         weakref.finalize(self, _discard, path, writer)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -138,7 +142,8 @@ class _Staged:
 
     def __init__(self, key: str, places: list[tuple[int, ...]], *slabs: _Slab) -> None:
         peers.own_worker()  # which will remove them
-        self.key, self.slabs = key, dict(zip(places, slabs, strict=True))
+        self.key = key
+        self.slabs = dict(zip(places, slabs, strict=True))
 
 
 # Dask drops a spilled copy unread, which would leave its links. So only the key is spilled.
@@ -168,7 +173,8 @@ def transposed(slabs: da.Array, chunks: Chunks, files: Files) -> da.Array:
         stage = partial(_stage, files, slabs.dtype)
         layer[(staged, *at)] = Task((staged, *at), stage, TaskRef((slabs.name, *at)))
     layer[staged] = Task(staged, partial(_Staged, staged, places), *map(TaskRef, list(layer)))
-    columns, column_of = dict(regions(slabs.chunks[1:])), owners(chunks[1:], slabs.chunks[1:])
+    columns = dict(regions(slabs.chunks[1:]))
+    column_of = owners(chunks[1:], slabs.chunks[1:])
     for at, part in regions(chunks[1:]):
         column = tuple(axis[i] for axis, i in zip(column_of, at, strict=True))
         cut = _Cut(slabs.numblocks[0], column, within(part, columns[column]))
@@ -199,7 +205,8 @@ class _Cut:
     def __call__(self, staged: _Staged) -> np.ndarray:
         peers.own_worker()  # which holds a copy of each slab, and will remove it
         slabs = [staged.slabs[(t, *self.column)] for t in range(self.n_slabs)]
-        out, step = np.empty(_shape([slab.shape for slab in slabs], self.strip), slabs[0].dtype), 0
+        out = np.empty(_shape([slab.shape for slab in slabs], self.strip), slabs[0].dtype)
+        step = 0
         elsewhere: dict[str | None, list[tuple[int, _File]]] = defaultdict(list)
         for slab in (slab for slab in slabs if slab.shape[0] and out.size):
             file = (slab.path, slab.dtype, slab.shape)
@@ -226,7 +233,8 @@ def _strip(path: str, dtype: np.dtype, shape: tuple[int, ...], strip: tuple[slic
 
 
 def _strips(files: list[_File], strip: tuple[slice, ...]) -> np.ndarray:
-    out, step = np.empty(_shape([shape for *_, shape in files], strip), files[0][1]), 0
+    out = np.empty(_shape([shape for *_, shape in files], strip), files[0][1])
+    step = 0
     for path, dtype, shape in files:
         read = partial(_strip, dtype=dtype, shape=shape, strip=strip)
         out[step : step + shape[0]] = _through_any_link(path, read)

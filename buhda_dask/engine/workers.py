@@ -119,11 +119,13 @@ class Workers:
 
     def wait(self) -> dict[str, dict[str, Any]]:
         """Until there are workers, and no more are arriving. All must have this version."""
-        workers, until = self.running(), 0.0
+        workers = self.running()
+        until = 0.0
         while not workers or time.monotonic() < until:
             stop_if_asked()
             time.sleep(TICK)
-            before, workers = len(workers), self.running()
+            before = len(workers)
+            workers = self.running()
             until = time.monotonic() + _SETTLED_SECONDS if len(workers) > before else until
         for address, version in self.run(_installed_version(), on_error="ignore").items():
             if version != __version__:

@@ -102,7 +102,8 @@ class Standardised(NamedTuple):
 
     def _gains_by_products(self) -> Gains:
         sums = np.pad((self.values * self.weights).cumsum(axis=0), ((1, 0), (0, 0)))
-        products, counts = sums @ sums.T, np.append(0, self.weights.cumsum())
+        products = sums @ sums.T
+        counts = np.append(0, self.weights.cumsum())
         squares = np.diag(products)
         explained = squares + squares[:, None] - 2 * products
         explained /= np.maximum(counts - counts[:, None], 1e-9 * counts[-1])

@@ -63,7 +63,9 @@ def _first_best(values: np.ndarray) -> np.ndarray:
 
 
 def _path_in(edges: np.ndarray, table: np.ndarray, most: int) -> Path:
-    best, steps, path = table[0], [], [edges[[0, -1]]]
+    best = table[0]
+    steps = []
+    path = [edges[[0, -1]]]
     explained = [0.0]
     by_end = np.ascontiguousarray(table.T)
     for _ in range(most):
@@ -112,7 +114,8 @@ def best_path(gains: Gains, fixed: np.ndarray, min_size: int, most: int, room: i
     candidates = np.arange(0, fixed[-1], stride)
     path = best_among(gains, candidates, fixed, min_size, most)
     while stride > 1:
-        stride, used = -(-stride // _FINER), path.candidates(room)
+        stride = -(-stride // _FINER)
+        used = path.candidates(room)
         # Those of the last count come first: it may be the one that was asked for.
         moving = np.append(path.edges[-1], np.setdiff1d(used[: room // len(_NEAR)], path.edges[-1]))
         near = (moving[:, None] + stride * _NEAR).clip(0, fixed[-1])

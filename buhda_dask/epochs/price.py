@@ -86,7 +86,8 @@ def _spread_of(steps: np.ndarray) -> tuple[float, float]:
     steps = steps[steps.any(axis=1)]
     if len(steps) < 3:
         return 1.0, 0.0
-    products, lengths = steps @ steps.T, np.linalg.norm(steps, axis=1)
+    products = steps @ steps.T
+    lengths = np.linalg.norm(steps, axis=1)
     cosines = (products / lengths / lengths[:, None])[np.triu_indices(len(steps), 1)]
     freedom = min(len(cosines) / (cosines @ cosines + 1e-300), MOST_FREEDOM)
     factors = np.minimum(np.quantile(lengths, 0.9) / lengths, 1)  # the longest may be changes

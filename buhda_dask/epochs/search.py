@@ -94,8 +94,10 @@ def chosen_path(
 
 def _best_count(mixture: Mixture, path: Path, fixed: np.ndarray) -> int:
     """Each count is judged with the states that suit it best. Lines do not recur."""
-    criteria, price = mixture.plain_criterion(path), mixture.price
-    counts, left = np.arange(len(criteria)), mixture.left - path.explained
+    criteria = mixture.plain_criterion(path)
+    price = mixture.price
+    counts = np.arange(len(criteria))
+    left = mixture.left - path.explained
     bounds = price.criterion(left, counts, np.minimum(counts + 1, 2))
     for count in np.argsort(criteria, kind="stable") if mixture.clock is None else ():
         if count > 1 and bounds[count] < criteria.min():

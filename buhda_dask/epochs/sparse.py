@@ -20,7 +20,8 @@ class Leaders:
     ) -> None:
         """`least_time` is the shortest autocorrelation time that their noise may have."""
         self._series = series
-        self._min_size, self._least_time = min_size, least_time
+        self._min_size = min_size
+        self._least_time = least_time
         self._dates = np.arange(len(series.values))
         self._chance = chdtri(1, EPOCH_CHANCE / len(self._dates) / n_series)
 
@@ -47,7 +48,8 @@ class Leaders:
 
     def with_own_cuts(self, edges: np.ndarray) -> np.ndarray:
         """Return the `edges`, and the further cuts that some leader pays for alone."""
-        series, n_refused = _normal_scores(self._series), 0
+        series = _normal_scores(self._series)
+        n_refused = 0
         while n_refused < LEADERS_OVERALL:
             left = np.square(series.less_means(edges).weighted).sum(axis=0)
             left /= np.square(series.weighted).sum(axis=0)
@@ -58,7 +60,8 @@ class Leaders:
                 break
             more = self._paid_for(series.take(order[:1]).rescaled(), edges)
             is_refused = len(more) == len(edges)
-            edges, n_refused = more, n_refused + is_refused
+            edges = more
+            n_refused = n_refused + is_refused
             if not len(order[is_refused:]):
                 break
             series = series.take(order[is_refused:])
@@ -67,7 +70,9 @@ class Leaders:
     def _paid_for(self, own: Standardised, edges: np.ndarray) -> np.ndarray:
         """A leader has the price of a lone series. But it was chosen among many, so chance gives it
         more, and the more so the smoother its residuals are."""
-        whole, best, best_gain = autocorrelations(own.weighted), edges, 0.0
+        whole = autocorrelations(own.weighted)
+        best = edges
+        best_gain = 0.0
         first_left = np.square(own.less_means(edges).weighted).sum()
         for count in range(1, _AT_ONCE + 1):
             gains = self._gains(own, edges)[:, 0]
@@ -82,7 +87,8 @@ class Leaders:
             counts, lefts = np.array([0, count]), np.array([first_left, np.square(residuals).sum()])
             before, after = Price.of(noise, False, 1).criterion(lefts, counts, counts + 1)
             if before - after > best_gain:
-                best, best_gain = edges, before - after
+                best = edges
+                best_gain = before - after
         return best
 
 

@@ -29,7 +29,8 @@ def merges_of(values: np.ndarray, edges: np.ndarray, are_apart: np.ndarray) -> M
     distances = np.diag(products) + np.diag(products)[:, None] - 2 * products
     costs = distances.clip(0) / (1 / sizes + 1 / sizes[:, None])
     barred = np.eye(len(sizes), dtype=bool) | np.diag(are_apart, 1) | np.diag(are_apart, -1)
-    losses, states = [0.0], [np.arange(len(sizes))]
+    losses = [0.0]
+    states = [np.arange(len(sizes))]
     while not barred.all():
         first, second = divmod(int(np.where(barred, np.inf, costs).argmin()), len(sizes))
         first, second = min(first, second), max(first, second)
@@ -38,7 +39,8 @@ def merges_of(values: np.ndarray, edges: np.ndarray, are_apart: np.ndarray) -> M
         states.append(np.where(states[-1] == second, first, states[-1]))
         # Lance and Williams's update.
         merged = (sizes + sizes[first]) * costs[first] + (sizes + sizes[second]) * costs[second]
-        sizes_before, sizes[first] = sizes.copy(), sizes[first] + sizes[second]
+        sizes_before = sizes.copy()
+        sizes[first] = sizes[first] + sizes[second]
         costs[first] = costs[:, first] = (merged - sizes_before * loss) / (
             sizes_before + sizes[first]
         )

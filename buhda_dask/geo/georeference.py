@@ -172,7 +172,8 @@ def placed(result: xr.Dataset) -> xr.Dataset:
     """With the attributes by which GDAL finds a stored map's place from its coordinates."""
     result = result.copy()
     status = result["status"]
-    plane, name = find_plane(status), mapping_of(status)
+    plane = find_plane(status)
+    name = mapping_of(status)
     if plane is None:
         return result
     if name is None:
@@ -257,8 +258,10 @@ def _mapping_from_attributes(
 
 def placement(image: xr.DataArray, attrs: dict[Any, Any]) -> dict[str, Any]:
     """The CRS and the transform, as rasterio takes them. `attrs` are the result's own."""
-    rasterio, plane = require("rasterio", "geotiff"), plane_of(image)
-    crs, transform = crs_of(image, attrs, plane), transform_of(image, plane)
+    rasterio = require("rasterio", "geotiff")
+    plane = plane_of(image)
+    crs = crs_of(image, attrs, plane)
+    transform = transform_of(image, plane)
     profile = {"crs": crs and rasterio.CRS.from_wkt(crs.to_wkt())}
     if transform is None:
         return profile

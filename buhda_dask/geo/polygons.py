@@ -69,10 +69,12 @@ def burn(polygons: Any, image: xr.DataArray, attrs: dict[Any, Any], option: str)
         raise InputError(f"none of the polygons of {option} lies on the data: check both CRSs")
     chunks = tuple(image.chunksizes.get(dim, _SIDE) for dim in pixels.plane)
     layout = da.empty(pixels.shape, chunks=chunks, dtype=np.int32)
-    tree, starts = shapely.STRtree(shapes), [np.cumsum((0, *sizes)) for sizes in layout.chunks]
+    tree = shapely.STRtree(shapes)
+    starts = [np.cumsum((0, *sizes)) for sizes in layout.chunks]
     blocks = np.empty(layout.numblocks, object)
     for i, j in np.ndindex(layout.numblocks):
-        (top, bottom), (left, right) = starts[0][i : i + 2], starts[1][j : j + 2]
+        (top, bottom) = starts[0][i : i + 2]
+        (left, right) = starts[1][j : j + 2]
         near = np.sort(tree.query(shapely.box(left, top, right, bottom)))
         shape = int(bottom - top), int(right - left)
         burnt = dask.delayed(_burnt)(shapely.to_wkb(shapes[near]), codes[near], left, top, shape)
@@ -89,7 +91,8 @@ def _in_pixels(geometry: Any, codes: np.ndarray, pixels: Pixels) -> tuple[np.nda
     import shapely
 
     is_kept = (codes >= 0) & ~geometry.is_empty & geometry.notna()
-    geometry, codes = geometry[is_kept], codes[is_kept]
+    geometry = geometry[is_kept]
+    codes = codes[is_kept]
     if len(geometry):
         geometry = geometry.segmentize(
             np.ptp(geometry.total_bounds.reshape(2, 2), axis=0).max() / _PIECES

@@ -22,7 +22,8 @@ def unfolded(labels: np.ndarray, series: np.ndarray | None = None) -> np.ndarray
     order = np.arange(len(labels)) if series is None else np.argsort(series, kind="stable")
     owner = np.zeros(len(labels), int) if series is None else series[order]
     times = labels[order].astype(np.result_type(labels.dtype, "M8[ms]"))
-    steps, is_own = np.diff(times), owner[1:] == owner[:-1]
+    steps = np.diff(times)
+    is_own = owner[1:] == owner[:-1]
     goes_back = is_own & (steps < _NONE)
     if series is not None:  # hourly values repeat one time, which a pivot cannot take
         goes_back |= is_own & (steps == _NONE)

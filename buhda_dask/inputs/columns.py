@@ -54,7 +54,8 @@ def holds_years(values: Any, fewest: int = 4) -> bool:
         return False
     if not ((values % 1 == 0) & (values >= 1600) & (values <= 2200)).all():
         return False
-    steps, count = np.diff(values.astype(int)), len(set(values))
+    steps = np.diff(values.astype(int))
+    count = len(set(values))
     restarts = min(steps[steps < 0], steps[steps > 0], key=len)
     is_regular = len(restarts) * count < len(values) and (abs(restarts) > 2).all()
     return bool(count >= fewest and is_regular and np.ptp(values) <= 10 * count)

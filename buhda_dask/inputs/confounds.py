@@ -25,7 +25,8 @@ def confound_table(given: Any, data: xr.DataArray, labels: np.ndarray) -> pd.Dat
 
     `given` is a coordinate's name, several names, or an array or table with a row a step.
     """
-    dim, names = data.dims[0], coordinate_names(given)
+    dim = data.dims[0]
+    names = coordinate_names(given)
     if has_series_dimension(given, data):
         raise InputError(
             "these confounds differ between the series, which a watch and a list of runs cannot "
@@ -107,12 +108,14 @@ def confounds_of(given: Any, panel: Panel, joins: tuple[int, ...]) -> tuple[np.n
 
     A list with a table for each run is fitted run by run.
     """
-    n_steps, edges = len(panel.labels), (0, *joins, len(panel.labels))
+    n_steps = len(panel.labels)
+    edges = (0, *joins, len(panel.labels))
     if given is None:
         return np.empty((n_steps, 0)), np.empty(0, int)
     is_list = isinstance(given, list | tuple) and not coordinate_names(given)
     if not (joins and is_list and len(given) == len(edges) - 1):
-        given, edges = [given], (0, n_steps)
+        given = [given]
+        edges = (0, n_steps)
     blocks, single_steps = [], []
     for table, (start, stop) in zip(given, itertools.pairwise(edges), strict=True):
         run = replace(panel, array=panel.array[start:stop])

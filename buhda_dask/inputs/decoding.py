@@ -19,7 +19,8 @@ def decoded(array: xr.DataArray) -> xr.DataArray:
     """With NaN for all that the attributes mark as missing, and unpacked."""
     if array.dtype.kind not in "iuf" or not any(name in array.attrs for name in _GAP_MARKS):
         return _unpacked(array)
-    stored, out = array.variable, _unpacked(array)
+    stored = array.variable
+    out = _unpacked(array)
     if str(array.attrs.get("_Unsigned")).lower() == "true" and array.dtype.kind == "i":
         stored = stored.astype(f"u{array.dtype.itemsize}")
     if (values := _numbers(array.attrs.get("nodata"))).size:
@@ -54,7 +55,8 @@ def with_gaps(array: xr.DataArray, gaps: xr.Variable) -> xr.DataArray:
 
 def _valid_range(array: xr.DataArray, stored: np.dtype) -> tuple[float, float]:
     """In the units of the array as it is. CF gives it in those of the file."""
-    attrs, encoding = array.attrs, array.encoding
+    attrs = array.attrs
+    encoding = array.encoding
     # Arithmetic keeps attributes but drops the encoding, and the range then no longer applies.
     if array.dtype.kind == "f" and "dtype" not in encoding and not attrs.keys() & set(_PACKING):
         return -np.inf, np.inf
@@ -103,7 +105,8 @@ def chunked(array: xr.DataArray, dim: object) -> xr.DataArray:
         return array
     stored = array.encoding.get("preferred_chunks") or {}
     sizes = {d: min(stored.get(d, 1), n) for d, n in array.sizes.items()}
-    budget, order = _CHUNK_BYTES * (1 if stored else 4), list(reversed(array.dims))
+    budget = _CHUNK_BYTES * (1 if stored else 4)
+    order = list(reversed(array.dims))
     if _tall(array, sizes, dim):
         order.sort(key=lambda d: d != dim)
     for d in order:

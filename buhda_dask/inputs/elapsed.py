@@ -14,7 +14,8 @@ _SECONDS = ("s", "sec", "second", "seconds")
 
 def slope_time(panel: Panel) -> tuple[np.ndarray, str]:
     """Each step's time since the first, in what slopes are given per; and that unit's name."""
-    elapsed, labels = elapsed_of(panel), times.comparable(panel.labels)
+    elapsed = elapsed_of(panel)
+    labels = times.comparable(panel.labels)
     if labels is not None and (labels.dtype.kind == "M" or times.is_cftime(labels)):
         return elapsed / year_of(panel), "year"
     if seconds_of(panel) is not None:

@@ -61,7 +61,8 @@ def check_is_series(image: Any, name: object) -> None:
 
 def labelled_like(image: Any, values: Any, name: str) -> xr.DataArray:
     """`values` have time first."""
-    step, header = repetition_time(image), image.header
+    step = repetition_time(image)
+    header = image.header
     time = ("time", np.arange(len(values)) * (step or 1), {"units": "s"} if step else {})
     if is_cifti(image):
         attrs: dict[str, Any] = {"cifti_header": header.to_xml().decode()}
@@ -99,7 +100,8 @@ def on_grid_of(image: Any, panel: xr.DataArray, name: object) -> xr.DataArray:
         return xr.DataArray(values[0], dims="grayordinate")
     if math.prod(image.shape[3:]) != 1:
         raise InputError(f"{name} has the shape {image.shape}: a mask or an atlas is one volume")
-    values, shape = values.reshape(image.shape[:3]), tuple(panel.sizes.get(d, 0) for d in DIMS)
+    values = values.reshape(image.shape[:3])
+    shape = tuple(panel.sizes.get(d, 0) for d in DIMS)
     reason = f"{image.shape[:3]} voxels against {shape}"
     if "nifti_affine" in panel.attrs:
         # From the panel's voxel indices to the image's.

@@ -8,7 +8,8 @@ from .times import spelled
 
 def description(panel: Panel, survey: Survey | None) -> str:
     """What was taken for time and for series, and how much is missing."""
-    labels, sizes = panel.labels, panel.array.sizes
+    labels = panel.labels
+    sizes = panel.array.sizes
     series = " × ".join(f"{dim} ({sizes[dim]:,})" for dim in panel.series_dims) or "one"
     text = f"time: {panel.labels_name}, {len(labels):,} steps from {spelled(labels[0])} to "
     text += f"{spelled(labels[-1])}; series: {series}"

@@ -95,7 +95,9 @@ def _find_keys(
     frame: pd.DataFrame, wanted: Sequence[Hashable], origin: object
 ) -> tuple[list[Hashable], pd.Index | None]:
     """The first columns that, with the time, tell all rows apart; and that time."""
-    n_rows, n_times, suspect = len(frame), frame.index.nunique(), None
+    n_rows = len(frame)
+    n_times = frame.index.nunique()
+    suspect = None
     for keys in _candidates(frame, wanted) if n_rows else ():
         rest = (frame[name] for name in frame.columns if name not in keys)
         if all(map(_is_text, rest)):
@@ -129,7 +131,8 @@ def _find_keys(
 def _may_be_keys(
     frame: pd.DataFrame, keys: list[Hashable], series: np.ndarray, n_times: int
 ) -> bool:
-    n_rows, n_series = len(frame), int(series.max()) + 1
+    n_rows = len(frame)
+    n_series = int(series.max()) + 1
     if not 1 < n_series <= n_rows / 2:
         return False
     is_named = [is_id(key, frame[key]) for key in keys]

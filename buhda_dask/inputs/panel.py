@@ -149,7 +149,8 @@ def with_crs(data: xr.Dataset) -> xr.Dataset:
 
 
 def pooled(data: xr.Dataset, dim: Hashable) -> xr.DataArray:
-    names, data = series_variables(data, dim), with_crs(data)
+    names = series_variables(data, dim)
+    data = with_crs(data)
     if not names:
         raise InputError(f"there are no series: no numeric variable has the dimension {dim!r}")
     is_quality = [is_quality_layer(data[name]) for name in names]

@@ -190,7 +190,8 @@ def has_series_dimension(confounds: Any, data: xr.DataArray) -> bool:
 
 def own_confounds_of(given: xr.DataArray | xr.Dataset, panel: Panel) -> OwnConfounds:
     """Lay out confounds that vary along some series dimensions, such as the subject."""
-    confounds, n_steps = _as_one_array(given), len(panel.labels)
+    confounds = _as_one_array(given)
+    n_steps = len(panel.labels)
     own = _own_dimensions(confounds, panel.array)
     if confounds.sizes.get(panel.dim) != n_steps or confounds.dtype.kind not in "biuf":
         raise InputError(

@@ -16,12 +16,14 @@ from .panel import Panel
 from .seasons import HARMONICS, cycles_of, season_columns, waves_of
 
 _CALENDAR = ("1D", "7D", "year")
-_INSPECTED_SERIES, _INSPECTED_VALUES = 64, 2**20
+_INSPECTED_SERIES = 64
+_INSPECTED_VALUES = 2**20
 _MOST_PERIODS = 3
 _NEIGHBOURS = 7  # Fourier frequencies on each side, whose median is the background
 # Over the background. One series' noise passes the first at a given frequency, and the second at
 # any of thousands, in under 1% of runs.
-_AT_A_KNOWN_PERIOD, _AT_ANY_PERIOD = 10, 40
+_AT_A_KNOWN_PERIOD = 10
+_AT_ANY_PERIOD = 40
 _FEWEST_CYCLES = 5  # of a period that is not the calendar's: fewer may be a few even changes
 _OVERSAMPLING = 4
 _WHOLE = 0.03  # cycles over all the data, within which a period is taken for a whole number
@@ -55,7 +57,8 @@ class _Sample:
 
     def standardised(self, columns: list[np.ndarray]) -> np.ndarray:
         """What a perfect fit leaves is rounding, and is dropped."""
-        rest, size = self.less(columns), np.abs(self._values).max(axis=0)
+        rest = self.less(columns)
+        size = np.abs(self._values).max(axis=0)
         spread = np.linalg.norm(rest, axis=0)
         return rest / np.where(spread > 1e-6 * size * len(rest) ** 0.5, spread, np.inf)
 
@@ -71,7 +74,8 @@ def _most_periods(n_steps: int) -> int:
 
 def periods_of(panel: Panel, values: np.ndarray, in_steps: bool = True) -> tuple[Any, ...]:
     """Return the periods of a (time, series) sample: the calendar's, and others if `in_steps`."""
-    sample, n_steps = _Sample(values), len(values)
+    sample = _Sample(values)
+    n_steps = len(values)
     periods: list[Any] = []
     for _ in range(_most_periods(n_steps)):
         rest = sample.standardised(season_columns(panel, tuple(periods)))
@@ -107,7 +111,8 @@ def _shows(sample: _Sample, rest: np.ndarray, cycles: np.ndarray) -> bool:
         angles = 2 * np.pi * np.outer(counts, cycles / cycles[-1])
         return np.asarray(((np.cos(angles) @ values) ** 2 + (np.sin(angles) @ values) ** 2).sum(1))
 
-    noise, offsets = sample.less([waves_of(cycles, 2)], rest), np.arange(1, _NEIGHBOURS + 1)
+    noise = sample.less([waves_of(cycles, 2)], rest)
+    offsets = np.arange(1, _NEIGHBOURS + 1)
     for count in cycles[-1] * np.array([1, 2]):
         below, above = count - offsets[count - offsets > 0.5], count + offsets
         background = max(np.median(power(noise, below)), np.median(power(noise, above)))
@@ -139,7 +144,8 @@ def _best_count(sample: _Sample, rest: np.ndarray, count: float, order: int) -> 
     """Of cycles, by least squares. A running mean of one period takes out steps, and no season."""
     from scipy.optimize import minimize_scalar  # slow to import, and seldom needed
 
-    width, share = round(len(rest) / count), np.arange(len(rest)) / len(rest)
+    width = round(len(rest) / count)
+    share = np.arange(len(rest)) / len(rest)
     seen = uniform_filter1d(sample.seen.astype(float), width, axis=0)
     rest = (rest - uniform_filter1d(rest, width, axis=0) / np.maximum(seen, 1e-9)) * sample.seen
 

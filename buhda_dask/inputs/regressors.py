@@ -20,7 +20,8 @@ def design_of(
     panel: Panel, options: Options, joins: tuple[int, ...], confounds: np.ndarray
 ) -> np.ndarray | None:
     """Orthogonal columns with a mean square of 1, or None if nothing is to be fitted."""
-    n_steps, parts = len(panel.labels), []
+    n_steps = len(panel.labels)
+    parts = []
     if options.trend + 4 > n_steps:
         raise InputError(f"a trend of degree {options.trend} is too high for {n_steps} steps")
     parts += season_columns(panel, options.periods)

@@ -85,7 +85,8 @@ def _forms(panel: Panel, options: Options) -> dict[str, Any]:
 
 def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
     panel = as_panel(data, dim)
-    n_steps, n_series = len(panel.values), math.prod(panel.values.shape[1:])
+    n_steps = len(panel.values)
+    n_series = math.prod(panel.values.shape[1:])
     if options.min_size is not None and 2 * options.min_size > n_steps:
         raise InputError(
             f"min_size={options.min_size} leaves no room for a change in {n_steps} steps: "
@@ -139,7 +140,8 @@ def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
             f"by makes {len(groups.names):,} groups, over the limit of {MAX_GROUPS:,}: "
             "use larger groups, or segment the panel in parts"
         )
-    mask, scale = mask_of(options.mask, panel), scale_of(options.scale, panel)
+    mask = mask_of(options.mask, panel)
+    scale = scale_of(options.scale, panel)
     own = own_confounds_of(options.confounds, panel) if is_own else None
     return Request(panel, options, settings, mask, scale, groups, confounds, as_given, bands, own)
 

@@ -43,7 +43,8 @@ def date_starts(labels: np.ndarray) -> np.ndarray:
 
 def one_step_a_date(panel: Panel, left_out: np.ndarray) -> Panel:
     """Each date's mean goes to its first step. The steps `left_out` count for nothing."""
-    n_steps, starts = len(panel.labels), date_starts(panel.labels)
+    n_steps = len(panel.labels)
+    starts = date_starts(panel.labels)
     if len(starts) == n_steps and not len(left_out):
         return panel
     if len(starts) < n_steps:
@@ -52,7 +53,8 @@ def one_step_a_date(panel: Panel, left_out: np.ndarray) -> Panel:
             "overpass were averaged, and count as one"
         )
     # 0 for a step that repeats a date, 1 for a date's first; and 2 more if it is left out.
-    steps, values = np.arange(n_steps), panel.array.data
+    steps = np.arange(n_steps)
+    values = panel.array.data
     roles = (np.isin(steps, starts) + 2 * np.isin(steps, left_out)).reshape(
         -1, *(1,) * (values.ndim - 1)
     )
@@ -79,5 +81,6 @@ def _merged(values: np.ndarray, roles: np.ndarray) -> np.ndarray:
         seen = np.isfinite(repeats)
         with np.errstate(invalid="ignore"):
             mean = np.where(seen, repeats, 0).sum(axis=0, dtype=np.float64) / seen.sum(axis=0)
-        repeats[0], repeats[1:] = mean, np.nan
+        repeats[0] = mean
+        repeats[1:] = np.nan
     return out

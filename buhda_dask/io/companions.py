@@ -168,7 +168,8 @@ def _dated_table(place: Place) -> pd.DataFrame:
     cells = read_cells(place, None, None, None)
     if len(cells.text) < 2:
         raise InputError(f"{place} needs a header, and a row for each date")
-    titles, body = cells.text[0], cells.part(slice(1, None))
+    titles = cells.text[0]
+    body = cells.part(slice(1, None))
     columns = {
         title: np.where(body.text[:, k] == "", None, body.text[:, k])  # type: ignore[call-overload]
         if kind == "text"

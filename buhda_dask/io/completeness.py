@@ -142,7 +142,9 @@ def _of_tables(view: View) -> Iterator[bool]:
 
 
 def _of_groups(view: View) -> Iterator[bool]:
-    result, regions, rows = view.result, view.regions(), view.rows()
+    result = view.result
+    regions = view.regions()
+    rows = view.rows()
     yield bool((result["segment_start"].values[regions, rows + 1] == result["position"]).all())
     for column in (rows, result["time_before"].values):
         yield pd.MultiIndex.from_arrays([regions, column]).is_unique

@@ -71,10 +71,8 @@ def joined(arrays: Sequence[xr.DataArray], places: Sequence[Place], dim: Hashabl
     for array, place in zip(arrays[1:], places[1:], strict=True):
         if reason := _mismatch(first, array, dim):
             raise InputError(f"{place} does not match {places[0]}: {reason}")
-    order, is_labelled = (
-        list(range(len(arrays))),
-        all(dim in a.coords and a.sizes[dim] for a in arrays),
-    )
+    order = list(range(len(arrays)))
+    is_labelled = all(dim in a.coords and a.sizes[dim] for a in arrays)
     if (
         is_labelled
         and first[dim].dtype.kind in "iuf"
@@ -146,7 +144,8 @@ def _mismatch(first: xr.DataArray, other: xr.DataArray, dim: Hashable) -> str | 
     if sizes[0] != sizes[1] or dim not in other.dims:
         return f"it is on another grid, {sizes[1]} against {sizes[0]}"
     for name in sizes[0]:
-        a, b = first[name].values, other[name].values
+        a = first[name].values
+        b = other[name].values
         step = np.abs(np.diff(a)).min(initial=np.inf) if a.dtype.kind == "f" else np.inf
         if not (np.abs(a - b).max() <= step / 100 if step < np.inf else np.array_equal(a, b)):
             return f"it is on another grid, with other values of {name!r}"

@@ -90,7 +90,8 @@ def _readings(names: list[str], pattern: str, layout: str) -> list[_Reading]:
 def _date(match: re.Match[str], layout: str) -> datetime.datetime | None:
     text = "".join(match.groups(""))
     if layout == _THIRDS:
-        text, layout = f"{text[:6]}{10 * int(text[6]) - 9:02}", "%Y%m%d"
+        text = f"{text[:6]}{10 * int(text[6]) - 9:02}"
+        layout = "%Y%m%d"
     try:
         date = datetime.datetime.strptime(text, layout)
     except ValueError:

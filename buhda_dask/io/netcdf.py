@@ -128,7 +128,9 @@ def write_netcdf(result: xr.Dataset, path: str) -> None:
 
 def _append(array: xr.DataArray, path: str) -> Iterator[tuple[str, slice, int]]:
     """Yields the variable's name, the rows and the checksum of each slab written."""
-    name, kind, attrs = str(array.name), array.dtype.kind, dict(array.attrs)
+    name = str(array.name)
+    kind = array.dtype.kind
+    attrs = dict(array.attrs)
     if kind in "OUT":  # text has no fixed size to cut slabs by
         text = xr.Dataset({name: (array.dims, array.values.astype(object), attrs)})
         with _opened(path, "a") as file:

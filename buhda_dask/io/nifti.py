@@ -36,12 +36,11 @@ from .places import Place
 nibabel = require("nibabel", "nifti")
 
 try:  # three times as fast
-    gzip, _InflateError = (
-        importlib.import_module("isal.igzip"),
-        importlib.import_module("isal.isal_zlib").error,
-    )
+    gzip = importlib.import_module("isal.igzip")
+    _InflateError = importlib.import_module("isal.isal_zlib").error
 except ImportError:
-    gzip, _InflateError = importlib.import_module("gzip"), zlib.error
+    gzip = importlib.import_module("gzip")
+    _InflateError = zlib.error
 
 _BATCH_BYTES = 2**27  # of maps: their chunks span all volumes, so few reads are much faster
 _SMALL_BYTES = 2**23  # travels with the tasks, so the workers need no shared folder
@@ -54,7 +53,9 @@ class _Scan:
     def __init__(self, path: str, original: str) -> None:
         if path != original:
             weakref.finalize(self, _discard, path)
-        self.path, self.original, self.ndim = path, original, 4
+        self.path = path
+        self.original = original
+        self.ndim = 4
         image = nibabel.load(path)
         self.shape = (image.shape[3], *image.shape[:3])
         self.dtype = image.dataobj[:1, :1, :1, :1].dtype.newbyteorder("=")
@@ -133,7 +134,8 @@ def _chunks(values: Any) -> tuple[tuple[int, ...], ...]:
 def open_niftis(places: list[Place], scratch: str | os.PathLike[str] | None) -> xr.DataArray:
     """Several runs follow each other in the order given."""
     images = [_load(place) for place in places]
-    first, parts = images[0], []
+    first = images[0]
+    parts = []
     for image, place in zip(images, places, strict=True):
         if not (image.ndim == 3 and len(images) > 1):
             check_is_series(image, place)
@@ -218,8 +220,10 @@ def write_nifti(view: View, planes: xr.DataArray, path: str) -> None:
     if "cifti_header" in view.result.attrs:
         _write_cifti(view, planes, path)
         return
-    attrs, jump = view.result.attrs, planes.transpose("plane", *DIMS)
-    affine, header = np.reshape(attrs["nifti_affine"], (4, 4)), nibabel.Nifti1Header()
+    attrs = view.result.attrs
+    jump = planes.transpose("plane", *DIMS)
+    affine = np.reshape(attrs["nifti_affine"], (4, 4))
+    header = nibabel.Nifti1Header()
     header.set_data_shape((*jump.shape[1:], max(len(jump), 1)))
     header.set_data_dtype(jump.dtype)
     sform, qform = map(int, attrs["nifti_codes"])

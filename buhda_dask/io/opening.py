@@ -143,7 +143,9 @@ class Opener:
 
     def __init__(self, **options: Any) -> None:
         get = options.get
-        self._transform, self._stack, self._index = get("transform"), get("stack"), get("index")
+        self._transform = get("transform")
+        self._stack = get("stack")
+        self._index = get("index")
         self._has_runs = bool(get("runs"))
         if self._transform not in (None, *TRANSFORMS):
             raise InputError(
@@ -157,7 +159,8 @@ class Opener:
             )
         self.months = None if get("months") is None else months_of(get("months"))
         pair = _pair(self._index, get("normalized_difference"), get("var"))
-        exclude, qa = _names(get("exclude")), get("qa")
+        exclude = _names(get("exclude"))
+        qa = get("qa")
         if any(is_named(name, p) for name in pair for p in split_at_commas(exclude, ())):
             raise InputError(f"the index needs both {' and '.join(pair)}: exclude neither")
         marks, words = _numbers_and_words(get("nodata"))
@@ -186,7 +189,8 @@ class Opener:
         if self.months is not None:
             array = within_months(array, self.layout.dim, self.months)
         if FILE_NUMBER in array.coords:  # only `--runs` needs it
-            numbers, array = array[FILE_NUMBER].values, array.drop_vars(FILE_NUMBER)
+            numbers = array[FILE_NUMBER].values
+            array = array.drop_vars(FILE_NUMBER)
             array.encoding[FILE_NUMBER] = numbers
         return array
 

@@ -106,7 +106,8 @@ def bands_of(place: Place, source: str | None = None) -> list[Band] | None:
 
 
 def _band(file: Any, number: int, place: Place, source: str | None, tags: dict[str, str]) -> Band:
-    at, by_pixel = number - 1, file.interleaving == rasterio.enums.Interleaving.pixel
+    at = number - 1
+    by_pixel = file.interleaving == rasterio.enums.Interleaving.pixel
     band = Band(
         place=place,
         source=source or place.url,
@@ -203,7 +204,9 @@ class _Stack:
     def __init__(
         self, layers: list[_Layer], shape: tuple[int, int], dtype: Any, nodata: list[float] | None
     ) -> None:
-        self.layers, self.shape, self.dtype = layers, (len(layers), *shape), np.dtype(dtype)
+        self.layers = layers
+        self.shape = (len(layers), *shape)
+        self.dtype = np.dtype(dtype)
         self.nodata = nodata
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
@@ -220,7 +223,8 @@ class _Stack:
         return out
 
     def _read(self, file: Any, layers: list[_Layer], rows: range, columns: range) -> Iterator[Any]:
-        top, left = rows[0] - layers[0].top, columns[0] - layers[0].left
+        top = rows[0] - layers[0].top
+        left = columns[0] - layers[0].left
         height, width = rows[-1] - rows[0] + 1, columns[-1] - columns[0] + 1
         window = np.clip(
             [[top, top + height], [left, left + width]], 0, [[file.height], [file.width]]
@@ -229,7 +233,8 @@ class _Stack:
             yield from [np.nan] * len(layers)
             return
         inside = tuple(slice(*ends) for ends in window - [[top], [left]])
-        bounds, flags = tuple(map(tuple, window.tolist())), file.mask_flag_enums
+        bounds = tuple(map(tuple, window.tolist()))
+        flags = file.mask_flag_enums
         stored = file.read([layer.number for layer in layers], window=bounds)
         for layer, values in zip(layers, stored, strict=True):
             image = np.full((height, width), np.nan, self.dtype)
@@ -255,7 +260,8 @@ def _corner(band: Band, first: Band) -> tuple[int, int]:
             :6
         ]
     )
-    corner, slack = np.array([mapping.f, mapping.c]), 0.01 / max(band.shape)
+    corner = np.array([mapping.f, mapping.c])
+    slack = 0.01 / max(band.shape)
     if not is_same_crs(band.crs, first.crs, band.transform):
         reason = "in another CRS"
     elif not np.allclose([mapping.a, mapping.b, mapping.d, mapping.e], [1, 0, 0, 1], 0, slack):
@@ -303,7 +309,8 @@ def stacked(
     values = da.from_array(stack, tuple(chunks), task_name("raster"), fancy=False, meta=meta)
 
     a, b, c, d, e, f = first.transform[:6]
-    c, f = c + a * origin[1] + b * origin[0], f + d * origin[1] + e * origin[0]
+    c = c + a * origin[1] + b * origin[0]
+    f = f + d * origin[1] + e * origin[0]
     rows, columns = np.arange(height) + 0.5, np.arange(width) + 0.5
     centres: dict[str, Any] = {"y": f + e * rows, "x": c + a * columns}
     if b or d:  # a rotated grid has no axes of its own
@@ -319,5 +326,6 @@ def stacked(
     array.attrs = {"grid_mapping": "spatial_ref"} | ({"units": first.units} if first.units else {})
     if nodata is None and first.nodata is not None:
         array.attrs["nodata"] = first.nodata
-    array.encoding, array.name = {}, None
+    array.encoding = {}
+    array.name = None
     return array

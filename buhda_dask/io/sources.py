@@ -36,7 +36,9 @@ class Files:
         if len(kinds) > 1:
             examples = listed(f"{kind}, as {place.name}" for kind, place in kinds.items())
             raise InputError(f"the files are of several kinds ({examples}): give one kind")
-        self.kind, self._places, self._layout = next(iter(kinds)), places, layout
+        self.kind = next(iter(kinds))
+        self._places = places
+        self._layout = layout
         if self.kind != "table" and any(layout.spelling[:3]):
             raise InputError(f"sep, decimal and encoding are for tables, not {places[0]}")
         if self.kind != "table" and (words := layout.spelling.gap_words):
@@ -60,7 +62,8 @@ class Files:
     def _open(
         self, names: list[str], nodata: list[float] | None, quality: str | None
     ) -> xr.DataArray:
-        first, layout = self._places[0], self._layout
+        first = self._places[0]
+        layout = self._layout
         is_scan = self.kind in ("nifti", "gifti")
         if (layout.group is not None and (is_scan or self.kind == "geotiff")) or (
             is_scan and (names or layout.exclude)

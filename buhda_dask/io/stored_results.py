@@ -181,7 +181,8 @@ def _check_whole(result: xr.Dataset, place: Place, kind: str) -> None:
             lacking = arrays_with_missing_chunks(place)
             whole = not lacking or (not has_manifest(place) and is_consistent(result))
         else:
-            lacking, whole = set(), is_consistent(result)
+            lacking = set()
+            whole = is_consistent(result)
     except Exception as error:
         raise InputError(f"{place} is damaged: {describe(error)}") from error
     if not whole:

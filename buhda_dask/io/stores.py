@@ -202,7 +202,8 @@ def _usual_fills(variable: xr.DataArray, precedent: Precedent | None) -> list[fl
     """Return the fill values of earlier files, for a variable that declares none."""
     if precedent is None:
         return []
-    key, names = f"{variable.name} {variable.dtype}", ("_FillValue", "missing_value", "nodata")
+    key = f"{variable.name} {variable.dtype}"
+    names = ("_FillValue", "missing_value", "nodata")
     marks = [float(mark) for name in names for mark in np.ravel(variable.attrs.get(name, ()))]
     if marks := [mark for mark in marks if not np.isnan(mark)]:
         precedent.fill_values.setdefault(key, marks)

@@ -61,7 +61,8 @@ def open_giftis(places: list[Place]) -> xr.DataArray:
             )
         if part.shape[1] != parts[0].shape[1] or _step(image) != _step(images[0]):
             raise InputError(f"{place} does not match {places[0]}: it has other vertices, or TR")
-    values, step = np.concatenate(parts), _step(images[0])
+    values = np.concatenate(parts)
+    step = _step(images[0])
     coords: dict[str, Any] = {
         "time": ("time", np.arange(len(values)) * (step or 1), {"units": "s"} if step else {})
     }

@@ -47,7 +47,8 @@ def write_text(pieces: Iterable[str], path: str) -> None:
 
 def _write_parquet(parts: Iterable[pd.DataFrame], path: str) -> None:
     arrow, parquet = (require(name, "parquet") for name in ("pyarrow", "pyarrow.parquet"))
-    count, writer = 0, None
+    count = 0
+    writer = None
     for part in parts:
         if len(part):  # an empty part does not tell its columns' types
             table = arrow.Table.from_pandas(part, writer and writer.schema, preserve_index=False)

@@ -31,7 +31,8 @@ def transformed(array: xr.DataArray, dim: Hashable, transform: str) -> xr.DataAr
         values = xr.apply_ufunc(_log, values, dask="parallelized", output_dtypes=[np.float64])
     if transform != "log":
         values = values.diff(dim)
-    values.attrs, values.encoding = attrs | {"transform_applied": transform}, {}
+    values.attrs = attrs | {"transform_applied": transform}
+    values.encoding = {}
     return values
 
 

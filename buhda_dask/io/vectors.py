@@ -69,7 +69,8 @@ def write_patches(frame: Any, kind: str, path: str) -> None:
     if kind == "geopackage" and frame["date"].dtype.kind == "M":  # its times are in UTC, and say so
         frame = frame.assign(date=frame["date"].dt.tz_localize("UTC"))
     if kind == "geojson":
-        frame, options = frame.to_crs(4326), {"driver": "GeoJSON", "RFC7946": "YES"}
+        frame = frame.to_crs(4326)
+        options = {"driver": "GeoJSON", "RFC7946": "YES"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         frame.to_file(path, layer="patches", index=False, **options)

@@ -30,7 +30,9 @@ _START_AFRESH = "delete it, or name another folder, to start afresh"
 
 def _identity(request: Request) -> dict[str, Any]:
     """All that decides the passes, apart from the values themselves."""
-    options, settings, groups = request.options, request.settings, request.groups
+    options = request.options
+    settings = request.settings
+    groups = request.groups
     plain = ("method", "alpha", "norm", "rho", "c_pm", "thresholds", "postprocess", "pca")
     identity = {name: getattr(options, name) for name in plain} | {
         "seed": None if options.robust else options.seed,

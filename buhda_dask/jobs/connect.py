@@ -68,7 +68,8 @@ class Connection:
 
     def _join(self) -> Client:
         wait = _CONNECT_SECONDS if self.wait is None else self.wait
-        until, (address, file) = time.monotonic() + wait, self._address_and_file()
+        until = time.monotonic() + wait
+        (address, file) = self._address_and_file()
         while address is None:
             try:
                 with open(os.path.expanduser(str(file))) as content:

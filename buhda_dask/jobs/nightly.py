@@ -120,7 +120,8 @@ def _stored(night: Night) -> xr.Dataset | None:
         raise ExistingOutputError(f"{night.state} is a result, not a state: choose another name")
     watch = current(watch)
     check_whole(watch)
-    given, stored = _given(night), json.loads(watch.attrs.get(_GIVEN, "null"))
+    given = _given(night)
+    stored = json.loads(watch.attrs.get(_GIVEN, "null"))
     if stored is None:  # it was made by `monitor`, which records these
         stored = given | {name: watch.attrs.get(name) for name in ("alpha", "direction", "season")}
     other = [

@@ -85,7 +85,8 @@ def in_memory(result: xr.Dataset, runner: Runner) -> xr.Dataset:
     lazy = {name: v.data for name, v in result.variables.items() if v.chunks is not None}
     if not lazy:
         return result
-    runner.progress.stage, loaded = "maps", result.copy()
+    runner.progress.stage = "maps"
+    loaded = result.copy()
     for name, values in runner.finish(dask.delayed(lazy)).items():
         loaded.variables[name].data = values
     return loaded
@@ -108,8 +109,10 @@ class Staging:
     def __init__(self, output: Place, claim: Claim) -> None:
         if output.is_local:  # the link stays, and what it points to is replaced
             output = Place(os.path.realpath(output.url))
-        self._output, self._claim = output, claim
-        self._kind, self._root = output_kind(claim.output), output.beside(".partial")
+        self._output = output
+        self._claim = claim
+        self._kind = output_kind(claim.output)
+        self._root = output.beside(".partial")
         self._own = self._root / claim.attempt
         with self._naming_errors(InputError):
             self._clear()
@@ -197,7 +200,8 @@ class Staging:
             os.replace(path, target.url)
             sync_entry(target.parent.url)
             return
-        fs, staged = target.fs, (self._own / os.path.basename(path)).url
+        fs = target.fs
+        staged = (self._own / os.path.basename(path)).url
         fs.put_file(path, staged)
         if fs.size(staged) != os.path.getsize(path):
             raise BrokenOutputError

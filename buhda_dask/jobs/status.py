@@ -84,7 +84,8 @@ def state_of(output: Place) -> State:
             return State("done", str(output))
         try:
             with open_result(output.url, storage_options=output.options) as result:
-                count, is_watch = result.sizes.get("change"), "alert" in result
+                count = result.sizes.get("change")
+                is_watch = "alert" in result
         except InputError as error:
             return State("failed", describe(error))
         what = (
@@ -100,7 +101,8 @@ def state_of(output: Place) -> State:
         return State("failed", f"the driver died as it began{earlier}")
     if record["state"] == "failed":
         return State("failed", record["error"] + earlier)
-    lives, age = _process_lives(record), max(time.time() - record["heartbeat"], 0)
+    lives = _process_lives(record)
+    age = max(time.time() - record["heartbeat"], 0)
     where = f"on {record['machine'].rsplit('_', 1)[0]}, last heard {age:.0f} s ago"
     if lives or (lives is None and _silence(record) < 0):
         return State("running", f"{record['stage']}, {where}")
@@ -129,7 +131,8 @@ class Claim:
     """The right to write one output. `job` stays the same when Dask restarts a driver."""
 
     def __init__(self, output: Place, job: str, detached: bool = False) -> None:
-        self.output, self._file = output, _status_file(output)
+        self.output = output
+        self._file = _status_file(output)
         self.attempt = uuid.uuid4().hex[:12]
         self.progress: Progress | None = None
         self._record: Record = {

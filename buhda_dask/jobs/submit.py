@@ -83,7 +83,8 @@ def submit(
     client = client or current_client()
     if client is None:
         raise InputError("submit needs a cluster: make a distributed.Client first, or use detect")
-    chosen, inputs = replace(Options(**options), progress=False), _sources(data)
+    chosen = replace(Options(**options), progress=False)
+    inputs = _sources(data)
     if chosen.checkpoint is not None:  # a worker has another working directory
         inputs.append(Place.of(chosen.checkpoint))
         chosen = replace(chosen, checkpoint=inputs[-1].url)
@@ -139,7 +140,8 @@ def detach(job: Job, request: Request, claim: Claim | None, client: Client, keep
         _drive, _Parcel(cloudpickle.dumps(job)), config.snapshot(), name, bool(persisted)
     )
     future = client.submit(work, key=name, priority=1000)
-    begun, until = Event(name, client), time.monotonic() + patience()
+    begun = Event(name, client)
+    until = time.monotonic() + patience()
     while not begun.wait(timeout=0.25) and not future.done():
         if time.monotonic() > until:
             future.cancel()

@@ -21,7 +21,8 @@ LANES = 16
 
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # callers leave out the first argument
 
-_INT, _VOID = ir.IntType(32), ir.VoidType()
+_INT = ir.IntType(32)
+_VOID = ir.VoidType()
 _ALL = ir.IntType(64)(LANES)
 
 

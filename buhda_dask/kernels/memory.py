@@ -18,8 +18,10 @@ _LINE = 64  # a vector that straddles two cache lines takes twice as long
 _HUGE_PAGE = 2**21
 _ARENA_BYTES = 2**25
 _BYTES_A_VALUE = 128
-_MOST_SPARE, _SPARE_BYTES = 4, 2**24
-_IDLE_BYTES, _IDLE_SECONDS = 2**28, 2.0
+_MOST_SPARE = 4
+_SPARE_BYTES = 2**24
+_IDLE_BYTES = 2**28
+_IDLE_SECONDS = 2.0
 
 
 class Arena:
@@ -32,7 +34,8 @@ class Arena:
 
     @contextlib.contextmanager
     def lend(self) -> Iterator[None]:
-        used, token = self._used, _arena.set(self)
+        used = self._used
+        token = _arena.set(self)
         try:
             yield
         finally:
@@ -42,7 +45,8 @@ class Arena:
     def take(self, size: int) -> np.ndarray | None:
         if self._used + size > len(self._memory):
             return None
-        start, self._used = self._used, self._used + -(-size // _LINE) * _LINE
+        start = self._used
+        self._used = self._used + -(-size // _LINE) * _LINE
         return self._memory[start : start + size]
 
 
@@ -83,7 +87,8 @@ def _fresh(size: int) -> np.ndarray:
 def _keep_idle(memory: np.ndarray) -> None:
     if len(memory) + sum(map(len, _idle.copy().values())) <= _IDLE_BYTES:
         timer = threading.Timer(_IDLE_SECONDS, lambda: _idle.pop(timer, None))
-        _idle[timer], timer.daemon = memory, True
+        _idle[timer] = memory
+        timer.daemon = True
         with contextlib.suppress(RuntimeError):  # the process is ending
             timer.start()
 
@@ -97,7 +102,8 @@ def trim_idle(most_bytes: int) -> None:
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    size, arena = math.prod(shape) * np.dtype(dtype).itemsize, _arena.get()
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    arena = _arena.get()
     memory = None if arena is None else arena.take(size)
     return (_fresh(size) if memory is None else memory).view(dtype).reshape(shape)
 

@@ -72,7 +72,8 @@ def tiles_of(values: np.ndarray) -> Iterator[Tile]:
             if direct is not None:
                 yield Tile(columns, out, *load_tile(*direct, start, width, out), buffers)
                 continue
-            part, lowest = values[:, columns], 0
+            part = values[:, columns]
+            lowest = 0
             if too_wide:
                 lowest = part.min(axis=0)
                 part = (part - lowest).astype(np.uint64)
@@ -126,7 +127,8 @@ def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     rows = as_rows(values)
     if rows is None or not len(columns):
         return np.ascontiguousarray(values[:, columns])
-    out, bits = empty((len(values), len(columns)), values.dtype), f"u{values.itemsize}"
+    out = empty((len(values), len(columns)), values.dtype)
+    bits = f"u{values.itemsize}"
     order = np.argsort(columns).astype(np.uint64)  # so that memory is read forward
     _take_columns(rows[0].view(bits), rows[1], columns.astype(np.uint64), order, out.view(bits))
     return out
@@ -152,7 +154,9 @@ def _centre(values: np.ndarray, pitch: int, start: int, room: int, n_steps: int)
         wanted = (abs(x) < np.inf) & (seen < 3)
         median = greater(lesser(a, b), lesser(greater(a, b), x))
         centre = where(wanted, where(seen < 2, x, median), centre)
-        a, b, seen = where(wanted, b, a), where(wanted, x, b), where(wanted, seen + 1, seen)
+        a = where(wanted, b, a)
+        b = where(wanted, x, b)
+        seen = where(wanted, seen + 1, seen)
         if not count(seen < 3):
             break
     return centre
@@ -164,7 +168,8 @@ def load_tile(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, int, bool]:
     """Fill `tile` from the columns at `start`. Returns its fields from `centre` on."""
     n_strips, n, _ = tile.shape
-    centre, distance = np.empty((n_strips, LANES)), np.zeros((n_strips, LANES))
+    centre = np.empty((n_strips, LANES))
+    distance = np.zeros((n_strips, LANES))
     for s in range(n_strips):
         put(centre, s, _centre(values, pitch, start + s * LANES, width - s * LANES, n))
     for first in range(0, n, ROWS_AT_ONCE):
@@ -177,7 +182,9 @@ def load_tile(
                 put(tile, (s, t), x)
                 moved += abs(x)
             put(distance, s, moved)
-    observed, infinities, gaps = np.empty(width, np.int32), 0, False
+    observed = np.empty(width, np.int32)
+    infinities = 0
+    gaps = False
     for s in range(n_strips):
         seen = double(n)
         if count(get(distance, s) < np.inf) < LANES:

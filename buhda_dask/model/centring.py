@@ -41,7 +41,8 @@ def centred(raw: np.ndarray, n_bands: int) -> Centred:
     bands = raw.reshape(-1, n_bands, raw.shape[1]).transpose(1, 0, 2)
     first = np.zeros(bands.shape[::2])
     if bands.dtype.kind in "iu" and bands.itemsize == 8:  # too wide for a float64
-        first, bands = bands[:, 0].astype(float), (bands - bands[:, :1]).view(np.int64)
+        first = bands[:, 0].astype(float)
+        bands = (bands - bands[:, :1]).view(np.int64)
     values, seen = empty(bands.shape, np.float32), empty(bands.shape[1:], bool)
     with temporaries():
         floats = empty(bands.shape, np.promote_types(bands.dtype, np.float32))
@@ -76,7 +77,9 @@ def _ranges(bands: np.ndarray, seen: np.ndarray) -> np.ndarray:
         most = high.copy()
         for t in range(n_steps):
             for j in range(n_series):
-                x, a, b = bands[band, t, j], last[j], before[j]
+                x = bands[band, t, j]
+                a = last[j]
+                b = before[j]
                 is_seen = seen[t, j]
                 middle = median_of_three(a, b, x)
                 has_three = is_seen & (b == b)

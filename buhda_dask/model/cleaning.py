@@ -81,7 +81,8 @@ def _scaled_and_weighed(
     unit = np.where(series.unit > 0, series.unit, 1)
     borrowed, usual = np.broadcast_to(model.scale_prior[..., None], (2, *unit.shape))
     if given is not None:
-        borrowed, usual = np.full_like(unit, _KNOWN), given[None]
+        borrowed = np.full_like(unit, _KNOWN)
+        usual = given[None]
     usual = np.clip(usual / unit, PRECISION, 1 / PRECISION) ** 2
     scale = np.sqrt((count * rough.scale**2 + borrowed * usual) / (count + borrowed))
     whitening = np.repeat(model.mixing[..., None], len(count), axis=-1)
@@ -124,7 +125,8 @@ def _mix(matrices: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         for row in range(len(out)):
             target = out[row, t]
             for band in range(len(values)):
-                factors, source = matrices[row, band], values[band, t]
+                factors = matrices[row, band]
+                source = values[band, t]
                 for j in range(len(target)):
                     target[j] = (target[j] if band else np.float32(0)) + factors[j] * source[j]
 

@@ -42,7 +42,9 @@ def leverages(timeline: Timeline, seen: np.ndarray) -> np.ndarray:
     It is large for a rare winter date, whose residuals therefore understate its noise. The line is
     left out, since slow noise already leaves larger residuals at its ends.
     """
-    design, weights, shares = timeline.design[:, LINE:], 1 / timeline.variance, seen.mean(axis=1)
+    design = timeline.design[:, LINE:]
+    weights = 1 / timeline.variance
+    shares = seen.mean(axis=1)
     design = np.column_stack([timeline.design[:, 0], design])
     gram = design.T * (weights * shares) @ design + np.diag(timeline.free_ridge[1:] + 1e-9)
     reach = weights * np.einsum("tc,ct->t", design, np.linalg.solve(gram, design.T))
@@ -107,7 +109,8 @@ def common_effects(residuals: np.ndarray) -> np.ndarray:
     effects[:, dates] = medians - median_filter(medians, (1, _WINDOW), mode="mirror")
     left = np.square(residuals[:, dates] - medians[..., None].astype(np.float32))
     by_date = _medians(left) / MEDIAN_SQUARE
-    noise, size = np.median(by_date, axis=1), effects[:, dates].var(axis=1)
+    noise = np.median(by_date, axis=1)
+    size = effects[:, dates].var(axis=1)
     # Haze and early springs move some series far more than others. Such dates are just noisy.
     is_uniform = by_date.mean(axis=1) < _UNIFORM * noise + size / 10
     effects = effects[is_uniform & (size > LEAST_DATE_EFFECT * noise)]

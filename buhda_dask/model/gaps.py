@@ -136,29 +136,49 @@ def _count(values: np.ndarray, shares: np.ndarray, rounding: float) -> np.ndarra
     """
     n_steps, width = values.shape
     out = np.zeros((13, width), values.dtype)
-    lowest, highest, next_lowest, next_highest, unit = out[0], out[1], out[2], out[3], out[4]
-    steps, ties, near_ties, most_ties = out[5], out[6], out[7], out[8]
-    on_line, near_line, off_line, run = out[9], out[10], out[11], out[12]
-    zero, one = out[12, 0], out[12, 0] + np.float32(1)
+    lowest = out[0]
+    highest = out[1]
+    next_lowest = out[2]
+    next_highest = out[3]
+    unit = out[4]
+    steps = out[5]
+    ties = out[6]
+    near_ties = out[7]
+    most_ties = out[8]
+    on_line = out[9]
+    near_line = out[10]
+    off_line = out[11]
+    run = out[12]
+    zero = out[12, 0]
+    one = out[12, 0] + np.float32(1)
     for j in range(width):
         lowest[j] = next_lowest[j] = unit[j] = np.inf
         highest[j] = next_highest[j] = -np.inf
     for t in range(n_steps):
-        before, row, after = values[max(t - 1, 0)], values[t], values[min(t + 1, n_steps - 1)]
+        before = values[max(t - 1, 0)]
+        row = values[t]
+        after = values[min(t + 1, n_steps - 1)]
         for j in range(width):
-            x, low, high = row[j], lowest[j], highest[j]
+            x = row[j]
+            low = lowest[j]
+            high = highest[j]
             lowest[j] = x if x < low else low
             highest[j] = x if x > high else high
         for j in range(width):
-            step, least = abs(row[j] - before[j]), unit[j]
+            step = abs(row[j] - before[j])
+            least = unit[j]
             bend = abs((after[j] - row[j]) - (row[j] - before[j]))
             least = step if (step > zero) & (step < least) else least
             unit[j] = bend if (bend > rounding * abs(row[j])) & (bend < least) else least
     for t in range(n_steps):
-        before, row, after = values[max(t - 1, 0)], values[t], values[min(t + 1, n_steps - 1)]
+        before = values[max(t - 1, 0)]
+        row = values[t]
+        after = values[min(t + 1, n_steps - 1)]
         share = shares[t]
         for j in range(width):
-            x, low, high = row[j], next_lowest[j], next_highest[j]
+            x = row[j]
+            low = next_lowest[j]
+            high = next_highest[j]
             next_lowest[j] = x if (x > lowest[j]) & (x < low) else low
             next_highest[j] = x if (x < highest[j]) & (x > high) else high
         for j in range(width if t else 0):
@@ -166,7 +186,8 @@ def _count(values: np.ndarray, shares: np.ndarray, rounding: float) -> np.ndarra
             steps[j] += one if step > zero else zero
             near_ties[j] += one if (step > zero) & (step < unit[j] * np.float32(2.5)) else zero
         for j in range(width if t else 0):
-            is_tie, most = (row[j] == before[j]) & (row[j] != zero), most_ties[j]
+            is_tie = (row[j] == before[j]) & (row[j] != zero)
+            most = most_ties[j]
             length = (run[j] + one) * (one if is_tie else zero)
             run[j] = length
             ties[j] += one if is_tie else zero
@@ -232,7 +253,9 @@ def _varies(x: np.ndarray) -> bool:
 def _drop_fill_values(series: np.ndarray, dropped: np.ndarray) -> None:
     """`series` is (series, time)."""
     for j in range(len(series)):
-        x, low, high = series[j], np.inf, -np.inf
+        x = series[j]
+        low = np.inf
+        high = -np.inf
         for t in range(len(x)):
             if np.isfinite(x[t]) and not is_fill_code(x[t]):
                 low, high = min(low, x[t]), max(high, x[t])
@@ -252,7 +275,9 @@ def _drop_fill_values(series: np.ndarray, dropped: np.ndarray) -> None:
 def _drop_recurring(x: np.ndarray, mark: float) -> int:
     """Drop an extreme that comes again and again for a step or two, far from noisy values."""
     count = runs = long_runs = length = others = moves = 0
-    low, high, last = np.inf, -np.inf, np.nan
+    low = np.inf
+    high = -np.inf
+    last = np.nan
     for t in range(len(x)):
         length = length + 1 if x[t] == mark else 0
         count += length > 0
@@ -313,7 +338,8 @@ def _mark_runs(x: np.ndarray, shortest: float, marked: np.ndarray) -> None:
             total += abs(x[t] - x[t - 1])
             moves += 1
     marked[0] = False
-    start, earlier = 0, np.nan
+    start = 0
+    earlier = np.nan
     earlier_start = earlier_stop = 0
     for stop in range(1, len(x) + 1):
         if stop < len(x) and x[stop] == x[start]:
@@ -329,7 +355,9 @@ def _mark_runs(x: np.ndarray, shortest: float, marked: np.ndarray) -> None:
             elif not is_true and stop - start >= shortest:
                 for t in range(start + 1, stop):
                     marked[t] = True
-            earlier, earlier_start, earlier_stop = x[start], start, stop
+            earlier = x[start]
+            earlier_start = start
+            earlier_stop = stop
         start = stop
 
 
@@ -337,13 +365,15 @@ def _mark_runs(x: np.ndarray, shortest: float, marked: np.ndarray) -> None:
 def _leaves_noise(x: np.ndarray, marked: np.ndarray) -> bool:
     """Whether what is not marked looks like observations, and not like the corners of a signal."""
     spacings = short = longest = 0
-    shortest, last = len(x), -1
+    shortest = len(x)
+    last = -1
     for t in range(len(x) - 1):
         if np.isfinite(x[t]) and not marked[t]:
             if last >= 0:
                 spacings += 1
                 short += t - last <= _LONGEST_GAP
-                shortest, longest = min(shortest, t - last), max(longest, t - last)
+                shortest = min(shortest, t - last)
+                longest = max(longest, t - last)
             last = t
     is_regular = spacings >= 1.5 * _FEWEST and 4 * shortest >= 3 * longest
     return spacings >= _FEWEST - 1 and (2 * short >= spacings + 3 or is_regular)

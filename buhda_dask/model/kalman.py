@@ -62,7 +62,9 @@ def set_filter(
     Its shape is (7, value): the innovation's inverse scale, and then the two rows of the matrix
     that takes the state and the value to the state at the next value.
     """
-    a, b, innovation = noises.first[noise], noises.second[noise], noises.innovation[noise]
+    a = noises.first[noise]
+    b = noises.second[noise]
+    innovation = noises.innovation[noise]
     if innovation == 0:
         for i in range(len(rows)):
             out[0, i] = math.sqrt(weights[i])
@@ -144,16 +146,19 @@ def _add_strip(
     a, b = of_strip(noises.first, strip), of_strip(noises.second, strip)
     innovation, white = of_strip(noises.innovation, strip), of_strip(noises.white, strip)
     covariance = _stationary(a, b, innovation)
-    width, first = table.shape[1], strip * LANES
+    width = table.shape[1]
+    first = strip * LANES
     for c in range(width):
         put(work.state, (c, 0), 0.0)
         put(work.state, (c, 1), 0.0)
-    product, slot = double(1), 0
+    product = double(1)
+    slot = 0
     for t in range(len(extra)):
         if extra[t] < np.inf:
             variance = greater(covariance[0] + white + extra[t], 1e-30)
             precision = 1 / variance
-            gains, inverse = (covariance[0] * precision, covariance[1] * precision), sqrt(precision)
+            gains = (covariance[0] * precision, covariance[1] * precision)
+            inverse = sqrt(precision)
             covariance = _updated(covariance, gains)
             product = product * variance
             for c in range(width):

@@ -64,9 +64,15 @@ def _add_product(matrix: np.ndarray, values: np.ndarray, out: np.ndarray) -> Non
     """Four rows of `values` are added at a time, which saves most of the traffic to `out`."""
     n_fours = len(values) // 4 * 4
     for t in range(0, n_fours, 4):
-        first, second, third, fourth = values[t], values[t + 1], values[t + 2], values[t + 3]
+        first = values[t]
+        second = values[t + 1]
+        third = values[t + 2]
+        fourth = values[t + 3]
         for row in range(len(out)):
-            a, b, c, d = matrix[row, t], matrix[row, t + 1], matrix[row, t + 2], matrix[row, t + 3]
+            a = matrix[row, t]
+            b = matrix[row, t + 1]
+            c = matrix[row, t + 2]
+            d = matrix[row, t + 3]
             target = out[row]
             for j in range(len(target)):
                 target[j] += (a * first[j] + b * second[j]) + (c * third[j] + d * fourth[j])

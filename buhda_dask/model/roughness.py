@@ -89,18 +89,23 @@ def _measure(
     """
     n_steps, n_series = residuals.shape
     zero, one = np.float32(0), np.float32(1)
-    differences, departures = out.differences, out.departures
+    differences = out.differences
+    departures = out.departures
     previous, earlier = work[0], work[1]
     last_value = np.full(n_series, np.nan, np.float32)
     count = np.zeros(n_series, np.float32)
     ties = np.zeros(n_series, np.float32)
     for t in range(n_steps):
-        factor, next_previous, next_earlier = factors[0, t], previous[t + 1], earlier[t + 1]
+        factor = factors[0, t]
+        next_previous = previous[t + 1]
+        next_earlier = earlier[t + 1]
         for j in range(n_series):
-            x, a = residuals[t, j], previous[t, j]
+            x = residuals[t, j]
+            a = previous[t, j]
             next_previous[j] = x if votes[t, j] else a
         for j in range(n_series):
-            a, b = previous[t, j], earlier[t, j]
+            a = previous[t, j]
+            b = earlier[t, j]
             next_earlier[j] = a if votes[t, j] else b
         for j in range(n_series):
             difference = (residuals[t, j] - previous[t, j]) * factor
@@ -108,7 +113,8 @@ def _measure(
             differences[t, j] = difference if exists else zero
             count[j] += one if exists else zero
         for j in range(n_series):
-            value, last = values[t, j], last_value[j]
+            value = values[t, j]
+            last = last_value[j]
             ties[j] += one if seen[t, j] & (value == last) else zero
             last_value[j] = value if votes[t, j] else last
     following = np.full(n_series, np.nan, np.float32)
@@ -117,20 +123,32 @@ def _measure(
     for t in range(n_steps - 1, -1, -1):
         factor = factors[1, t]
         for j in range(n_series):
-            a, b, c, d = previous[t, j], earlier[t, j], following[j], later[j]
-            of_five, of_three = _greater(_lesser(a, b), _lesser(c, d)), a if a == a else d
+            a = previous[t, j]
+            b = earlier[t, j]
+            c = following[j]
+            d = later[j]
+            of_five = _greater(_lesser(a, b), _lesser(c, d))
+            of_three = a if a == a else d
             lows[j] = of_five if (b == b) & (d == d) else of_three
         for j in range(n_series):
-            a, b, c, d = previous[t, j], earlier[t, j], following[j], later[j]
-            of_five, of_three = _lesser(_greater(a, b), _greater(c, d)), c if c == c else b
+            a = previous[t, j]
+            b = earlier[t, j]
+            c = following[j]
+            d = later[j]
+            of_five = _lesser(_greater(a, b), _greater(c, d))
+            of_three = c if c == c else b
             highs[j] = of_five if (b == b) & (d == d) else of_three
         for j in range(n_series):
-            x, low, high = residuals[t, j], lows[j], highs[j]
+            x = residuals[t, j]
+            low = lows[j]
+            high = highs[j]
             median = _greater(_lesser(low, high), _lesser(_greater(low, high), x))
             departure = (x - median) * factor
             departures[t, j] = departure if seen[t, j] & (low == low) & (high == high) else zero
         for j in range(n_series):
-            x, c, d = residuals[t, j], following[j], later[j]
+            x = residuals[t, j]
+            c = following[j]
+            d = later[j]
             following[j] = x if votes[t, j] else c
             later[j] = c if votes[t, j] else d
     _set_scales(differences, count, ties, out.scale)

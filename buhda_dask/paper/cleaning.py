@@ -47,7 +47,9 @@ def _status_of(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> np.ndarray:
 
 def clean(tile: tiles.Tile, raw: Raw, recipe: Recipe) -> Cleaned:
     """Remove the design from `tile` in place, and then scale it."""
-    status, coefficients, floor = _status_of(tile, raw, recipe), None, np.zeros(1)
+    status = _status_of(tile, raw, recipe)
+    coefficients = None
+    floor = np.zeros(1)
     if recipe.design is not None:
         rough, tied = scales.trim(tile.values, tile.observed, tile.has_gaps)
         # A season's peak stands out from its running median, so only far spikes are clipped.

@@ -39,13 +39,17 @@ def _squares_at(block: Sums, triples: np.ndarray, i: int, j: int) -> tuple[Any, 
 @kernel
 def norms(block: Sums, triples: np.ndarray) -> np.ndarray:
     """A row a triple: the sum of squared CUSUMs, the largest, and how many there are."""
-    out, width = np.zeros((len(triples), 3)), len(block.weights)
+    out = np.zeros((len(triples), 3))
+    width = len(block.weights)
     for start in range(0, width, WIDTH):
         for i in range(len(triples)):
-            whole, top, present = double(0), double(0), 0
+            whole = double(0)
+            top = double(0)
+            present = 0
             for j in range(start, min(start + WIDTH, width), LANES):
                 square, exists = _squares_at(block, triples, i, j)
-                whole, top = whole + square, greater(square, top)
+                whole = whole + square
+                top = greater(square, top)
                 present += count(exists)
             out[i, 0] += total(whole)
             out[i, 1] = max(out[i, 1], largest(top))

@@ -28,7 +28,8 @@ def without_gaps(n_steps: int, n_series: int) -> np.ndarray:
     """
     width = -(-n_series // LANES) * LANES
     counts = empty((2 * (n_steps // RUN + 1), width), count_dtype(n_steps))
-    counts[::2], counts[1::2] = np.arange(0, n_steps + 1, RUN)[:, None], 2**RUN - 1
+    counts[::2] = np.arange(0, n_steps + 1, RUN)[:, None]
+    counts[1::2] = 2**RUN - 1
     counts[:, n_series:] = 0
     return counts
 
@@ -38,13 +39,16 @@ def pack(values: np.ndarray, width: int, counts: np.ndarray, start: int) -> None
     """Note a tile's gaps, from column `start`."""
     n_strips, n, _ = values.shape
     for s in range(n_strips):
-        seen, j, is_series = double(0), start + s * LANES, within(width - s * LANES)
+        seen = double(0)
+        j = start + s * LANES
+        is_series = within(width - s * LANES)
         for run in range(len(counts) // 2):
             bits = more = single(0)
             for t in range(min((run + 1) * RUN, n) - 1, run * RUN - 1, -1):
                 x = get(values, (s, t))
                 has_value = (x == x) & is_series
-                bits, more = bits + bits + single(has_value), where(has_value, more + 1, more)
+                bits = bits + bits + single(has_value)
+                more = where(has_value, more + 1, more)
             store(counts, (2 * run, j), LANES, seen)
             store(counts, (2 * run + 1, j), LANES, bits)
             seen += double(more)

@@ -19,11 +19,9 @@ def maps(raw: Raw, segments: Segments, settings: Settings) -> Maps:
     """Means are of the values as they came, less the fitted design."""
     recipe = Recipe.of(settings)._replace(changes=segments.fitted)
     out = blank_maps(settings, len(segments.levels), raw.values.shape[1])
-    builder, means, centre = (
-        Builder(raw.values.shape),
-        out["segment_mean"],
-        np.zeros(len(out["scale"])),
-    )
+    builder = Builder(raw.values.shape)
+    means = out["segment_mean"]
+    centre = np.zeros(len(out["scale"]))
     for tile in tiles.tiles_of(raw.values):
         builder.add(tile, cleaned := clean(tile, raw, recipe))
         width = len(tile.centre)

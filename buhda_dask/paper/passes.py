@@ -29,8 +29,10 @@ class ManyHeld:
     """On the engine's threads or workers."""
 
     def __init__(self, pool: Pool) -> None:
-        self._pool, self._session = pool, pool.session
-        self.n_steps, self.announce = pool.n_steps, pool.announce
+        self._pool = pool
+        self._session = pool.session
+        self.n_steps = pool.n_steps
+        self.announce = pool.announce
         self._changes: tuple[int, ...] = ()  # that the held sums were fitted beside
 
     def survey(self, settings: Settings) -> Survey:
@@ -68,8 +70,10 @@ class OneHeld:
     """Used inside the task that has the block."""
 
     def __init__(self, blocks: OneBlock) -> None:
-        self._block, self._storage = blocks.block, Storage(2**62, None)
-        self.n_steps, self.announce = blocks.n_steps, blocks.announce
+        self._block = blocks.block
+        self._storage = Storage(2**62, None)
+        self.n_steps = blocks.n_steps
+        self.announce = blocks.announce
         self._held: dict[tuple[int, ...], Held] = {}
 
     def survey(self, settings: Settings) -> Survey:

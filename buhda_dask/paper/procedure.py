@@ -41,7 +41,8 @@ def run_paper(blocks: Passes, survey: Survey, settings: Settings) -> Findings:
             break
         recipe = recipe._replace(changes=found)  # so that no step echoes through the design
 
-    statistics, positions = measure(neighbours(edges), None)[reported], edges[1:-1][reported]
+    statistics = measure(neighbours(edges), None)[reported]
+    positions = edges[1:-1][reported]
     dates = np.flatnonzero(survey.observed)
     following = np.searchsorted(dates, positions)
     changes = {
@@ -67,7 +68,8 @@ def segments_beside(
     blocks: Passes, survey: Survey, table: dict[str, np.ndarray], settings: Settings
 ) -> Segments:
     """The series' part in the changes of a `table` that was found in their principal components."""
-    positions, recipe = table["position"], Recipe.of(settings)
+    positions = table["position"]
+    recipe = Recipe.of(settings)
     if recipe.design is not None:
         recipe = recipe._replace(changes=tuple(positions.tolist()))
     panel = Reductions(blocks.asker(recipe), blocks.announce, remember=False)
@@ -77,7 +79,8 @@ def segments_beside(
 def _search(
     panel: Reductions, measure: Measure, survey: Survey, thresholds: np.ndarray, settings: Settings
 ) -> tuple[Tree, np.ndarray]:
-    n_steps, columns = len(survey.observed), NORM_COLUMNS[settings.shape.norm]
+    n_steps = len(survey.observed)
+    columns = NORM_COLUMNS[settings.shape.norm]
     panel.announce("tree")
     tree = build_tree(measure, n_steps, survey.used, settings.shape)
     significant = (tree.statistics[:, columns] > thresholds[columns]).max(axis=1)

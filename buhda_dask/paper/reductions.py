@@ -43,8 +43,11 @@ class Reductions:
     """
 
     def __init__(self, ask: Ask, announce: Callable[[str], None], remember: bool) -> None:
-        self.ask, self.announce, self._remember = ask, announce, remember
-        self._known, self._rows = np.array([np.inf], complex), np.zeros((1, 3))
+        self.ask = ask
+        self.announce = announce
+        self._remember = remember
+        self._known = np.array([np.inf], complex)
+        self._rows = np.zeros((1, 3))
 
     def _unknown(self, keys: np.ndarray) -> np.ndarray:
         return self._known[np.searchsorted(self._known, keys)] != keys

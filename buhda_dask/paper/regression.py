@@ -68,7 +68,8 @@ def _solve(eliminated: np.ndarray, moment: np.ndarray) -> None:
 def coefficients(values: np.ndarray, design: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The (strip, regressor, lane) coefficients of `design`, with a free mean between `edges`."""
     padded = np.zeros((len(design), design.shape[1] + _AT_ONCE))  # to whole sweeps
-    padded[:, 0], padded[:, 1 : design.shape[1] + 1] = 1, design
+    padded[:, 0] = 1
+    padded[:, 1 : design.shape[1] + 1] = design
     products = np.vstack(
         [np.einsum("ta,tb->ab", design, design), np.add.reduceat(design, edges[:-1])]
     )
@@ -95,12 +96,17 @@ def _coefficients(
 
     A strip's own are those less its gaps' part. Gaps come in patches, so few rows have any.
     """
-    n, k, n_segments = values.shape[1], design.shape[1] - _AT_ONCE, len(edges) - 1
+    n = values.shape[1]
+    k = design.shape[1] - _AT_ONCE
+    n_segments = len(edges) - 1
     fitted, sums = np.empty((len(values), k, LANES)), np.empty((k + _AT_ONCE, LANES))
-    missing, filled, moment = np.empty((n, LANES)), np.empty((n, LANES)), np.empty((k, LANES))
+    missing = np.empty((n, LANES))
+    filled = np.empty((n, LANES))
+    moment = np.empty((k, LANES))
     gram, work = np.empty((k, k, LANES)), np.empty((k, k, LANES))
     means = np.empty((n_segments, k, LANES))
-    rows, ends = np.empty((2, n + 1), np.uint64), np.zeros((2, n_segments + 1), np.int64)
+    rows = np.empty((2, n + 1), np.uint64)
+    ends = np.zeros((2, n_segments + 1), np.int64)
     last_was_whole, ones = False, edges[0]  # a literal 0 would compile `_moments` again
     for s in range(len(values)):
         n_gaps = n_seen = 0
@@ -109,9 +115,13 @@ def _coefficients(
                 x = double(get(values, (s, t)))
                 put(filled, t, where(x == x, x, 0))
                 put(missing, t, double(~(x == x)))
-                rows[0, n_gaps], rows[1, n_seen], present = t, t, count(x == x)
-                n_gaps, n_seen = n_gaps + (present < LANES), n_seen + (present > 0)
-            ends[0, segment + 1], ends[1, segment + 1] = n_gaps, n_seen
+                rows[0, n_gaps] = t
+                rows[1, n_seen] = t
+                present = count(x == x)
+                n_gaps = n_gaps + (present < LANES)
+                n_seen = n_seen + (present > 0)
+            ends[0, segment + 1] = n_gaps
+            ends[1, segment + 1] = n_seen
         if n_gaps or not last_was_whole:  # without gaps, strips share one Gram matrix
             for a in range(k):
                 _moments(missing, design, 1 + a, rows[0, :n_gaps], sums)
@@ -150,17 +160,20 @@ def subtract_fit(
     for s in range(len(values)):
         scale = of_strip(unit, s)
         for first in range(0, n, _AT_ONCE):
-            t, u, v, w = first, min(first + 1, n - 1), min(first + 2, n - 1), min(first + 3, n - 1)
-            a, b, c, d = (
-                get(values, (s, t)),
-                get(values, (s, u)),
-                get(values, (s, v)),
-                get(values, (s, w)),
-            )
+            t = first
+            u = min(first + 1, n - 1)
+            v = min(first + 2, n - 1)
+            w = min(first + 3, n - 1)
+            a = get(values, (s, t))
+            b = get(values, (s, u))
+            c = get(values, (s, v))
+            d = get(values, (s, w))
             for i in range(design.shape[1]):
                 slope = get(fitted, (s, i)) * scale
-                a, b = a - slope * design[t, i], b - slope * design[u, i]
-                c, d = c - slope * design[v, i], d - slope * design[w, i]
+                a = a - slope * design[t, i]
+                b = b - slope * design[u, i]
+                c = c - slope * design[v, i]
+                d = d - slope * design[w, i]
             put(values, (s, t), a)
             put(values, (s, u), b)
             put(values, (s, v), c)

@@ -41,7 +41,8 @@ def _differences(values: np.ndarray, strip: np.ndarray, out: np.ndarray) -> None
 def _mad_of_sorted(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     scale = np.zeros(len(rows))
     for j in range(len(rows)):
-        row, size = rows[j], sizes[j]
+        row = rows[j]
+        size = sizes[j]
         if size < 1:
             continue
         middle = (row[(size - 1) // 2] + row[size // 2]) / 2
@@ -66,7 +67,8 @@ def _mad_of_sorted(rows: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 @helper
 def _tally(sum_and_count: tuple[Any, Any], square: Any, limit: Any) -> tuple[Any, Any]:
-    (total, kept), is_within = sum_and_count, square <= limit
+    (total, kept) = sum_and_count
+    is_within = square <= limit
     return where(is_within, total + square, total), where(is_within, kept + 1, kept)
 
 
@@ -88,16 +90,20 @@ def _square_steps(
     values: np.ndarray, s: int, size: Any, gaps: bool, squares: np.ndarray
 ) -> tuple[Any, Any]:
     """Returns their unit, in which any data fits float32's range, and how many are 0."""
-    usual, ties, last = double(0), double(0), get(values, (s, 0))
+    usual = double(0)
+    ties = double(0)
+    last = get(values, (s, 0))
     for t in range(1, values.shape[1]):
         x = get(values, (s, t))
         usual += greater(abs(x - last), 0) if gaps else abs(x - last)
         ties, last = where(x == last, ties + 1, ties), where(present(x, gaps), x, last)
     usual = usual / greater(size - 1 - ties, 1)
-    inverse, last = 1 / greater(usual, 1e-300), double(np.nan)
+    inverse = 1 / greater(usual, 1e-300)
+    last = double(np.nan)
     for t in range(values.shape[1]):
         x = get(values, (s, t))
-        step, last = single((x - last) * inverse), where(present(x, gaps), x, last)
+        step = single((x - last) * inverse)
+        last = where(present(x, gaps), x, last)
         put(squares, t, step * step)
         prefetch(values, (s + 1, t))
         prefetch(values, (s + 1, t, LANES // 2))
@@ -108,7 +114,8 @@ def _square_steps(
 def trimmed_variance(squares: np.ndarray, usual: Any, ties: Any) -> Any:
     """Of an even number of `squares`, in units of their `usual` root. NaN is left out."""
     # The first limit, from the mean absolute difference, is tight: spikes have inflated that.
-    limit, variance = single((TRIM / 2) ** 2), double(0)
+    limit = single((TRIM / 2) ** 2)
+    variance = double(0)
     for widening in (TRIM * 1.2, TRIM, 0.0):
         total, kept = _within(squares, limit)
         emptied = (total == 0) & (usual > 0)  # beside a vast spike, the rest rounds to 0
@@ -125,7 +132,9 @@ def trim(values: np.ndarray, observed: np.ndarray, gaps: bool) -> tuple[np.ndarr
 
     Ties do not set the limits, or each sweep would trim more of a series that is mostly zeros.
     """
-    n, scale, tied = values.shape[1], np.empty(len(observed)), np.empty(len(observed))
+    n = values.shape[1]
+    scale = np.empty(len(observed))
+    tied = np.empty(len(observed))
     squares = np.empty((n + n % 2, LANES), np.float32)
     squares[-1] = np.nan
     for s in range(len(values)):

@@ -59,8 +59,12 @@ def _note_medians(values: np.ndarray, inverse: Any, clean: np.ndarray, notes: np
         latest = where(seen & (a == a), middle, latest)
         put(clean, t, g)
         put(notes, t, latest)
-        a, b, c = where(seen, b, a), where(seen, c, b), where(seen, d, c)
-        d, e, f = where(seen, e, d), where(seen, f, e), where(seen, g, f)
+        a = where(seen, b, a)
+        b = where(seen, c, b)
+        c = where(seen, d, c)
+        d = where(seen, e, d)
+        e = where(seen, f, e)
+        f = where(seen, g, f)
     return latest
 
 

@@ -52,7 +52,8 @@ def _look_ahead(
     live = edges.tolist()
     values = np.array([known[key] for key in map(tuple, neighbours(edges).tolist())]).T.copy()
     ranks = np.array([lowest_ranks(row) for row in values])
-    certain, wanted = None, []
+    certain = None
+    wanted = []
     while (size := len(live) - 2) > 0:
         weakest = _weakest(ranks, size)
         if (values[:, weakest] > thresholds).any():
@@ -78,7 +79,8 @@ def _weakest(ranks: np.ndarray, size: int) -> int:
 @kernel
 def _remove(values: np.ndarray, ranks: np.ndarray, size: int, index: int) -> None:
     for norm in range(len(values)):
-        value, rank = values[norm], ranks[norm]
+        value = values[norm]
+        rank = ranks[norm]
         gone = value[index]
         for i in range(index, size - 1):
             value[i], rank[i] = value[i + 1], rank[i + 1]
@@ -89,8 +91,10 @@ def _remove(values: np.ndarray, ranks: np.ndarray, size: int, index: int) -> Non
 @kernel
 def _replace(values: np.ndarray, ranks: np.ndarray, size: int, index: int, new: np.ndarray) -> None:
     for norm in range(len(values)):
-        value, rank = values[norm], ranks[norm]
-        old, fresh = value[index], new[norm]
+        value = values[norm]
+        rank = ranks[norm]
+        old = value[index]
+        fresh = new[norm]
         value[index] = fresh
         lower = 0
         for i in range(size):

@@ -50,11 +50,13 @@ class Builder:
         self._sums = empty((n_steps + 1, n_series), np.float64)
         self._sums[0] = 0
         self._counts = without_gaps(n_steps, n_series)
-        self._status, self._scale = np.empty(n_series, np.uint8), np.empty(n_series)
+        self._status = np.empty(n_series, np.uint8)
+        self._scale = np.empty(n_series)
         self._observed = np.zeros(n_steps, np.int64)
 
     def add(self, tile: Tile, cleaned: Cleaned) -> None:
-        is_used, start = cleaned.status == Status.USED, tile.columns.start
+        is_used = cleaned.status == Status.USED
+        start = tile.columns.start
         sizes = (tile.observed * is_used).astype(np.int32)
         _accumulate(cleaned.values, sizes, self._sums, start)
         if (tile.observed[is_used] < len(self._observed)).any():
@@ -62,7 +64,8 @@ class Builder:
             count_observed(cleaned.values, cleaned.status, self._observed)
         else:
             self._observed += np.count_nonzero(is_used)
-        self._status[tile.columns], self._scale[tile.columns] = cleaned.status, cleaned.scale
+        self._status[tile.columns] = cleaned.status
+        self._scale[tile.columns] = cleaned.scale
 
     def finish(self) -> Prepared:
         is_used = self._status == Status.USED
@@ -85,12 +88,15 @@ def _set_means(values: np.ndarray, sizes: np.ndarray, state: np.ndarray) -> None
 @kernel
 def _accumulate(values: np.ndarray, sizes: np.ndarray, sums: np.ndarray, start: int) -> None:
     """Fill `sums` from column `start`. They are about each series' mean, or 0 if its size is."""
-    (n_strips, n, _), width = values.shape, len(sizes)
+    (n_strips, n, _) = values.shape
+    width = len(sizes)
     state = np.zeros((2, n_strips, LANES))  # each strip's mean and running sum
     _set_means(values, sizes, state)
     for first in range(0, n, ROWS_AT_ONCE):
         for s in range(n_strips):
-            mean, running, j = get(state, (0, s)), get(state, (1, s)), s * LANES
+            mean = get(state, (0, s))
+            running = get(state, (1, s))
+            j = s * LANES
             for t in range(first, min(first + ROWS_AT_ONCE, n)):
                 x = get(values, (s, t)) - mean
                 running = where(present(x, True), running + x, running)

@@ -42,7 +42,8 @@ def _dates_and_joins(columns: np.ndarray, settings: Settings) -> tuple[np.ndarra
 @one_blas_thread()
 def as_the_sample_shows(request: Request, survey: Survey) -> Request:
     """Return the request with each "auto" of its options decided."""
-    options, settings = request.options, request.settings
+    options = request.options
+    settings = request.settings
     sample = survey.sample._replace(values=survey.sample.values[:: settings.n_bands])
     if options.finds_season:
         # Blocks of a task repeat as a season does, and they are what `segment` is to find.
@@ -67,7 +68,8 @@ def as_the_sample_shows(request: Request, survey: Survey) -> Request:
 
 def _step_energies(summary: Summary, bins: np.ndarray) -> np.ndarray:
     """Return the root mean square difference of all series at each step, as one column."""
-    gram, counts = summary.products.gram, binned(summary.survey.observed, bins)
+    gram = summary.products.gram
+    counts = binned(summary.survey.observed, bins)
     squares = np.diag(gram)[1:] + np.diag(gram)[:-1] - 2 * np.diag(gram, -1)
     pairs = np.where(counts[1:] * counts[:-1] > 0, counts[1:] + counts[:-1], np.nan)
     column = np.full((len(summary.total), 1), np.nan)

@@ -32,7 +32,8 @@ def for_scores(settings: Settings) -> Settings:
 
 def _complete_dates(survey: Survey) -> np.ndarray:
     """A score needs every series. Filling a gap in would make changes at both its ends."""
-    complete, with_data = survey.observed == survey.used, np.count_nonzero(survey.observed)
+    complete = survey.observed == survey.used
+    with_data = np.count_nonzero(survey.observed)
     lost = with_data - np.count_nonzero(complete)
     if with_data - lost < max(with_data / 2, 4):
         raise InputError(
@@ -64,8 +65,10 @@ def _columns(block: Block, min_count: int, dates: np.ndarray) -> np.ndarray:
 
 
 def _time_gram(block: Block, min_count: int, dates: np.ndarray) -> np.ndarray:
-    used, n_steps = _used(block, min_count), len(block.raw.values)
-    gram, width = np.zeros((n_steps, n_steps)), max(2**19 // n_steps, 256)
+    used = _used(block, min_count)
+    n_steps = len(block.raw.values)
+    gram = np.zeros((n_steps, n_steps))
+    width = max(2**19 // n_steps, 256)
     for start in range(0, len(used), width):
         columns = _standardised(block.raw.values[:, used[start : start + width]], dates)
         gram += columns @ columns.T
@@ -93,7 +96,9 @@ def scores_of(
     blocks: Blocks, survey: Survey, settings: Settings, long_scores: LongScores | None
 ) -> Blocks:
     """A panel of (time, component), each of variance 1, and NaN at incomplete dates."""
-    n_steps, dates, min_count = blocks.n_steps, _complete_dates(survey), settings.min_count
+    n_steps = blocks.n_steps
+    dates = _complete_dates(survey)
+    min_count = settings.min_count
     if survey.used < n_steps and (n_steps * survey.used <= GATHERED_VALUES or not long_scores):
         columns = np.hstack(
             blocks.each("components", partial(_columns, min_count=min_count, dates=dates))

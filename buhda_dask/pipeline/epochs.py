@@ -29,7 +29,8 @@ class _Rows:
 
     def __init__(self, analyses: list[Analysis], settings: Settings) -> None:
         panels = [one.panel for one in analyses]
-        bins, self._settings = panels[0].recipe.bins, settings
+        bins = panels[0].recipe.bins
+        self._settings = settings
         self.is_binned = len(bins) < len(settings.clock)
         self.is_binned &= any(panel.summary.products.gram.size for panel in panels)
         steps = np.unique(np.concatenate([panel.steps for panel in panels]))
@@ -41,14 +42,16 @@ class _Rows:
         self.min_size = -(-settings.min_size // (int(bins[1]) if is_summed else 1))
 
     def standardised(self, analysis: Analysis) -> Standardised:
-        panel, settings = analysis.panel, self._settings
+        panel = analysis.panel
+        settings = self._settings
         clock = settings.clock[self.steps] if settings.has_slopes else None
         if not self.is_binned and not panel.summary.products.gram.size:
             return Standardised.of_columns(panel.summary.products.columns[self.steps], clock)
         rows = self.steps.searchsorted(panel.pooled.steps, side="right") - 1
         root = np.zeros((len(self.steps), panel.pooled.values.shape[1]))
         shares = np.zeros(len(self.steps))
-        root[rows], shares[rows] = panel.pooled.values, panel.pooled.shares
+        root[rows] = panel.pooled.values
+        shares[rows] = panel.pooled.shares
         return Standardised.of_root(root, shares, clock)
 
     def means_of(self, values: np.ndarray) -> np.ndarray:
@@ -81,7 +84,8 @@ def _mixture(analyses: list[Analysis], rows: _Rows, settings: Settings) -> Mixtu
 def _leaders(analysis: Analysis, rows: _Rows, mixture: Mixture) -> Leaders | None:
     """Return the series whose CUSUMs are beyond chance, if the panel has any."""
     panel = analysis.panel
-    leaders, design = panel.summary.leaders, panel.settings.design
+    leaders = panel.summary.leaders
+    design = panel.settings.design
     chosen = np.flatnonzero(leaders.largest > panel.recipe.chance_square)
     if panel.n_series == 1 or not len(chosen):
         return None
@@ -104,7 +108,8 @@ def _tested(analyses: list[Analysis], steps: np.ndarray, settings: Settings, rea
     if reach and len(known) and len(steps):
         nearest = known[abs(steps[:, None] - known).argmin(axis=1)]
         steps = np.where(2 * abs(nearest - steps) <= reach, nearest, steps)
-    tables, critical = [], -np.log10(settings.alpha) - 1e-9
+    tables = []
+    critical = -np.log10(settings.alpha) - 1e-9
     for one in analyses:
         dates = one.panel.steps.searchsorted(steps).clip(1, len(one.panel.steps) - 1)
         changes = at_dates(one.panel, one.found, dates, one.of.window // 2)
@@ -148,7 +153,9 @@ def run_segment(blocks: Blocks, summaries: Summaries, settings: Settings) -> Fin
         return nothing_found(summaries, settings)
     blocks.announce("segmenting")
     rows = _Rows(analyses, settings)
-    mixture, steps, fixed = _mixture(analyses, rows, settings), rows.steps, rows.fixed
+    mixture = _mixture(analyses, rows, settings)
+    steps = rows.steps
+    fixed = rows.fixed
     path, count = chosen_path(mixture, fixed, rows.min_size, settings.n_changes)
     edges = path.edges[count]
     if settings.n_changes is None and not settings.has_slopes:

@@ -69,7 +69,8 @@ def series_maps(
     runner: Runner | None,
 ) -> dict[str, Array]:
     """Lazy, unless a `runner` is given to compute them with."""
-    work, chunks = source.work("maps", mapper), source.values.chunks[1:]
+    work = source.work("maps", mapper)
+    chunks = source.values.chunks[1:]
     if runner is None:
         return {name: lazy_layer(work, name, like, chunks) for name, like in empty.items()}
     runner.progress.stage = "maps"
@@ -89,7 +90,8 @@ def _pick(layers: Layers, name: str, shape: tuple[int, ...]) -> np.ndarray:
 def lazy_layer(work: Work, variable: str, like: np.ndarray, chunks: Chunks) -> da.Array:
     leading = like.shape[:-1]
     whole: Any = (*((size,) for size in leading), *chunks)
-    name, layer = task_name(variable.replace("_", "-")), {}
+    name = task_name(variable.replace("_", "-"))
+    layer = {}
     for source, (at, part) in zip(work.keys, regions(chunks), strict=True):
         key = (name, *(0,) * len(leading), *at)
         shape = (*leading, *(s.stop - s.start for s in part))

@@ -73,7 +73,9 @@ def _needs(settings: Settings) -> Needs:
 
 
 def plan_for(request: Request, runner: Runner) -> Plan:
-    values, groups, scratch = request.values, request.groups, request.options.scratch_folder
+    values = request.values
+    groups = request.groups
+    scratch = request.options.scratch_folder
     needs = _needs(request.settings)
     if groups is not None:
         tiles = tuple((groups.tiles or {}).get(dim, 1) for dim in request.panel.series_dims)
@@ -126,7 +128,8 @@ def _run(
         caller.callback(reader.close)
     with contextlib.ExitStack() as stack:
         stack.callback(reader.close)
-        session, attempts = Session(runner, plan.storage, journal), 1
+        session = Session(runner, plan.storage, journal)
+        attempts = 1
         while True:
             source = _source(request, reader)
             try:
@@ -148,7 +151,9 @@ def _reader(request: Request, plan: Plan) -> Reader:
 
 
 def _source(request: Request, reader: Reader) -> Source:
-    values, groups, own = reader.blocks(), request.groups, request.own_confounds
+    values = reader.blocks()
+    groups = request.groups
+    own = request.own_confounds
     own = own and own._replace(shared=request.settings.design)
     source = Source(
         values, request.mask, request.scale, find_gaps=request.gap_finder, adjustment=own
@@ -158,7 +163,8 @@ def _source(request: Request, reader: Reader) -> Source:
 
 def _survey(request: Request, runner: Runner, plan: Plan) -> Survey:
     """From a read of its own, since the season decides how the next prepares each series."""
-    settings, session = request.settings, Session(runner, plan.storage, Journal())
+    settings = request.settings
+    session = Session(runner, plan.storage, Journal())
     with contextlib.closing(_reader(request, plan)) as reader:
         source = replace(_source(request, reader), labels=None, grid=None)
         return surveyed(Pool(source, session), settings.min_count, 0, INSPECTED_SERIES)
@@ -181,7 +187,8 @@ def _analyse(
     stack: contextlib.ExitStack,
 ) -> tuple[Request, Findings | dict[int, Findings] | EachFindings, tuple[Any, Layers]]:
     """Return the request with its choices made, the findings, and what makes the maps."""
-    options, chosen = request.options, request
+    options = request.options
+    chosen = request
 
     def inspect(survey: Survey) -> Settings:
         nonlocal chosen
@@ -229,7 +236,8 @@ def _long_scores(
     dates: np.ndarray,
     wanted: int | bool,
 ) -> Pool:
-    runner, scratch = session.runner, request.options.scratch_folder
+    runner = session.runner
+    scratch = request.options.scratch_folder
     scores = scores_by_slabs(request.panel.values, runner.finish, used, dates, wanted)
     settings = for_scores(request.settings)
     plan = make_plan(scores, _needs(settings), runner.resources(scratch), scratch)

@@ -60,9 +60,11 @@ def _projection(
 def analysed(blocks: Blocks, summaries: Summaries, settings: Settings) -> list[Analysis]:
     """Test each derived panel that is asked for and has data, with an even share of `alpha`."""
     blocks.announce("testing")
-    analyses, own = [], replace(settings, alpha=settings.alpha / len(settings.of))
+    analyses = []
+    own = replace(settings, alpha=settings.alpha / len(settings.of))
     for name in settings.of:
-        summary, recipe = summaries[name], Recipe.of_panel(settings, blocks.n_series, name)
+        summary = summaries[name]
+        recipe = Recipe.of_panel(settings, blocks.n_series, name)
         if DERIVED[name].is_of_pairs:
             summary, recipe = of_pairs(summary, recipe)
         if np.count_nonzero(summary.survey.observed) >= FEWEST_STEPS:
@@ -79,7 +81,8 @@ def findings_of(
     analyses: list[Analysis], summaries: Summaries, table: Table, settings: Settings
 ) -> Findings:
     """The tree and the description of the noise are those of the first derived panel."""
-    survey, first = summaries["mean"].survey, analyses[0]
+    survey = summaries["mean"].survey
+    first = analyses[0]
     edges = np.append(first.panel.steps, len(settings.clock))
     edges[0] = 0
     levels = {
@@ -105,7 +108,8 @@ def findings_of(
 
 
 def nothing_found(summaries: Summaries, settings: Settings) -> Findings:
-    survey, table = summaries["mean"].survey, no_changes(settings)
+    survey = summaries["mean"].survey
+    table = no_changes(settings)
     levels = dict.fromkeys(summaries, np.empty(0))
     segments = segments_of(summaries["mean"], settings, table, levels)
     return Findings(table, segments, survey.used, survey.infinities)

@@ -26,7 +26,8 @@ def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
 
 
 def unpack_findings(stored: dict[str, np.ndarray], settings: Settings) -> dict[int, Findings]:
-    groups, columns = {}, no_changes(settings)
+    groups = {}
+    columns = no_changes(settings)
     for record in json.loads(stored["groups"].tobytes()):
         edges, durations, levels, fitted, far, derived_levels, partners = record["segments"]
         groups[record["group"]] = Findings(

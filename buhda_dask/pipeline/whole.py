@@ -58,7 +58,8 @@ def analyse(
             return findings
         findings = analyse(scores_of(blocks, survey, settings, long_scores), for_scores(settings))
         findings.diagnostics["components"] = findings.used
-        findings.used, findings.infinities = survey.used, survey.infinities
+        findings.used = survey.used
+        findings.infinities = survey.infinities
         if settings.robust:
             recipe = Recipe.of_panel(settings, blocks.n_series)
             with_segments(findings, summaries["mean"], recipe, settings)

@@ -71,20 +71,25 @@ class TimeAxis:
     """`steps` places each step. A change at k is at `edges[k]`, between steps k - 1 and k."""
 
     def __init__(self, view: View) -> None:
-        self._labels, values = view.labels, times.comparable(view.labels)
+        self._labels = view.labels
+        values = times.comparable(view.labels)
         name = view.result.attrs["time_coordinate"]
         attrs = view.result[name].attrs
-        name, units = literal(attrs.get("long_name", name)), attrs.get("units")
+        name = literal(attrs.get("long_name", name))
+        units = attrs.get("units")
         self.title = f"{name} ({literal(units)})" if units else name
-        self._dated, self._named = values is not None and values.dtype.kind == "M", values is None
+        self._dated = values is not None and values.dtype.kind == "M"
+        self._named = values is None
         if values is None:
             steps: Any = np.arange(len(view.labels))
         elif self._dated:
             steps = mdates.date2num(values)
         elif times.is_cftime(values):
-            steps, self.title = times.decimal_years(values), "year"
+            steps = times.decimal_years(values)
+            self.title = "year"
         elif values.dtype.kind == "m":
-            steps, self.title = values / np.timedelta64(1, "s"), f"{name} (s)"
+            steps = values / np.timedelta64(1, "s")
+            self.title = f"{name} (s)"
         else:
             steps = values
         self.steps = np.asarray(steps, np.float64)
@@ -120,7 +125,8 @@ def mark_states(ax: Axes, view: View, time: TimeAxis) -> bool:
     edges = np.union1d(view.edges, view.joins)
     if (states := view.states_at(edges[:-1])) is None:
         return False
-    lefts, widths = time.edges[edges[:-1]], np.diff(time.edges[edges])
+    lefts = time.edges[edges[:-1]]
+    widths = np.diff(time.edges[edges])
     place = ax.get_xaxis_transform()
     colours = colormaps["Set3"](states % 12)
     ax.bar(lefts, 0.045, widths, 1.005, align="edge", color=colours, transform=place, clip_on=False)

@@ -59,7 +59,8 @@ def _of_chunk(
     most: int,
 ) -> Leaders:
     flat = flat_indices(part, shape)
-    means, scale = means.reshape(len(means), -1), scale.ravel()
+    means = means.reshape(len(means), -1)
+    scale = scale.ravel()
     weight = np.sqrt(lengths[1:] * lengths[:-1] / (lengths[1:] + lengths[:-1]))
     sizes = np.nan_to_num(np.abs(np.diff(means, axis=0)) * weight[:, None] / scale)
     sizes = sizes if len(sizes) else np.zeros((1, len(scale)))

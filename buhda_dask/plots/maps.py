@@ -51,17 +51,17 @@ def plot_largest_jump(view: View, ax: Axes) -> None:
 
 
 def _jump(view: View, change: int, ax: Axes | None) -> Axes:
-    result, count = view.result, view.result.sizes["change"]
+    result = view.result
+    count = view.result.sizes["change"]
     if not isinstance(change, int | np.integer) or not -count <= change < count:
         rows = f"a row of the table, from 0 to {count - 1}" if count else "unset: there is none"
         raise InputError(f"change must be {rows}, not {change!r}")
-    row, title = {view.row_dim: view.rows()[change]}, view.change_names()[change]
+    row = {view.row_dim: view.rows()[change]}
+    title = view.change_names()[change]
     if quantity := quantity_of(view, change):
-        view, result, title = (
-            quantity.view,
-            quantity.view.result,
-            title.replace("jump", "change", 1),
-        )
+        view = quantity.view
+        result = quantity.view.result
+        title = title.replace("jump", "change", 1)
     jump = result["jump"].isel(row)
     title = title[0].upper() + title[1:]
     title += f" {result[result.attrs['time_coordinate']].attrs.get('units', '')}".rstrip()
@@ -82,7 +82,8 @@ def _draw_jump(
 ) -> Axes:
     units = view.result["jump"].attrs.get("units")
     if "variable" in jump.dims or view.has_named_series:  # each may have its own units
-        jump, units = jump / view.result["scale"], "noise scales"
+        jump = jump / view.result["scale"]
+        units = "noise scales"
     jump = _thinned(jump, interest)
     sizes = np.abs(jump.values[np.isfinite(jump.values)])
     limit = float(np.quantile(sizes, 0.999 if jump.ndim > 1 else 1)) if sizes.size else 0.0
@@ -99,11 +100,13 @@ def _draw_jump(
 
 
 def _dates(view: View, ax: Axes | None) -> Axes:
-    time, n_steps = TimeAxis(view), len(view.labels)
+    time = TimeAxis(view)
+    n_steps = len(view.labels)
     found = largest(view)["position"]
     position = found.where(found >= 0, n_steps).where(is_used(view.result["status"]), -1)
     position = _thinned(position, found >= 0)
-    unused, position = position < 0, position.where(position >= 0, n_steps)
+    unused = position < 0
+    position = position.where(position >= 0, n_steps)
     known = np.unique(position.values[position.values < n_steps])
     ax = axes_or_new(ax, (7, 5.5))
     what = f"{view.result.attrs.get('selected_pick', 'largest')} {kind_of_change(view)}"

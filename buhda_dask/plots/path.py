@@ -9,7 +9,8 @@ from .common import axes_or_new
 
 
 def plot_path(view: View, ax: Axes | None) -> Axes:
-    path, chosen = path_of(view), view.result.sizes["change"]
+    path = path_of(view)
+    chosen = view.result.sizes["change"]
     ax = axes_or_new(ax, (7, 4))
     ax.plot(path.index, path["explained"], "o-", color="#0072B2", markersize=3)
     ax.axvline(chosen, color="#D55E00", lw=1, label=f"this result: {chosen}")

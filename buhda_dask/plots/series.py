@@ -31,7 +31,8 @@ def plot_series(
 ) -> list[Axes]:
     flat = chosen_series(view, count, isel)
     rows = [one_series(view, index) for index in flat]
-    names, values = view.series_names(flat), observations(view, data, flat)
+    names = view.series_names(flat)
+    values = observations(view, data, flat)
     if view.band_names:
         rows = [rows[0].of_band(k) for k in range(len(view.band_names))]
         names = [f"{band}: {names[0]}" for band in view.band_names]

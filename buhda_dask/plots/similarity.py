@@ -14,7 +14,8 @@ from .common import TimeAxis, axes_or_new, mark_states
 def plot_similarity(view: View, ax: Axes | None) -> Axes:
     if "similarity" not in view.result:
         raise InputError("only a result of segment holds its similarity, and only without by")
-    time, values = TimeAxis(view), view.result["similarity"].values
+    time = TimeAxis(view)
+    values = view.result["similarity"].values
     edges = time.edges[np.append(view.result["similarity_start"].values, len(view.labels))]
     limit = float(np.quantile(abs(values[~np.eye(len(values), dtype=bool)]), 0.99)) or 1.0
     ax = axes_or_new(ax, (7, 6))

@@ -73,7 +73,8 @@ def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
 
 
 def _counts(ax: Axes, view: View, time: TimeAxis) -> Axes:
-    table, width = table_of(view), 0.9 * np.median(np.diff(time.edges))
+    table = table_of(view)
+    width = 0.9 * np.median(np.diff(time.edges))
     at = time.steps[table["position"]]
     if view.band_dims:
         ax.bar(at, table["n_changed"], width, color="0.3", label="in any band")
@@ -112,7 +113,8 @@ def _heat_map(
     ax: Axes, view: View, time: TimeAxis, found: Leaders, values: np.ndarray | None, label: str = ""
 ) -> None:
     edges = view.edges
-    cells, lengths = found.means, np.diff(edges)[:, None] * np.isfinite(found.means)
+    cells = found.means
+    lengths = np.diff(edges)[:, None] * np.isfinite(found.means)
     centre = np.nansum(cells * lengths, axis=0) / lengths.sum(axis=0)
     if values is not None:
         edges = np.unique(np.linspace(0, len(values), _MOST_COLUMNS + 1).astype(int))
@@ -147,7 +149,8 @@ def _heat_map(
 
 def _through_ramps(view: View, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The edges and values of cells: one a segment, and one for each step of a ramp."""
-    starts, durations = view.edges[:-1], np.append(1, view.durations_by_region()[0])
+    starts = view.edges[:-1]
+    durations = np.append(1, view.durations_by_region()[0])
     segment = np.repeat(np.arange(len(starts)), durations)
     step = np.concatenate([np.arange(duration) for duration in durations])
     to_go = (1 - (step + 1) / durations[segment])[:, None]
@@ -168,9 +171,11 @@ def _intervals(view: View, time: TimeAxis) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _changes(ax: Axes, view: View, time: TimeAxis) -> None:
-    result, across = view.result, ax.get_xaxis_transform()
+    result = view.result
+    across = ax.get_xaxis_transform()
     colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
-    at, crowded = time.edges[result["position"].values], len(colours) > _CROWD
+    at = time.edges[result["position"].values]
+    crowded = len(colours) > _CROWD
     halo = [] if crowded else [patheffects.withStroke(linewidth=3.6, foreground="white")]
     style: dict[str, Any] = {"transform": across, "path_effects": halo, "zorder": 4}
     # Intervals lie in a strip above the data, and so do the lines if they are many.
@@ -199,7 +204,8 @@ def _ramps(view: View, time: TimeAxis) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def _groups(ax: Axes, view: View, time: TimeAxis) -> None:
-    result, rows = view.result, view.regions()
+    result = view.result
+    rows = view.regions()
     colours = [KIND_COLOURS[kind] for kind in result["kind"].values]
     if "position_low" in result:
         low, high = _intervals(view, time)

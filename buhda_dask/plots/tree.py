@@ -13,7 +13,8 @@ _MOST_NODES = 4000
 
 def plot_tree(view: View, ax: Axes | None) -> Axes:
     """A node stands at its split v, as high as it spans steps, joined to its two children."""
-    tree, time = tree_of(view), TimeAxis(view)
+    tree = tree_of(view)
+    time = TimeAxis(view)
     drawn = tree.iloc[np.argsort((tree["u"] - tree["w"]).to_numpy(), kind="stable")[:_MOST_NODES]]
     nodes = {(u, w): v for u, v, w in drawn[["u", "v", "w"]].to_numpy().tolist()}
 
@@ -31,9 +32,11 @@ def plot_tree(view: View, ax: Axes | None) -> Axes:
 
     # A change among empty dates belongs to the node that splits at the next date with data.
     splits = np.searchsorted(tree["v"].to_numpy(), view.result["position"].values)
-    marked, kinds = tree.iloc[np.minimum(splits, len(tree) - 1)], view.result["kind"].values
+    marked = tree.iloc[np.minimum(splits, len(tree) - 1)]
+    kinds = view.result["kind"].values
     colours = [KIND_COLOURS[kind] for kind in kinds]
-    at, heights = time.edges[marked["v"]], marked["w"] - marked["u"]
+    at = time.edges[marked["v"]]
+    heights = marked["w"] - marked["u"]
     ax.vlines(at, 1, heights, colours, lw=1.2, linestyles="dotted")
     ax.scatter(at, heights, 40, colours, zorder=3)
     ax.set_yscale("log")

@@ -26,7 +26,8 @@ def plot_watched(
     name = watch.attrs["time_coordinate"]
     panel = as_panel(data, name if name in getattr(data, "coords", ()) else None, fewest=1)
     steps = steps_among(labels_of(watch), panel.labels)
-    values, is_known = on_grid(panel.array, watch), steps >= 0
+    values = on_grid(panel.array, watch)
+    is_known = steps >= 0
     basis = calendar_of(watch).dates(times_of(watch), steps, np.empty((len(steps), 0))).basis
     rows = []
     for index, title in zip(flat, view.series_names(flat), strict=True):

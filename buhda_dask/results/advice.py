@@ -21,7 +21,8 @@ _SLOW_NOISE = 3  # the long-run ratio beyond which the noise may hold a season o
 
 def advice(request: Request, findings: Findings) -> dict[str, str]:
     """The attribute `advice`, if the user may have meant another question, or has no answer."""
-    diagnostics, changes = findings.diagnostics, findings.changes
+    diagnostics = findings.diagnostics
+    changes = findings.changes
     if of := diagnostics.get("candidate_of"):
         asked = " or ".join(request.settings.of)
         epochs = "" if request.settings.finds_epochs else f"; or {_SEGMENT}"
@@ -36,7 +37,8 @@ def advice(request: Request, findings: Findings) -> dict[str, str]:
         return {"advice": _NOT_THE_BEST} if is_weak.any() else {}
     if "candidate_position" not in diagnostics:
         return {}
-    position, options = diagnostics["candidate_position"], request.options
+    position = diagnostics["candidate_position"]
+    options = request.options
     label = spelled(request.panel.labels[position])
     where = f"position {position}" + f" ({label})" * (label != str(position))
     needed = "" if options.thresholds else f" ({-math.log10(options.alpha):.1f} is needed)"

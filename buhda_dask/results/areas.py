@@ -26,12 +26,14 @@ def areas_of(view: View, by: Any = None, every: str | None = "year") -> pd.DataF
     positions = da.asarray(position.data if view.series_dims else position.data[:, None]).rechunk(
         {0: -1}
     )
-    shape, chunks = positions.shape[1:], positions.chunks[1:]
+    shape = positions.shape[1:]
+    chunks = positions.chunks[1:]
     title, names, codes = (
         ("", np.zeros(1), np.zeros((), np.int32)) if by is None else labels_of(by, view.template)
     )
     labels = da.broadcast_to(codes, shape, chunks).rechunk(chunks).to_delayed()
-    pixels, blocks = pixels_of(view), positions.to_delayed()
+    pixels = pixels_of(view)
+    blocks = positions.to_delayed()
     axes = [view.series_dims.index(dim) for dim in pixels.plane] if pixels else []
     shared = dask.delayed(_Counter(periods[0], len(periods[1]), pixels, axes), traverse=False)
     parts = [
@@ -55,8 +57,10 @@ class _Counter:
         self, periods: np.ndarray, n_periods: int, pixels: Pixels | None, axes: list[int]
     ) -> None:
         """`periods` has each step's code, and `axes` says which series dimensions are y and x."""
-        self._periods, self._n_periods = periods, n_periods
-        self._pixels, self._axes = pixels, axes
+        self._periods = periods
+        self._n_periods = n_periods
+        self._pixels = pixels
+        self._axes = axes
         if pixels is not None:
             pixels.hectares(
                 *np.zeros((2, 1))

@@ -123,11 +123,14 @@ def assemble(
     attrs: dict[str, Any]
     variables: dict[str, xr.Variable]
     if isinstance(findings, EachFindings):
-        variables, maps, used = {}, _each_maps(request, maps), findings.used
+        variables = {}
+        maps = _each_maps(request, maps)
+        used = findings.used
         leading = dict.fromkeys((*OF_A_CHANGE, "cycle_change"), "ordinal") | _LEADING
         attrs = {"each": 1, "critical_strength": findings.model.prior.critical}
     elif isinstance(findings, dict):
-        variables, attrs = _group_variables(request, findings), {}
+        variables = _group_variables(request, findings)
+        attrs = {}
         leading = {"jump": "ordinal", "changed": "ordinal", "segment_mean": "segment"} | _LEADING
         used = sum(found.used for found in findings.values())
     else:
@@ -144,7 +147,8 @@ def assemble(
             "segment", np.append(1, findings.changes["duration"])
         )
         leading = {"jump": "change", "changed": "change", "segment_mean": "segment"} | _LEADING
-        attrs, used = findings.diagnostics | advice(request, findings), findings.used
+        attrs = findings.diagnostics | advice(request, findings)
+        used = findings.used
 
     ours = {"design", "elapsed", *variables, *maps, *leading.values(), "change", "node", "region"}
     ours |= {dim for variable in variables.values() for dim in map(str, variable.dims)}
@@ -226,7 +230,8 @@ def with_date_encoding(maps: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
 
 
 def _each_maps(request: Request, maps: dict[str, Array]) -> dict[str, Array]:
-    maps, labels = dict(maps), request.panel.labels
+    maps = dict(maps)
+    labels = request.panel.labels
     if request.settings.design is None:
         del maps["coefficient"]
     maps["time_before"] = labels_at(labels, maps.pop("before"))
@@ -265,7 +270,8 @@ def _change_variables(request: Request, changes: dict[str, np.ndarray]) -> dict[
         "time_end": labels[changes["after"] + changes["duration"] - 1],
         "kind": KINDS[changes["kind"]].astype(TEXT),
     }
-    names, bits = request.settings.of, columns.pop("of", ())
+    names = request.settings.of
+    bits = columns.pop("of", ())
     if names != ("mean",):
         shown = (" ".join(name for k, name in enumerate(names) if own >> k & 1) for own in bits)
         columns["of"] = np.array([text or "none" for text in shown], TEXT)
@@ -308,7 +314,8 @@ def _group_variables(request: Request, findings: dict[int, Findings]) -> dict[st
     variables["group_ordinal"] = xr.Variable("change", ordinals[order])
 
     starts = np.full((len(names), max(counts) + 1), len(request.panel.labels))
-    starts[:, 0], starts[codes, ordinals + 1] = 0, changes["position"]
+    starts[:, 0] = 0
+    starts[codes, ordinals + 1] = changes["position"]
     variables["segment_start"] = xr.Variable(("region", "segment"), starts)
     onsets = np.ones_like(starts)
     onsets[codes, ordinals + 1] = changes["duration"]
@@ -376,7 +383,8 @@ def coordinates_of(array: xr.DataArray, status: xr.Variable) -> dict[Hashable, x
 
 def _option_attributes(request: Request) -> dict[str, Any]:
     """Files hold neither None nor booleans: what is unset is left out."""
-    options, groups = request.options, request.groups
+    options = request.options
+    groups = request.groups
     by = groups and (
         json.dumps({str(d): n for d, n in groups.tiles.items()}) if groups.tiles else "labels"
     )

@@ -33,7 +33,8 @@ def pixels_of(view: View) -> Pixels | None:
 
 def _cells(view: View) -> xr.Dataset:
     """Return the table's columns over the rows and the series, with a variable for each band."""
-    columns, cells = columns_of(view), {}
+    columns = columns_of(view)
+    cells = {}
     if "row" in columns:
         for name in (name for name in TIMES if name in view.result):
             columns[name] = looked_up(view.result[name].values, columns["row"])
@@ -48,7 +49,9 @@ def _cells(view: View) -> xr.Dataset:
 
 def change_tables(view: View) -> Iterator[pd.DataFrame]:
     """Yield the table in parts, in the order of the series. There is at least one part."""
-    status, dims, pixels = view.result["status"], view.series_dims, pixels_of(view)
+    status = view.result["status"]
+    dims = view.series_dims
+    pixels = pixels_of(view)
     forms = np.full(max(FORMS) + 1, "", object)
     forms[list(FORMS)] = [form.name for form in FORMS.values()]
     cells = _cells(view)

@@ -49,7 +49,8 @@ def _by_row(view: View, values: np.ndarray) -> xr.Variable:
     """Lay a column of the table of changes along the rows of `jump`."""
     if not view.is_grouped:
         return xr.Variable("change", values)
-    sizes, cells = view.result.sizes, (view.regions(), view.rows())
+    sizes = view.result.sizes
+    cells = (view.regions(), view.rows())
     table = np.full((sizes["region"] + 1, sizes["ordinal"]), -1, values.dtype)
     table[cells] = values
     found: xr.Variable = xr.apply_ufunc(
@@ -95,7 +96,8 @@ def ranks_of(view: View, columns: Columns, band: Any, pick: str) -> xr.Variable:
     Over several bands, a change's size is its length in noise scales. A change that heals is passed
     over where one that lasts is stronger, however deep it is.
     """
-    position, dim = columns["position"], view.row_dim
+    position = columns["position"]
+    dim = view.row_dim
     if pick != "largest":
         return (position + 1.0 if pick == "last" else 1 / (abs(position) + 1.0)).where(
             position >= 0, 0
@@ -107,7 +109,8 @@ def ranks_of(view: View, columns: Columns, band: Any, pick: str) -> xr.Variable:
     sizes = (sizes.fillna(0).astype(float) + 1e-200).where(position >= 0, 0)
     if not view.is_each or not sizes.sizes[dim]:
         return sizes
-    heals, strength = has_form(columns, lambda form: form.heals), columns["strength"].fillna(0)
+    heals = has_form(columns, lambda form: form.heals)
+    strength = columns["strength"].fillna(0)
     lasting = strength.where((position >= 0) & ~heals, 0).max(dim)
     return sizes.where(~heals | (strength > lasting), sizes * _LEAST)
 

@@ -73,7 +73,9 @@ class Nearness(NamedTuple):
         is_changed = position >= 0
         number = np.cumsum(is_changed, dtype=np.int32).reshape(position.shape) - 1
         changes = Changes(position, before, kind, number)
-        every, earlier, later = slice(None), slice(None, -1), slice(1, None)
+        every = slice(None)
+        earlier = slice(None, -1)
+        later = slice(1, None)
         down = self.links(changes.at(every, earlier), changes.at(every, later))
         across = self.links(changes.at(every, every, earlier), changes.at(every, every, later))
         piece = np.full(position.shape, -1, np.int32)
@@ -105,9 +107,12 @@ def layers_of(view: View, band: Any) -> Columns:
     They are each pixel's largest change in each year, so patches add up as `areas` does. A watch
     gives all its alerts, and its patches may grow into the next year. `source` is each one's row.
     """
-    plane, dim = plane_for_patches(view.result["status"]), view.row_dim
-    columns, n_layers = columns_of(view), view.result.sizes[view.row_dim]
-    ranks, position = ranks_of(view, columns, band, "largest"), columns["position"]
+    plane = plane_for_patches(view.result["status"])
+    dim = view.row_dim
+    columns = columns_of(view)
+    n_layers = view.result.sizes[view.row_dim]
+    ranks = ranks_of(view, columns, band, "largest")
+    position = columns["position"]
     columns |= {
         "kind": signs_of(view, band).astype(float),
         "source": xr.Variable(dim, np.arange(n_layers, dtype=float)),
@@ -116,7 +121,8 @@ def layers_of(view: View, band: Any) -> Columns:
         codes, names = periods_of(view.template, "year") or (np.zeros(len(view.labels), int), [0])
         years = looked_up(codes, position).fillna(-1)
         ranks = ranks.where(are_best(view, ranks, years), 0)
-        columns["kind"], n_layers = columns["kind"] + 3 * years, min(n_layers, len(names))
+        columns["kind"] = columns["kind"] + 3 * years
+        n_layers = min(n_layers, len(names))
     layers = gathered(view, columns, ranks, max(n_layers, 1))
     find_steps = partial(_steps_of, labels=view.labels)
     layers["before"] = xr.apply_ufunc(
@@ -142,7 +148,8 @@ def in_large_patches(view: View, choice: Choice) -> xr.Variable:
 
     A patch that is large enough shows so within that many pixels of each of its own.
     """
-    layers, dim = layers_of(view, choice.band), view.row_dim
+    layers = layers_of(view, choice.band)
+    dim = view.row_dim
     arrays = [da.asarray(layers[name].data) for name in ("position", "before", "kind")]
     depth = (0, *(min(choice.min_pixels - 1, size) for size in arrays[0].shape[1:]))
     are_large = partial(

@@ -48,7 +48,8 @@ def fitted_signal(view: View, full: bool) -> xr.Variable:
             raise InputError("this result was made before seasons were kept: run detect again")
         if "design" not in result.variables:
             raise InputError("clipping dropped this result's design: use select(where=...) instead")
-        design, coefficient = result["design"].variable, result["coefficient"].variable
+        design = result["design"].variable
+        coefficient = result["coefficient"].variable
         product = da.tensordot(
             da.from_array(design.values, (rows, -1)),
             da.asarray(coefficient.transpose("regressor", *dims).data),
@@ -64,7 +65,8 @@ def _elapsed(view: View, steps: xr.Variable) -> xr.Variable:
 
 def _own_lines(view: View, steps: xr.Variable, full: bool) -> xr.Variable:
     view.require_whole("ordinal")
-    result, elapsed = view.result, _elapsed(view, steps)
+    result = view.result
+    elapsed = _elapsed(view, steps)
     slope = result["initial_slope"].variable
     signal = elapsed * slope + result["initial_level"].variable
     times = result["elapsed"].values
@@ -159,7 +161,9 @@ def _block_at_steps(
             return np.asarray(means[rows[:, 0]])
         return np.take_along_axis(means, rows[:, columns], axis=0)
 
-    values, moving = at(segments), np.flatnonzero(to_go.any(axis=1))
-    share, now = to_go[moving][:, columns], values[moving]
+    values = at(segments)
+    moving = np.flatnonzero(to_go.any(axis=1))
+    share = to_go[moving][:, columns]
+    now = values[moving]
     values[moving] = np.where(share > 0, now + share * (at(segments[moving] - 1) - now), now)
     return values

@@ -17,7 +17,8 @@ _PICKED = (*OF_A_CHANGE, "time_confirmed")
 
 def largest(view: View, pick: str = "largest") -> xr.Dataset:
     """Return each series' largest, first or last change, over the series."""
-    band, result = view.chosen_band(None), view.result
+    band = view.chosen_band(None)
+    result = view.result
     Choice(band=band, pick=pick).check(view.band_names)
     columns = columns_of(view)
     wanted = {name: column for name, column in columns.items() if name in (*_PICKED, "row")}
@@ -39,7 +40,8 @@ def largest_planes(view: View) -> xr.DataArray:
 
     Without a chosen band, each band's jump is a plane.
     """
-    found, (numbers, name) = largest(view), _date_numbers(view)
+    found = largest(view)
+    (numbers, name) = _date_numbers(view)
     position = found["position"]
     planes = {name: position.copy(data=labels_at(numbers, position.data))}
     for title, band in view.jump_names(" in ").items():

@@ -35,7 +35,8 @@ class _Rows(NamedTuple):
 def patches(view: View, min_pixels: int = 1, within: int | None = None) -> Any:
     """Return a GeoDataFrame with a row for each patch."""
     geopandas, shapely = (require(name, "patches") for name in ("geopandas", "shapely"))
-    maps, nearness = _maps(view), Nearness.of(view, within)
+    maps = _maps(view)
+    nearness = Nearness.of(view, within)
     pixels = Pixels(view.result["status"], view.result.attrs)
     parts = list(_all_rows(maps, pixels, min_pixels, nearness))
     sums = pd.concat([part.sums for part in parts]).reset_index()
@@ -101,7 +102,8 @@ def _described(changes: Changes, rows: xr.Dataset, top: int, pixels: Pixels) -> 
     sums = sums.assign(
         piece=changes.piece[cells], pixels=1, hectares=pixels.hectares(top + cells[1], cells[2])
     )
-    shapes, shift = defaultdict(list), rasterio.Affine.translation(0, top)
+    shapes = defaultdict(list)
+    shift = rasterio.Affine.translation(0, top)
     for piece in changes.piece:
         for shape, number in rasterio.features.shapes(piece, piece >= 0, transform=shift):
             shapes[int(number)].append(shapely.geometry.shape(shape))

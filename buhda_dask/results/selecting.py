@@ -108,7 +108,8 @@ def _with_only(view: View, is_kept: xr.Variable) -> View:
 
 def _each_with_only(view: View, is_kept: xr.Variable) -> xr.Dataset:
     """The changes that are kept move to the first rows. The whole fit is kept beside them."""
-    result, columns = view.result, columns_of(view)
+    result = view.result
+    columns = columns_of(view)
     size = result.sizes["ordinal"]
     ranks = is_kept * xr.Variable("ordinal", np.arange(size, 0, -1))
     variables = gathered(view, columns, ranks, size)

@@ -97,7 +97,8 @@ class View:
     @functools.cached_property
     def template(self) -> Panel:
         """A panel on the result's steps and grid. Only its labels mean anything."""
-        attrs, status = self.result.attrs, self.result["status"]
+        attrs = self.result.attrs
+        status = self.result["status"]
         name = attrs["time_coordinate"]
         array = status.expand_dims({self.dim: len(self.labels)})
         array = array.assign_coords({name: self.result[name].variable})
@@ -258,8 +259,10 @@ class View:
             raise InputError(f"there is no group {group!r}: choose from {listed(known)}")
         code = known.get_loc(group)
         own = self.result.isel(change=np.flatnonzero(self.regions() == code))
-        starts, inside = own["segment_start"].values[code], own["series_region"] == code
-        starts, rows = starts[starts < len(self.labels)], own["group_ordinal"].values
+        starts = own["segment_start"].values[code]
+        inside = own["series_region"] == code
+        starts = starts[starts < len(self.labels)]
+        rows = own["group_ordinal"].values
         onsets = np.append(1, self.durations_by_region()[code])[: len(starts)]
         own = own.isel(ordinal=rows, segment=slice(len(starts)))
         states = {"state": own["state"].variable[code]} if "state" in own else {}

@@ -90,10 +90,16 @@ def set_columns(times: Times, forms: np.ndarray, change: Change, out: np.ndarray
     The first is its profile, and the second the slope after it, which adds 1 in all: over the
     whole timeline if it lasts. For a seasonal form they are the profile times the two waves.
     """
-    first, form = change.start, forms[change.form]
-    time, profile, second = times.time[first:], out[0, first:], out[1, first:]
-    begun, ended = times.time_before[first], times.time[change.stop]
-    progress, height, n_during = form["progress"], form["height"], change.stop - first
+    first = change.start
+    form = forms[change.form]
+    time = times.time[first:]
+    profile = out[0, first:]
+    second = out[1, first:]
+    begun = times.time_before[first]
+    ended = times.time[change.stop]
+    progress = form["progress"]
+    height = form["height"]
+    n_during = change.stop - first
     for i in range(len(time)):
         profile[i] = 0.0 if i < n_during else height[-1]
     for k in range(1, len(height)):

@@ -54,7 +54,9 @@ def pruned(batch: Batch, question: Question, which: np.ndarray, changes: Changes
 def _prune_all(
     batch: Batch, question: Question, which: np.ndarray, changes: Changes, work: Filter, out: Pruned
 ) -> None:
-    timeline, forms, prior = question.timeline, question.forms, question.noise
+    timeline = question.timeline
+    forms = question.forms
+    prior = question.noise
     n_steps, n_design = timeline.design.shape
     n_components, n_models = prior.log_prior.shape
     room = len(changes.form)
@@ -63,9 +65,12 @@ def _prune_all(
     extra = np.empty(timeline.rows[-1] - timeline.rows[0] + 1)
     logs = np.empty((n_components + 1, n_models))
     for own in range(len(which)):
-        j, n_changes, first = which[own], 0, n_design
+        j = which[own]
+        n_changes = 0
+        first = n_design
         while n_changes < room and changes.form[n_changes, own] != NO_CHANGE:
-            change, candidate = change_at(changes, n_changes, own), candidates[n_changes]
+            change = change_at(changes, n_changes, own)
+            candidate = candidates[n_changes]
             candidate["first"] = first
             candidate["last"] = first = first + width_of(forms, change)
             candidate["cost"] = cost_of(forms, change) + question.start_costs[change.start]
@@ -80,7 +85,9 @@ def _prune_all(
 
         # The filter runs along the even grid of time, from the series' first value to its last.
         table = np.empty((len(extra), width))
-        origin, n_rows, n_values = -1, 0, 0
+        origin = -1
+        n_rows = 0
+        n_values = 0
         for t in range(n_steps):
             if batch.weights[j, t] > 0:
                 origin = origin if n_values else timeline.rows[t]
@@ -116,8 +123,10 @@ def _fit_everything(
     evidence: _Evidence, ridges: np.ndarray, ridge: np.ndarray, work: np.ndarray
 ) -> None:
     """Copy the Gram matrices to the unshrunk models, add the priors, and fit every column."""
-    gram, logs = evidence.gram, evidence.log_determinant
-    n_noises, n_design = len(logs) // 2, ridges.shape[1]
+    gram = evidence.gram
+    logs = evidence.log_determinant
+    n_noises = len(logs) // 2
+    n_design = ridges.shape[1]
     for a in range(len(gram)):
         for b in range(a, len(gram)):
             shrunk, unshrunk = gram[a, b, :n_noises], gram[a, b, n_noises:]
@@ -171,10 +180,12 @@ def _log_likelihood(evidence: _Evidence, first: int, last: int, logs: np.ndarray
     integrated out. `logs` gets a row for each component, with its log likelihood in each model. Its
     last row gets the components' averages over the models, whose sum is the result.
     """
-    gram, n_components = evidence.gram, len(evidence.log_prior)
+    gram = evidence.gram
+    n_components = len(evidence.log_prior)
     result = 0.0
     for component in range(n_components):
-        y, own = len(gram) - n_components + component, logs[component]
+        y = len(gram) - n_components + component
+        own = logs[component]
         for model in range(len(own)):
             squares = gram[y, y, model]
             if last > first:
@@ -188,7 +199,8 @@ def _log_likelihood(evidence: _Evidence, first: int, last: int, logs: np.ndarray
             own[model] = -(evidence.log_determinant[model] + fit) / 2
         log_prior = evidence.log_prior[component]
         best = _likeliest(own, log_prior)
-        largest, share = own[best] + log_prior[best], 0.0
+        largest = own[best] + log_prior[best]
+        share = 0.0
         for model in range(len(own)):
             log = own[model] + log_prior[model] - largest
             share += math.exp(log) if log > -12 else 0.0
@@ -216,11 +228,13 @@ def _eliminate(
     own: int,
 ) -> None:
     """Fill `out` for one series. No change's margin is more than that of its whole set."""
-    gram, n_components = evidence.gram, len(evidence.log_prior)
+    gram = evidence.gram
+    n_components = len(evidence.log_prior)
     y = len(gram) - n_components
     best = criterion = -np.inf
     for n_left in range(len(candidates), -1, -1):
-        weakest, costs = -1, 0.0
+        weakest = -1
+        costs = 0.0
         for k in range(len(candidates)):
             one = candidates[k]
             if one["is_in"]:

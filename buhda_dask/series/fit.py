@@ -71,7 +71,8 @@ def add_column(
 @summation
 def gain_of(fit: Fit, times: Times, forms: np.ndarray, change: Change, work: np.ndarray) -> Gain:
     """Return what `change` would gain beside the fitted columns. `work` is space for two rows."""
-    start, has_two = change.start, width_of(forms, change) == 2
+    start = change.start
+    has_two = width_of(forms, change) == 2
     set_columns(times, forms, change, work)
     size = len(times.time)
     first, second = work[0, start:size], work[1, start:size]
@@ -83,7 +84,8 @@ def gain_of(fit: Fit, times: Times, forms: np.ndarray, change: Change, work: np.
         return Gain(0.0, 0.0)
     whiten_from(fit.filter, work[0, :size], start)
     first_square = dot(first, first) + ridge_of(forms, change, 0)
-    cross, second_square = 0.0, 1.0
+    cross = 0.0
+    second_square = 1.0
     if has_two:
         whiten_from(fit.filter, work[1, :size], start)
         cross = dot(first, second)

@@ -109,7 +109,8 @@ class Fitter:
         crowd = question.room - 2 * (self.prior.max_changes >= question.room)
         answers = search(batch, question, crowd, weighs_noises)
         series.weights[:] = batch.weights.T
-        changes, forms = answers.changes, question.forms
+        changes = answers.changes
+        forms = question.forms
         strengths = strengths_of(
             answers.margins + forms["cost"][changes.form], changes.form, self.prior, self.model
         )

@@ -61,14 +61,18 @@ def _extend(
 ) -> None:
     """Changes that are not yet fitted swell the residuals. So a change is also added if it would
     be worth its cost at the most variance that noise alone is likely to have."""
-    timeline, forms, noises = question.timeline, question.forms, question.noise.noises
+    timeline = question.timeline
+    forms = question.forms
+    noises = question.noise.noises
     n_steps, n_design = timeline.design.shape
-    n_components, n_noises = batch.components.shape[1], len(noises.white)
+    n_components = batch.components.shape[1]
+    n_noises = len(noises.white)
     steps, ranks = np.empty(n_steps, np.int64), np.empty(n_steps, np.int64)
     lenience = USUAL_SAVING * question.may_recur
     products = np.empty(n_design + 2 * question.room + n_components)
     for own in range(len(which)):
-        j, size = which[own], 0
+        j = which[own]
+        size = 0
         for t in range(n_steps):
             steps[size], ranks[t] = t, size
             size += batch.weights[j, t] > 0
@@ -76,7 +80,9 @@ def _extend(
         # From here on the series has no gaps.
         times = Times(np.empty(size), np.empty(size), np.empty((2, size)), question.times.span)
         places = Places(np.empty((2, size), np.int64), np.empty(size))
-        rows, weights, cycles = np.empty(size, np.int64), np.empty(size), np.empty(size)
+        rows = np.empty(size, np.int64)
+        weights = np.empty(size)
+        cycles = np.empty(size)
         basis = np.empty((n_design + 2 * question.room + 1, size))
         residuals, filter = np.empty((n_components, size)), np.empty((7, size))
         for i in range(size):
@@ -105,7 +111,8 @@ def _extend(
             squares -= add_column(filter, basis[: column + 1], ridge, residuals, products)
 
         work = np.empty((n_components + 3, size + 1))
-        rank, costs = n_design, 0.0
+        rank = n_design
+        costs = 0.0
         for row in range(min(limits[own], max((size - n_design - 1) // 2, 1))):
             start, stop, form, recovery = change_at(changes, row, own)
             if form != NO_CHANGE:

@@ -136,7 +136,8 @@ def _with_dates(sample: Sample, model: PanelModel, prior: ChangePrior) -> PanelM
     """
     lasting = tuple(code for code in prior.forms if not FORMS[code].heals)
     prior = prior._replace(forms=lasting or prior.forms)
-    seen, cycles = sample.series.seen, model.timeline.cycles
+    seen = sample.series.seen
+    cycles = model.timeline.cycles
     for sweep in range(2):
         series = sample.cleaned(model)
         changes = Fitter(model, prior).changes_of(series).changes

@@ -19,7 +19,8 @@ _LEAST_SHIFT = 0.15  # of a seasonal change's amplitude. Evenly spread values gi
 
 def blank_maps(model: EachModel, n_series: int) -> Maps:
     """Sizes have an axis of bands before the series, however many there are."""
-    room, bands = model.prior.max_changes, (model.panel.n_bands, n_series)
+    room = model.prior.max_changes
+    bands = (model.panel.n_bands, n_series)
     maps = {
         **{
             name: np.full((room, n_series), -1, "i4") for name in ("position", "before", "duration")
@@ -116,7 +117,8 @@ def _level_signs(
     signs = np.sign(np.nan_to_num(layers["jump"]))
     if "cycle_change" not in layers:
         return signs
-    cycles, steps = model.panel.timeline.cycles, layers["cycle_change"]
+    cycles = model.panel.timeline.cycles
+    steps = layers["cycle_change"]
     mean_waves = first_harmonic(cycles).T @ weights / weights.sum(axis=0)
     shifts = np.einsum("kwbs,ws->kbs", steps, mean_waves)
     is_seasonal = np.isin(changes.form, SEASONAL_CODES)

@@ -50,7 +50,9 @@ def _find_stretches(
         for k in range(len(changes.form)):
             if changes.form[k, j] == NO_CHANGE:
                 break
-            form, start, stop = forms[changes.form[k, j]], changes.start[k, j], changes.stop[k, j]
+            form = forms[changes.form[k, j]]
+            start = changes.start[k, j]
+            stop = changes.stop[k, j]
             first, last = 0, len(log_rates)
             for row in range(len(changes.form)):
                 other = forms[changes.form[row, j]]

@@ -76,7 +76,8 @@ def form_table(prior: ChangePrior, model: PanelModel) -> np.ndarray:
         table["log_share"][code] = math.log(_share(code, prior, model) * prior.n_places)
         table["cost"][code] = _gain_of_chance(chance, _freedom_of(code, prior), model)
         if form.may_bend and prior.bends == "always":
-            table["must_bend"][code], table["bend_cost"][code] = True, 0.0
+            table["must_bend"][code] = True
+            table["bend_cost"][code] = 0.0
             continue
         if form.may_bend and prior.bends == "optional":
             table["bend_cost"][code] = bend_cost
@@ -134,7 +135,8 @@ def _gain_of_chance(chance: float, n_columns: int, model: PanelModel) -> float:
 
 def _log_chi_square_tail(squares: np.ndarray, freedom: float) -> np.ndarray:
     """Far out, where the tail itself would round to 0, its leading term serves."""
-    half, shape = np.maximum(squares, 1e-9) / 2, freedom / 2
+    half = np.maximum(squares, 1e-9) / 2
+    shape = freedom / 2
     far = (shape - 1) * np.log(half) - half - math.lgamma(shape)
     tail = chdtrc(freedom, 2 * half)
     return np.where(tail > 1e-290, np.log(np.maximum(tail, 1e-300)), far)

@@ -82,7 +82,8 @@ def best_change(context: Context) -> Proposal:
 
     Each form starts from the outlines that suit it. Only those that promise are moved.
     """
-    fit, forms = context.fit, context.forms
+    fit = context.fit
+    forms = context.forms
     sums = context.work[2:]
     lasting = _lasting_outline(context)
     passing = _passing_outline(context, sums)
@@ -90,7 +91,8 @@ def best_change(context: Context) -> Proposal:
     clearest = max(lasting.square, passing.square, seasonal.square)
     variance = min(fit.squares / fit.freedom, MOST_VARIANCE)
     nothing = Proposal(Change(0, 0, NO_CHANGE, 0.0), -np.inf, 0.0)
-    best, largest = nothing, 0.0
+    best = nothing
+    largest = 0.0
     for form in range(len(forms)):
         least = PROMISE * max(clearest, 2 * forms[form]["cost"] * variance)
         is_seasonal = forms[form]["is_seasonal"]
@@ -124,7 +126,8 @@ def _lasting_outline(context: Context) -> Outline:
     total = 0.0
     for i in range(size - 1, -1, -1):
         total += fit.filter[0, i] ** 2
-        information[i], squares[i] = total, 0.0
+        information[i] = total
+        squares[i] = 0.0
     for row in range(len(fit.basis)):
         total = 0.0
         for i in range(size - 1, -1, -1):
@@ -231,7 +234,8 @@ def _tried(context: Context, change: Change, best: Proposal) -> Proposal:
     fit, times, forms, places, work = context
     if forms[change.form]["must_bend"]:
         change = Change(change.start, change.stop, change.form, np.inf)
-    size, duration = len(times.time), change.stop - change.start + 1
+    size = len(times.time)
+    duration = change.stop - change.start + 1
     if not (
         0 <= change.start < size
         and forms[change.form]["shortest"] <= duration <= _longest(context, change.form)

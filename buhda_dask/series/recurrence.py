@@ -43,13 +43,17 @@ def log_prior_odds(candidates: np.ndarray, without: int) -> float:
     They are the `candidates` that are in, but for the one whose index is `without`.
     """
     odds = span = log_lengths = 0.0
-    count, previous = 0, -1
+    count = 0
+    previous = -1
     for k in range(len(candidates)):
         one = candidates[k]
         if not one["is_in"] or k == without:
             continue
         # Go back through the earlier levels, and count the changes of this form on the way.
-        alike, gap, variance, density = 0, one["size"], one["variance"], 0.0
+        alike = 0
+        gap = one["size"]
+        variance = one["variance"]
+        density = 0.0
         for other in range(k - 1, -1, -1):
             if candidates[other]["is_in"] and other != without:
                 alike += candidates[other]["form"] == one["form"]
@@ -66,11 +70,13 @@ def log_prior_odds(candidates: np.ndarray, without: int) -> float:
             length = max(one["middle"] - candidates[previous]["middle"], 0.5)
             span += length
             log_lengths += math.log(length)
-        count, previous = count + 1, k
+        count = count + 1
+        previous = k
     if count < 3:
         return odds
     # Given their sum, gamma durations have a Dirichlet law, which is flat for a shape of 1.
-    n_lengths, total = count - 1, 0.0
+    n_lengths = count - 1
+    total = 0.0
     for shape in _EVENNESS:
         log = (
             math.lgamma(shape * n_lengths) - n_lengths * math.lgamma(shape) - math.lgamma(n_lengths)

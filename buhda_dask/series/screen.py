@@ -60,7 +60,8 @@ def _stretches(
     model: PanelModel, carriers: np.ndarray, first: np.ndarray, last: np.ndarray, limits: np.ndarray
 ) -> Stretches:
     """Lower each limit to the share of its stretch that the design leaves in a usual series."""
-    design, weights = model.timeline.design, 1 / model.timeline.variance
+    design = model.timeline.design
+    weights = 1 / model.timeline.variance
     factor = np.linalg.cholesky(design.T * weights @ design + np.diag(model.ridge + 1e-9))
     basis = np.linalg.solve(factor, design.T * weights)
 
@@ -103,12 +104,16 @@ def _raise_excess(
     carriers = stretches.carriers
     totals, sums = work[0], work[1:]
     for t in range(n_steps):
-        before, after, own = totals[t], totals[t + 1], weights[t]
+        before = totals[t]
+        after = totals[t + 1]
+        own = weights[t]
         for j in range(n_series):
             after[j] = before[j] + own[j] * variance[j]
         for row in range(len(sums)):
             carrier = carriers[row // n_components, t]
-            before, after, values = sums[row, t], sums[row, t + 1], residuals[row % n_components, t]
+            before = sums[row, t]
+            after = sums[row, t + 1]
+            values = residuals[row % n_components, t]
             for j in range(n_series):
                 after[j] = before[j] + carrier * own[j] * values[j]
     squares = np.empty(n_series, np.float32)

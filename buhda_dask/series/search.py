@@ -40,7 +40,8 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
         crowd: The number of proposals from which a series may have more than there is room for.
         weighs_noises: Whether a series in which no change is proposed gets its likelihoods too.
     """
-    n_series, log_prior = len(batch.weights), question.noise.log_prior
+    n_series = len(batch.weights)
+    log_prior = question.noise.log_prior
     out = Answers(
         changes=Changes.none(question.room, n_series),
         margins=np.zeros((question.room, n_series)),
@@ -57,7 +58,8 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
         before = out.changes.take(which)
         changes, had_outliers = working.proposed(which, before, replaces=turn > 0)
         is_new = changes.differ_from(before) | (had_outliers if turn else weighs_noises)
-        which, changes = which[is_new], changes.take(np.flatnonzero(is_new))
+        which = which[is_new]
+        changes = changes.take(np.flatnonzero(is_new))
         if not len(which):
             break
         found = pruned(batch, question, which, changes)
@@ -70,7 +72,8 @@ def search(batch: Batch, question: Question, crowd: int, weighs_noises: bool = F
         out.crowding[which[is_crowd]] = found.variance_left[is_crowd]
         if not turn:
             out.log_likelihoods[..., which] = found.best_by_model
-        logs, own = found.log_likelihoods, np.arange(len(which))
+        logs = found.log_likelihoods
+        own = np.arange(len(which))
         likeliest = np.argmax(logs + log_prior[0][:, None], axis=0)
         out.is_unshrunk[which] = likeliest >= len(question.noise.noises.white)
         is_other = logs[likeliest, own] >= logs[working.models[which], own] + OTHER_NOISE
@@ -98,7 +101,8 @@ class _Working:
 
         If outliers explain a change, it is dropped, they are weighed down, and the search goes on.
         """
-        weights, question = self._batch.weights, self._question
+        weights = self._batch.weights
+        question = self._question
         changes = self._improved(which, changes, replaces)
         had_outliers = np.zeros(len(which), bool)
         own = np.flatnonzero(changes.counts)
@@ -110,7 +114,8 @@ class _Working:
             if not is_weak.any():
                 break
             weakest = stretches.strength.argmin(axis=0)[is_weak]
-            own, steps = own[is_weak], np.arange(weights.shape[1])
+            own = own[is_weak]
+            steps = np.arange(weights.shape[1])
             first, last = (ends[weakest, is_weak][:, None] for ends in stretches[1:])
             weights[which[own]] *= np.where((first <= steps) & (steps < last), _OUTLIER_WEIGHT, 1)
             others = changes.take(own).without(np.arange(question.room)[:, None] == weakest)

@@ -41,7 +41,8 @@ def sizes_of(
     )
     ridges = np.where(is_free[:, None], timeline.free_ridge, model.ridge)
     design = np.array(timeline.design.T, order="C")
-    times, forms = times_of(timeline), form_shapes()
+    times = times_of(timeline)
+    forms = form_shapes()
     forms["must_bend"] = must_bend
     _fit_all(series.values, series.weights, changes, ridges, design, times, forms, out)
     return out

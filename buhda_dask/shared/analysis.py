@@ -31,7 +31,9 @@ class PanelFit(NamedTuple):
 
 
 def changes_of(panel: Panel, tree: Tree, project: Project) -> PanelFit:
-    settings, summary, n_dates = panel.settings, panel.summary, len(panel.steps)
+    settings = panel.settings
+    summary = panel.summary
+    n_dates = len(panel.steps)
     n_tests = 1 if panel.n_series == 1 else 2 * panel.n_series  # half of `alpha` is for the sums
     log_odds = np.zeros(n_dates)
     log_odds[panel.fixed[1:-1]] = -np.inf
@@ -83,15 +85,14 @@ def _of_leaders(panel: Panel, found: PanelFit, question: FitOptions) -> list[Det
 
     Beside those, leaders that fall a little short can still tell two neighbouring dates apart.
     """
-    leaders, scales, may_halve = (
-        panel.summary.leaders,
-        panel.leaders_scales,
-        _merit_long_search(panel, found),
-    )
+    leaders = panel.summary.leaders
+    scales = panel.leaders_scales
+    may_halve = _merit_long_search(panel, found)
 
     def fitted(is_chosen: np.ndarray, question: FitOptions) -> list[Detection]:
         own = np.flatnonzero(is_chosen)
-        values, given = leaders.values[panel.steps][:, own], None if scales is None else scales[own]
+        values = leaders.values[panel.steps][:, own]
+        given = None if scales is None else scales[own]
         detections = detections_of(values, question, given, may_halve[own])
         return [one._replace(series=int(own[one.series])) for one in detections]
 

@@ -129,7 +129,8 @@ def _two_lines(detection: Detection, stretch: slice) -> np.ndarray:
     """Return what two lines explain between its neighbours, if they part at each date."""
     around = slice(detection.previous, detection.following)
     time = np.arange(around.start, around.stop) - detection.start
-    weights, values = detection.weights[around], detection.values[around]
+    weights = detection.weights[around]
+    values = detection.values[around]
     terms = weights * np.array([time**0, time, time**2, values, values * time])
     before = np.pad(terms.cumsum(axis=1), ((0, 0), (1, 0)))
     splits = (np.arange(stretch.start, stretch.stop) - around.start).clip(0, len(time))
@@ -153,7 +154,8 @@ def _profile_losses(
 
     def products(rows: np.ndarray, power: int = 1) -> np.ndarray:
         """Multiply (detection, date) rows into a power of each place's profile."""
-        within, beyond = rows[:, stretch], rows[:, stretch.stop :].sum(axis=1, keepdims=True)
+        within = rows[:, stretch]
+        beyond = rows[:, stretch.stop :].sum(axis=1, keepdims=True)
         of_jumps = within[:, ::-1].cumsum(axis=1)[:, ::-1]
         return np.asarray(np.hstack([of_jumps, within @ ramps.T**power]) + beyond)
 
@@ -180,7 +182,8 @@ def _profile_losses(
 
 def _gain_between(detection: Detection, first: int, last: int) -> float:
     """Return what a step at the detection gains, if the series may change at both those dates."""
-    middle, weights = detection.middle, detection.weights
+    middle = detection.middle
+    weights = detection.weights
     a, b = weights[first:middle].sum(), weights[middle:last].sum()
     left = detection.values[first:middle] @ weights[first:middle]
     right = detection.values[middle:last] @ weights[middle:last]

@@ -39,7 +39,8 @@ class Dense:
 
     def __init__(self, panel: Panel) -> None:
         self._panel = panel
-        n_rows, settings = len(panel.pooled.steps), panel.settings
+        n_rows = len(panel.pooled.steps)
+        settings = panel.settings
         self._n_end = _END * (panel.recipe.clips and not panel.is_binned and n_rows >= 12)
         inner = slice(self._n_end, n_rows - self._n_end)
         self._pooled = panel.pooled.during(inner)
@@ -59,7 +60,8 @@ class Dense:
         return np.asarray(self._starts.searchsorted(dates).clip(0, len(self._starts) - 1))
 
     def _tested(self, tree: Tree) -> SpectralFit:
-        triples, cost = self._rows(tree.triples), self._cost
+        triples = self._rows(tree.triples)
+        cost = self._cost
         inner = tree._replace(triples=triples[(np.diff(triples) > 0).all(axis=1)])
         fixed = np.unique(self._rows(np.append(self._panel.fixed, self._turnovers)))
         min_size = 1 if self._panel.is_binned else self._panel.settings.min_size
@@ -143,7 +145,9 @@ class Dense:
         self, fit: SpectralFit, passes: np.ndarray, project: Project
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the (date, step) contrasts and projections, and the prior of their noise."""
-        panel, spectra, values = self._panel, self.spectra, self._pooled.values
+        panel = self._panel
+        spectra = self.spectra
+        values = self._pooled.values
         contrasts, noise = (part[:, passes] for part in spectra.in_time(fit))
         projections = values @ (values.T @ contrasts) - noise
         # A direction that is rougher than the others is a factor, which may have its own noise.
@@ -206,8 +210,10 @@ class Dense:
         rows = np.unique(self._rows(np.concatenate([[], *cuts]).astype(int)))
         rows = rows[(rows > 0) & (rows < len(self._pooled.steps))][: len(self._pooled.steps) // 2]
 
-        pooled, edges = self._panel.pooled, np.append(0, rows + self._n_end)
-        lengths, weights = np.diff(edges, append=len(pooled.steps)), pooled.weights[:, None]
+        pooled = self._panel.pooled
+        edges = np.append(0, rows + self._n_end)
+        lengths = np.diff(edges, append=len(pooled.steps))
+        weights = pooled.weights[:, None]
         means = np.add.reduceat(pooled.values * weights, edges) / np.add.reduceat(weights, edges)
         own = np.square(pooled.values - means.repeat(lengths, axis=0)).sum(axis=1) * pooled.shares
         variances = date_variances(own, pooled.shares * self._panel.n_series, np.zeros(len(own)))

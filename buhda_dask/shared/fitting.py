@@ -55,7 +55,8 @@ def detections_of(
         given: Their noise scales, if those are known.
         may_halve: Marks the series that are worth a long search, if they have many changes.
     """
-    every, halves = np.arange(values.shape[1]), np.broadcast_to(may_halve, values.shape[1])
+    every = np.arange(values.shape[1])
+    halves = np.broadcast_to(may_halve, values.shape[1])
     if not len(every):
         return []
     with_values = np.flatnonzero(np.isfinite(values).any(axis=1))
@@ -121,7 +122,9 @@ def prepared(
 
     A series either drifts as the panel does or, if unshrunk, has a free slope and a free curve.
     """
-    settings, timeline, tails = question.settings, question.timeline, question.tails
+    settings = question.settings
+    timeline = question.timeline
+    tails = question.tails
     raw = centred(values, 1)
     rough = roughness_about_design(raw, timeline._replace(variance=np.ones(len(values))))
     departures = rough.departures[0] / rough.scale[0]
@@ -189,8 +192,10 @@ def described(
         must_bend=question.settings.has_slopes,
     )
     design = model.timeline.design[:, LINE:] @ sizes.design[0, LINE:]
-    values, weights = (series.values[0] - design).T.copy(), series.weights.T.astype(float)
-    residuals, n_dates = np.nan_to_num(sizes.residuals[0].T).astype(float), len(design)
+    values = (series.values[0] - design).T.copy()
+    weights = series.weights.T.astype(float)
+    residuals = np.nan_to_num(sizes.residuals[0].T).astype(float)
+    n_dates = len(design)
     strengths = changes.strength - question.log_odds[changes.start] / math.log(10)
     out = []
     for j, count in enumerate(changes.counts):

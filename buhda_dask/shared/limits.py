@@ -81,7 +81,9 @@ def _ramp_bound(detection: Detection) -> float:
     gap = int(np.count_nonzero((detection.start <= seen) & (seen < detection.stop)))
     if gap < 2 * BRIEF:
         return math.inf
-    sums, least, side = np.append(0, detection.residuals[seen].cumsum()), math.inf, 1
+    sums = np.append(0, detection.residuals[seen].cumsum())
+    least = math.inf
+    side = 1
     while side == 1 or side <= len(seen) // 8:
         means = (sums[side:] - sums[:-side]) / side
         least = min(least, float(np.mean((means[gap + side :] - means[: -gap - side]) ** 2)))
@@ -125,7 +127,8 @@ def _tail_bounds(detections: list[Detection], series: _Series, tails: np.ndarray
     first, middle, last, following = np.array(
         [(s.previous, s.middle, min(s.following, s.recovery_end), s.following) for s in detections]
     ).T
-    n_dates, limits = residuals.shape[1], 1.5 * np.maximum(abs(sizes), 2)[:, None]
+    n_dates = residuals.shape[1]
+    limits = 1.5 * np.maximum(abs(sizes), 2)[:, None]
 
     def count_and_mean(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = series.window(counts, start, stop)

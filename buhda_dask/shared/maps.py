@@ -62,14 +62,16 @@ def _derived_changed(
     name: str, series: Centred, segments: Segments, recipe: Recipe, settings: Settings
 ) -> np.ndarray:
     """Mark the (change, series) in which any of a series' features took part."""
-    of, levels = DERIVED[name], segments.derived_levels[name]
+    of = DERIVED[name]
+    levels = segments.derived_levels[name]
     features = of.of_tile(series, recipe.timeline).reshape(recipe.n_steps, -1)
     if of.is_of_pairs:
         return took_part(features, segments.edges, segments.partners, levels)
     values = empty(features.shape, float)
     values[:] = features
     seen = _counted(np.isfinite(features), segments)
-    ones, shape = np.ones(values.shape[1]), (len(levels), series.seen.shape[1], of.n_features)
+    ones = np.ones(values.shape[1])
+    shape = (len(levels), series.seen.shape[1], of.n_features)
     changed = _of_segments(values, seen, ones, 1e-12, segments._replace(levels=levels), settings)
     return np.asarray(changed["changed"].reshape(shape).any(axis=2))
 
@@ -150,7 +152,8 @@ def _of_segments(
     lines = _Lines(*empty((5, len(middles), values.shape[1]), float))
     moments = np.zeros((2, values.shape[1]))
     _fit_lines(values, seen, time, segments.edges, settings.has_slopes, 1 / scale, lines, moments)
-    level, slope = lines.level, lines.slope
+    level = lines.level
+    slope = lines.slope
     out = {"jump": level[1:] - level[:-1], "segment_mean": level}
     errors = 1 / lines.counts[1:] + 1 / lines.counts[:-1]
     freedom = np.maximum(lines.counts.sum(axis=0) - len(middles) * (1 + settings.has_slopes), 1)
@@ -206,11 +209,13 @@ def _design_fit(
     By Frisch, Waugh and Lovell, the lines are fitted first, and their part is then taken from the
     design's normal equations.
     """
-    design, lengths = settings.design, np.diff(edges)
+    design = settings.design
+    lengths = np.diff(edges)
     assert design is not None
     time = settings.clock - (np.add.reduceat(settings.clock, edges[:-1]) / lengths).repeat(lengths)
     lines = _Lines(*empty((5, len(lengths), values.shape[1]), float))
-    moments, left = np.zeros((2, values.shape[1])), empty(values.shape, np.float32)
+    moments = np.zeros((2, values.shape[1]))
+    left = empty(values.shape, np.float32)
     _fit_lines(values, seen, time, edges, settings.has_slopes, 1 / unit, lines, moments)
     _residuals(values, seen, time, edges, 1 / unit, lines, left)
     design = design - (np.add.reduceat(design, edges[:-1]) / lengths[:, None]).repeat(
@@ -219,7 +224,8 @@ def _design_fit(
     weights = empty(values.shape, np.float32)
     weights[:] = seen
     equations = normal_equations(design, left[None], weights)
-    pairs, (first, second) = equations.moments, np.triu_indices(design.shape[1])
+    pairs = equations.moments
+    (first, second) = np.triu_indices(design.shape[1])
     for k, (start, stop) in enumerate(pairwise(edges)):
         columns = design[start:stop].T.astype(np.float32)
         sums = product(columns, weights[start:stop])
@@ -252,8 +258,11 @@ def _fit_lines(
     n_series = values.shape[1]
     last = np.empty(n_series)
     for k in range(len(edges) - 1):
-        counts, level, slope = out.counts[k], out.level[k], out.slope[k]
-        centre, spread = out.centre[k], out.spread[k]
+        counts = out.counts[k]
+        level = out.level[k]
+        slope = out.slope[k]
+        centre = out.centre[k]
+        spread = out.spread[k]
         for j in range(n_series):
             counts[j] = level[j] = slope[j] = centre[j] = spread[j] = last[j] = 0.0
         for t in range(edges[k], edges[k + 1]):
@@ -296,7 +305,8 @@ def _residuals(
     out: np.ndarray,
 ) -> None:
     for k in range(len(edges) - 1):
-        level, slope = lines.level[k], lines.slope[k]
+        level = lines.level[k]
+        slope = lines.slope[k]
         for t in range(edges[k], edges[k + 1]):
             for j in range(values.shape[1]):
                 residual = (values[t, j] - level[j] - slope[j] * time[t]) * inverse[j]

@@ -35,12 +35,10 @@ class Panel:
         values, seen = np.zeros((2, recipe.n_steps, 1))
         if len(summary.leaders.indices):  # the products of many pairs have none
             series = centred(summary.leaders.values, 1)
-            values, seen = (
-                residuals_of(
-                    series, recipe.timeline, recipe.has_slopes, recipe.limit, self.leaders_scales
-                ).values,
-                series.seen,
-            )
+            values = residuals_of(
+                series, recipe.timeline, recipe.has_slopes, recipe.limit, self.leaders_scales
+            ).values
+            seen = series.seen
         self._leading = Cusums(values[steps], seen[steps].astype(float))
         self._pooling = Cusums(self.pooled.values, self.pooled.weights[:, None])
         singles = np.arange(len(self.pooled.steps) - 1)[:, None] + np.arange(3)

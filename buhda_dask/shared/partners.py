@@ -23,11 +23,13 @@ def leading_scores_of(
         steps = np.flatnonzero(summary.survey.observed)
         roots = summary.products.root(bins, np.flatnonzero(binned(summary.survey.observed, bins)))
     else:
-        steps, roots = np.arange(edges[-1]), np.nan_to_num(summary.products.columns).astype(float)
+        steps = np.arange(edges[-1])
+        roots = np.nan_to_num(summary.products.columns).astype(float)
     partners = []
     for start, middle, stop in zip(edges, edges[1:], edges[2:], strict=False):
         rows = np.flatnonzero((start <= steps) & (steps < stop))
-        is_after, own = steps[rows] >= middle, roots[rows]
+        is_after = steps[rows] >= middle
+        own = roots[rows]
         contrast = np.where(is_after, 1 / max(is_after.sum(), 1), -1 / max((~is_after).sum(), 1))
         partner = np.cos(np.arange(len(rows)))
         for _ in range(_ITERATIONS):
@@ -43,12 +45,15 @@ def took_part(
     features: np.ndarray, edges: np.ndarray, partners: tuple[np.ndarray, ...], levels: np.ndarray
 ) -> np.ndarray:
     """Return the (change, series) mask for a block's (step, series) features, with NaN in gaps."""
-    seen, values = np.isfinite(features), np.nan_to_num(features).astype(float)
+    seen = np.isfinite(features)
+    values = np.nan_to_num(features).astype(float)
     values /= np.sqrt(np.square(values).sum(axis=0) / seen.sum(axis=0).clip(1)).clip(1e-30)
     out = np.zeros((len(partners), values.shape[1]), bool)
     for k, (partner, combination) in enumerate(partners):
-        window, split = slice(edges[k], edges[k + 2]), edges[k + 1] - edges[k]
-        own, counted = values[window], seen[window] & (partner != 0)[:, None]
+        window = slice(edges[k], edges[k + 2])
+        split = edges[k + 1] - edges[k]
+        own = values[window]
+        counted = seen[window] & (partner != 0)[:, None]
         others = partner[:, None] - own * (combination @ own)
         sides = zip(np.split(own * others, [split]), np.split(counted, [split]), strict=True)
         (before, one), (after, other) = (_mean_and_error(*side) for side in sides)

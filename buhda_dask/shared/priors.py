@@ -41,7 +41,8 @@ def noise_prior_given(spectrum: np.ndarray, freedom: float, least: float) -> np.
         freedom: The effective number of series.
         least: That probability, where there is no excess.
     """
-    noises, n_dates = all_noises(len(spectrum)), len(spectrum)
+    noises = all_noises(len(spectrum))
+    n_dates = len(spectrum)
     ratios = spectrum[1:] / noises.spectra(np.pi * np.arange(1, n_dates) / n_dates)
     divergence = (n_dates - 1) / 2 * (np.log(ratios.mean(axis=1)) - np.log(ratios).mean(axis=1))
     is_white = noises.innovation == 0

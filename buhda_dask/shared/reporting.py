@@ -40,7 +40,8 @@ def _ratios(panel: Panel, found: PanelFit, triples: np.ndarray) -> np.ndarray:
 
 def reported(panel: Panel, found: PanelFit, tree: Tree, number: int | None) -> list[PanelChange]:
     """Return the significant changes, or those over given thresholds, or the best `number`."""
-    settings, fixed = panel.settings, panel.fixed
+    settings = panel.settings
+    fixed = panel.fixed
 
     def ratios(triples: np.ndarray) -> np.ndarray:
         return _ratios(panel, found, triples)
@@ -58,7 +59,8 @@ def reported(panel: Panel, found: PanelFit, tree: Tree, number: int | None) -> l
     kept = np.union1d(
         fixed, [end for change in changes for end in (change.start, change.stop)]
     ).astype(int)
-    edges, missing = kept, number - len(changes)
+    edges = kept
+    missing = number - len(changes)
     while len(edges) - len(kept) < missing:
         splits, _ = best_splits(edges, ratios, settings.min_size)
         splits = splits[[not any(c.start <= v <= c.stop for c in changes) for v in splits]]
@@ -77,7 +79,8 @@ def at_dates(panel: Panel, found: PanelFit, dates: np.ndarray, blur: int = 0) ->
     Any other has the strength of the best detection beside it, which falls short, or else 0. `blur`
     is the number of dates by which the panel's features may misplace a change.
     """
-    reach, critical = panel.settings.min_size + blur, -math.log10(panel.settings.alpha)
+    reach = panel.settings.min_size + blur
+    critical = -math.log10(panel.settings.alpha)
     changes = [PanelChange(date, date, date, date, 0.0, False, False) for date in dates.tolist()]
     for detection in found.detections * bool(changes):
         k = int(abs(dates - detection.middle).argmin())

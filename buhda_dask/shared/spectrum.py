@@ -63,7 +63,8 @@ class Spectra:
         self._design = orth(self._cosines(design), rcond=1e-6)
         time = np.linspace(-1, 1, n_dates)[:, None]
         self._drifts = self._cosines(time ** [1, 2])
-        self._basic, self._least = _basic_spectra(n_dates), least
+        self._basic = _basic_spectra(n_dates)
+        self._least = least
         self._fits: dict[bytes, SpectralFit] = {}
         self.cusums = Cusums(pooled.values, pooled.weights[:, None])
         power = np.square(self._values).sum(axis=1) + 1e-300
@@ -149,7 +150,8 @@ class Spectra:
             norms = np.linalg.norm(shapes, axis=0)
             spectrum = (nnls(shapes / norms, power / left, maxiter=300)[0] / norms) @ basic
             spectrum = np.maximum(spectrum, max(1e-6 * self.usual_energy, self._least))
-        products, n_steps = products[n_fixed:], steps.shape[1]
+        products = products[n_fixed:]
+        n_steps = steps.shape[1]
         powers = np.linalg.eigvalsh(products @ products.T)
         # Only what stands out of the Marchenko-Pastur law is fitted, and pays Akaike's price.
         spikes = powers[powers > 0.9 * (1 + math.sqrt(n_steps / self.freedom)) ** 2]

@@ -24,7 +24,8 @@ def weakest_of_their_runs(scores: np.ndarray, failing: np.ndarray) -> np.ndarray
     left_first = ~_weaker(scores[1:], scores[:-1])
     ties = left_first & ~_weaker(scores[:-1], scores[1:])
     left_first[ties] = np.flatnonzero(ties) % 2 == 0  # or a flat run would go one a round
-    rivals, waits = failing[:-1] & failing[1:], np.zeros(len(scores), bool)
+    rivals = failing[:-1] & failing[1:]
+    waits = np.zeros(len(scores), bool)
     waits[:-1] = rivals & ~left_first
     waits[1:] |= rivals & left_first
     return np.flatnonzero(failing & ~waits)
@@ -39,7 +40,8 @@ def prune(
     edges are, and not on how many there are.
     """
     while len(edges) > len(fixed):
-        scores, stays = score(edges), is_among(edges, fixed)
+        scores = score(edges)
+        stays = is_among(edges, fixed)
         short = edges[1:] - edges[:-1] < min_size
         failing = ((scores < critical) | short[:-1] | short[1:]) & ~stays[1:-1]
         if not failing.any():
@@ -99,7 +101,8 @@ def packed(edges: np.ndarray, number: int, min_size: int, fixed: np.ndarray) -> 
     missing = number - (len(edges) - len(fixed))
     for k, run in enumerate(runs):
         while missing > 0 and len(run) * min_size <= run[-1] - run[0]:
-            longest, missing = int(np.diff(run).argmax()), missing - 1
+            longest = int(np.diff(run).argmax())
+            missing = missing - 1
             run = np.insert(run, longest + 1, (run[longest] + run[longest + 1]) // 2)
         least = np.arange(len(run)) * min_size
         slack = np.maximum.accumulate(

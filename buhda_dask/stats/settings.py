@@ -43,6 +43,7 @@ class Settings:
     @property
     def min_count(self) -> int:
         """The fewest values with which a series is used."""
-        n_steps, fitted = len(self.clock), 0 if self.design is None else self.design.shape[1]
+        n_steps = len(self.clock)
+        fitted = 0 if self.design is None else self.design.shape[1]
         enough = min(10, max(n_steps // 2, 4)) if self.robust else 4
         return min(enough + 2 * fitted, n_steps)

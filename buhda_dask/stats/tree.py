@@ -29,7 +29,8 @@ class _Layer:
     def __init__(self, n_steps: int, measure: Measure, norm: str) -> None:
         self.edges = np.arange(n_steps + 1)
         self.split = np.zeros(n_steps + 1, np.int64)  # of the node that starts here; 0 for a leaf
-        self.measure, self.columns = measure, NORM_COLUMNS[norm]
+        self.measure = measure
+        self.columns = NORM_COLUMNS[norm]
         self.triples = np.zeros((n_steps, 3), np.int64)  # by v
         self.statistics = np.zeros((n_steps, 2))
 
@@ -86,7 +87,8 @@ def _adjust(layer: _Layer, n_series: int, merge_follows: bool) -> None:
     nodes = np.flatnonzero(layer.split[edges[:-1]])
     inner = (nodes > 0) & (nodes < len(layer) - 1)
     own = triples_of(edges[nodes], layer.split[edges[nodes]], edges[nodes + 1])
-    k, (start, split, stop) = nodes[inner], own[inner].T
+    k = nodes[inner]
+    (start, split, stop) = own[inner].T
     left, right = triples_of(edges[k - 1], start, split), triples_of(split, stop, edges[k + 2])
     statistics = layer.measure(
         np.concatenate([own, left, right]), neighbours(edges) if merge_follows else None

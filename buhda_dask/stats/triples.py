@@ -17,7 +17,9 @@ Measure = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 def triples_of(u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
     triples = np.empty((len(v), 3), np.int64)
-    triples[:, 0], triples[:, 1], triples[:, 2] = u, v, w
+    triples[:, 0] = u
+    triples[:, 1] = v
+    triples[:, 2] = w
     return triples
 
 
@@ -28,14 +30,18 @@ def neighbours(edges: np.ndarray) -> np.ndarray:
 
 def with_ends(changes: np.ndarray, n_steps: int) -> np.ndarray:
     edges = np.empty(len(changes) + 2, np.int64)
-    edges[0], edges[1:-1], edges[-1] = 0, changes, n_steps
+    edges[0] = 0
+    edges[1:-1] = changes
+    edges[-1] = n_steps
     return edges
 
 
 def nearby(edges: np.ndarray) -> np.ndarray:
     """The triples that pruning needs once an edge loses a neighbour on one side or both."""
     padded = np.concatenate([edges[:1], edges, edges[-1:]])
-    v, left, right = edges[1:-1], padded[:-4], padded[4:]
+    v = edges[1:-1]
+    left = padded[:-4]
+    right = padded[4:]
     return np.concatenate(
         [
             triples_of(left, v, edges[2:]),

@@ -36,7 +36,8 @@ def coverage_changes(absent: np.ndarray, n_series: int) -> np.ndarray:
     if len(absent) < 2 * _LASTING:
         return np.empty(0, np.int64)
     windows = sliding_window_view(absent, _LASTING)
-    lows, highs = windows.min(axis=1), windows.max(axis=1)
+    lows = windows.min(axis=1)
+    highs = windows.max(axis=1)
     moves = np.maximum(lows[_LASTING:] - highs[:-_LASTING], lows[:-_LASTING] - highs[_LASTING:])
     is_sharp = 2 * moves > abs(absent[2 * _LASTING - 1 :] - absent[: 1 - 2 * _LASTING])
     dates = np.flatnonzero(is_sharp & (moves > _LEAST_SHARE * n_series))

@@ -80,7 +80,9 @@ def summarise(block: Block, recipe: Recipe) -> Summary:
     n_steps, width = raw.values.shape
     n_wanted = width if raw.mask is None else int(np.count_nonzero(raw.mask))
     products, withheld = (Accumulator(n_steps, n_wanted, recipe.bins) for _ in range(2))
-    total, tails, n_dominant = np.zeros(n_steps), np.zeros(len(MIDDLES), np.int64), 0
+    total = np.zeros(n_steps)
+    tails = np.zeros(len(MIDDLES), np.int64)
+    n_dominant = 0
     observed, absent = np.zeros((2, n_steps), np.int64)
     status = np.full(width, Status.MASKED, np.uint8)
     scan = Scan.zeros(width)

@@ -21,7 +21,8 @@ def of_pairs(summary: Summary, recipe: Recipe) -> tuple[Summary, Recipe]:
     A few series' products are formed after all, so that one pair can lead. Either way each date
     is scaled to one length, or a loud date would seem to have other correlations.
     """
-    n_series, columns = summary.survey.used, summary.products.columns
+    n_series = summary.survey.used
+    columns = summary.products.columns
     own = recipe._replace(of="mean", n_series=n_series * (n_series - 1) // 2)
     if recipe.has_few_pairs and not summary.products.gram.size:
         first, second = np.triu_indices(n_series, 1)
@@ -29,7 +30,8 @@ def of_pairs(summary: Summary, recipe: Recipe) -> tuple[Summary, Recipe]:
         columns = columns / np.sqrt(np.nansum(columns**2, axis=1, keepdims=True) / counts + 1e-30)
         products = columns.take(first, axis=1) * columns.take(second, axis=1)
         return summarise(Block(Raw(products), np.arange(len(first))), own), own
-    bins, steps = recipe.bins, np.flatnonzero(summary.survey.observed)
+    bins = recipe.bins
+    steps = np.flatnonzero(summary.survey.observed)
     rows = np.flatnonzero(binned(summary.survey.observed, bins))
     roots = summary.products.root(bins, rows)
     lengths = np.maximum(np.linalg.norm(roots, axis=1), 1e-30)
@@ -38,7 +40,8 @@ def of_pairs(summary: Summary, recipe: Recipe) -> tuple[Summary, Recipe]:
     squares -= squares.mean(axis=1, keepdims=True)
     gram = np.zeros((len(bins), len(bins)))
     gram[np.ix_(rows, rows)] = np.tril(squares) * own.n_series
-    observed, total = np.zeros_like(summary.survey.observed), np.zeros(recipe.n_steps)
+    observed = np.zeros_like(summary.survey.observed)
+    total = np.zeros(recipe.n_steps)
     observed[steps] = own.n_series
     total[steps] = abs(summary.total[steps] / lengths)  # the root of the products' sum
     none = np.empty((recipe.n_steps, 0), np.float32)

@@ -112,4 +112,5 @@ def _norms(sums: np.ndarray, counts: np.ndarray, triples: np.ndarray, out: np.nd
             gap = (sums[w, j] - sums[v, j]) * a - (sums[v, j] - sums[u, j]) * b
             cusums[j] = gap / np.sqrt(max(a * b * (a + b), 1e-30))
             largest = max(largest, cusums[j] ** 2)
-        out[i, 0], out[i, 1] = dot(cusums, cusums), largest
+        out[i, 0] = dot(cusums, cusums)
+        out[i, 1] = largest

@@ -61,7 +61,9 @@ def _resumed(pool: Pool, recipes: list[Recipe]) -> Summaries:
     series are read too, but only to check that they have not changed.
     """
     recipe = recipes[0]
-    journal, source, bins = pool.session.journal, pool.source, recipe.bins
+    journal = pool.session.journal
+    source = pool.source
+    bins = recipe.bins
     name = f"summary {pool.name} {recipe.timeline.design.shape[1]} {recipe.has_slopes}"
     stored = journal.parts(name)
     shape = source.values.shape[1:]
@@ -83,7 +85,8 @@ def _resumed(pool: Pool, recipes: list[Recipe]) -> Summaries:
     if stored:
         logger.info("resuming: the checkpoint holds %d partial sums", len(stored))
     parts = [unpack_summaries(part, [one.of for one in recipes]) for part in stored]
-    expected, checked = sum(part["mean"].survey.digest for part in parts), [0]
+    expected = sum(part["mean"].survey.digest for part in parts)
+    checked = [0]
 
     def keep(answer: tuple[list[Any], _Checked]) -> None:
         keys, (summaries, old_digest) = answer

@@ -47,9 +47,11 @@ def _clip(
     n_steps, n_series = values.shape
     inverse, mean = np.empty(n_series, np.float32), np.empty(n_series, np.float32)
     for j in range(n_series):
-        inverse[j], mean[j] = np.float32(1) / out.scale[j], 0
+        inverse[j] = np.float32(1) / out.scale[j]
+        mean[j] = 0
     for t in range(n_steps):
-        departures, row = out.departures[t], out.values[t]
+        departures = out.departures[t]
+        row = out.values[t]
         for j in range(n_series):
             departures[j] *= inverse[j]
         for j in range(n_series):

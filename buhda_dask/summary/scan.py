@@ -66,7 +66,12 @@ def _scan(
         for j in range(n_series):
             following[j] = last[j] + np.float32(seen[t, j])
     work = np.empty((6, n_series), np.float32)
-    squares, peak, place, sizes, usual, sides = work[0], work[1], work[2], work[3], work[4], work[5]
+    squares = work[0]
+    peak = work[1]
+    place = work[2]
+    sizes = work[3]
+    usual = work[4]
+    sides = work[5]
     for j in range(n_series):
         usual[j] = 1
     side = shortest
@@ -75,13 +80,16 @@ def _scan(
         for j in range(n_series):
             peak[j] = place[j] = sizes[j] = 0
         for v in range(stride, n_steps, stride):
-            u, w = max(v - side, 0), min(v + side, n_steps)
+            u = max(v - side, 0)
+            w = min(v + side, n_steps)
             for j in range(n_series):
                 squares[j] = _square(
                     sums, counts, np.uint64(u), np.uint64(v), np.uint64(w), np.uint64(j)
                 )
             for j in range(n_series):
-                square, best, at = squares[j], peak[j], place[j]
+                square = squares[j]
+                best = peak[j]
+                at = place[j]
                 place[j] = np.float32(v) if square > best else at
                 peak[j] = square if square > best else best
             for j in range(n_series if side * _FEWEST_WINDOWS <= n_steps else 0):
@@ -95,8 +103,12 @@ def _scan(
         side *= 2
     for j in range(n_series):
         if out.score[j] >= least:
-            side, middle, most = int(sides[j]), out.date[j], 0.0
-            u, w = max(middle - side, 0), min(middle + side, n_steps)
+            side = int(sides[j])
+            middle = out.date[j]
+            most = 0.0
+            u = max(middle - side, 0)
+            w = min(middle + side, n_steps)
             for v in range(max(middle - side // 2, 1), min(middle + side // 2 + 1, n_steps)):
                 if seen[v, j] and _square(sums, counts, u, v, w, j) > most:
-                    most, out.date[j] = _square(sums, counts, u, v, w, j), v
+                    most = _square(sums, counts, u, v, w, j)
+                    out.date[j] = v

@@ -50,7 +50,8 @@ def survey_of(
     block: Block, status: np.ndarray, observed: np.ndarray, seed: int, size: int
 ) -> Survey:
     """Draw the used series of lowest priority: `size` of them, or fewer if they are long."""
-    raw, used = block.raw, np.flatnonzero(status == Status.USED)
+    raw = block.raw
+    used = np.flatnonzero(status == Status.USED)
     size = min(size, sample_size(len(observed)))
     priority = _scramble(block.indices[used], seed)
     lowest = _lowest(priority, size)

@@ -57,10 +57,12 @@ def delivery_of(
     watch: xr.Dataset, data: Any, confounds: Any = None, counts_on: bool = True
 ) -> Delivery:
     """Steps without labels follow the watch's if `counts_on`, and else count from its first."""
-    name, known = watch.attrs["time_coordinate"], labels_of(watch)
+    name = watch.attrs["time_coordinate"]
+    known = labels_of(watch)
     data, order, is_labelled = _with_time(watch, data, value_dims(watch))
     panel = as_panel(data, name if name in getattr(data, "coords", ()) else None, fewest=1)
-    array, labels = panel.array, panel.labels
+    array = panel.array
+    labels = panel.labels
     if not is_labelled and counts_on and known.dtype.kind in "iu":
         labels = known[-1] + 1 + np.arange(len(labels))
     elif not is_labelled and known.dtype.kind not in "iu":
@@ -132,7 +134,8 @@ def _with_time(
 
 def arrived(watch: xr.Dataset, delivery: Delivery, compute: Compute) -> Arrival:
     """Read a delivery. The watch must have all its named series."""
-    values, known = on_grid(delivery.array, watch), labels_of(watch)
+    values = on_grid(delivery.array, watch)
+    known = labels_of(watch)
     spans = spans_among(known, delivery.labels)
     last = state_of(watch)["last"] if (spans[0] < len(known)).any() else None
     tally = tallied(values, last, spans, salts_of(delivery.labels))
@@ -160,7 +163,8 @@ def magnitudes(sample: np.ndarray) -> list[float]:
 
 def check_magnitude(watch: xr.Dataset, arrival: Arrival) -> None:
     """Refuse a map whose values are all of another order of size, as counts are to reflectances."""
-    ours, theirs = watch.attrs.get("magnitudes", ()), magnitudes(arrival.sample)
+    ours = watch.attrs.get("magnitudes", ())
+    theirs = magnitudes(arrival.sample)
     if not (len(ours) and theirs and theirs[0] and watch["status"].ndim > 1):
         return
     if theirs[0] > OTHER_UNITS * ours[1] or OTHER_UNITS * theirs[1] < ours[0]:
@@ -175,7 +179,8 @@ def late_values(watch: xr.Dataset, arrival: Arrival, is_known: bool | None) -> n
 
     `is_known` says whether the same source was read before, and is None if that cannot be told.
     """
-    tally, receipts = arrival.tally, Receipts.of(watch)
+    tally = arrival.tally
+    receipts = Receipts.of(watch)
     steps = steps_among(labels_of(watch), arrival.delivery.labels)
     taken = np.where(steps < 0, 0, receipts.counts[steps])
     is_repeat = np.isin(tally.behind_checksum, receipts.images) | (taken == UNKNOWN)

@@ -31,21 +31,28 @@ def judge(
 
     Returns the trust in the value without a change, and how much of the candidate's jump is `left`.
     """
-    n_bands, freedom = len(work.surprise), state.freedom[j]
+    n_bands = len(work.surprise)
+    freedom = state.freedom[j]
     _factorise(state.squares[j], freedom, work.factor)
     plain = _distance(work, state.size[j], 0.0)
     wide = _log_density(plain, variance + JUMP_SPREAD**2, n_bands, n_bands + 2.0)
-    outlier, usual = math.log(rule.outliers) + wide, math.log1p(-rule.outliers)
+    outlier = math.log(rule.outliers) + wide
+    usual = math.log1p(-rule.outliers)
     without = np.logaddexp(usual + _log_density(plain, variance, n_bands, freedom), outlier)
-    trust, going_on, fit = -math.expm1(outlier - without), -np.inf, 1.0
+    trust = -math.expm1(outlier - without)
+    going_on = -np.inf
+    fit = 1.0
     if state.onset[j] >= 0:
         distance = _distance(work, state.size[j], left)
         spread = variance + left * left / state.precision[j]
         with_it = np.logaddexp(usual + _log_density(distance, spread, n_bands, freedom), outlier)
-        going_on, fit = state.log_odds[j] + with_it - without, -math.expm1(outlier - with_it)
+        going_on = state.log_odds[j] + with_it - without
+        fit = -math.expm1(outlier - with_it)
     # Of two lone outliers, the later is the likelier to last.
     if going_on < max(wide - without + (fit < 0.5 and state.support[j] < 1.5), 0):
-        going_on, fit, left = wide - without, 1.0, 1.0
+        going_on = wide - without
+        fit = 1.0
+        left = 1.0
         forget(state, j)
         # A far value that a hazy date excuses is no evidence, but a change may have begun with it.
         if going_on <= 0 and plain < TRIM**2 * n_bands:
@@ -53,7 +60,8 @@ def judge(
         going_on = max(going_on, 0.0)
         # The jump's prior has heavy tails, so a far value is not shrunk.
         state.precision[j] = 1 / max(JUMP_SPREAD**2, plain / n_bands)
-        state.before[j], state.onset[j] = state.last[j], step
+        state.before[j] = state.last[j]
+        state.onset[j] = step
         for b in range(n_bands):
             state.level[j, b] = state.centre[j, b] + state.terms[j, b, LEVEL]
     state.log_odds[j] = going_on
@@ -99,7 +107,8 @@ def _log_density(distance: float, variance: float, n_bands: int, freedom: float)
 
 @helper
 def forget(state: State, j: int) -> None:
-    state.onset[j], state.is_raised[j] = -1, 0
+    state.onset[j] = -1
+    state.is_raised[j] = 0
     state.log_odds[j] = state.support[j] = state.precision[j] = 0.0
     for a in range(state.imprint.shape[1]):
         state.imprint[j, a] = 0.0

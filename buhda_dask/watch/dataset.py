@@ -103,7 +103,8 @@ def rule_of(watch: xr.Dataset) -> Rule:
     sign = {"up": 1, "down": -1}.get(attrs.get("direction", ""), 0)
     # The sum of the odds over all onsets grows by 1 a value, on average, where nothing changes.
     critical = math.log(100 / attrs["alpha"])
-    band, fill_value = int(attrs.get("band_index", 0)), float(attrs.get("fill_value", np.nan))
+    band = int(attrs.get("band_index", 0))
+    fill_value = float(attrs.get("fill_value", np.nan))
     return Rule(critical, float(attrs["outlier_share"]), sign, band, fill_value)
 
 

@@ -85,7 +85,8 @@ def _variance(sample: State, image: np.ndarray, date: Dates, rule: Rule) -> floa
         return float(date.variance[0])
     products = np.outer(basis, basis) * (2 - np.eye(len(basis)))
     predicted = 1 + products[np.tril_indices(len(basis))] @ sample.covariance[:, seen]
-    surprise, last_surprise = surprise[:, seen], sample.last_surprise[:, seen]
+    surprise = surprise[:, seen]
+    last_surprise = sample.last_surprise[:, seen]
     lesser = np.minimum(surprise**2, (surprise - last_surprise) ** 2 / 2)
     ratios = lesser / noise[:, seen] / predicted / _USUAL_LEAST
     ratio = float(np.quantile(ratios, 0.75))  # near their mean, yet unmoved by a local change

@@ -27,7 +27,8 @@ _UNINFORMED = 30.0  # the variance of a prediction, beyond which it tells nothin
 _MOST_FREEDOM = 200.0  # older values fade from the noise's scale
 _DISTURBED = 4.0  # the variance that a change adds to each term of the season
 _NO_HISTORY = np.empty((0, 0))
-_CONFIRMED, _WITHDRAWN = Kind.CONFIRMED.value, Kind.WITHDRAWN.value
+_CONFIRMED = Kind.CONFIRMED.value
+_WITHDRAWN = Kind.WITHDRAWN.value
 
 
 class Advanced(NamedTuple):
@@ -65,7 +66,8 @@ def advanced(
     room = 2 * len(values) + 2  # for the rows of any one series
     buffer = Rows.blank(n_bands, room + n_series // 8)
     report = Report(buffer, np.zeros(1, int), np.zeros(2, int), np.zeros(n_series))
-    parts, done = [Rows.blank(n_bands)], 0
+    parts = [Rows.blank(n_bands)]
+    done = 0
     while done < n_series:
         report.n_rows[0] = 0
         done = _advance(by_series, done, values, dates, rule, history, work, report, room)
@@ -123,7 +125,8 @@ def _predict(state: State, j: int, values: np.ndarray, step: int, dates: Dates, 
     is_first = state.last[j] < 0
     elapsed = 0.0 if is_first else dates.clock[step] - dates.clock[state.last[j]]
     decay = RED_MEMORY**elapsed
-    covariance, pair = work.covariance, 0
+    covariance = work.covariance
+    pair = 0
     for a in range(len(covariance)):
         for b in range(a + 1):
             fading = (decay if a == RED else 1.0) * (decay if b == RED else 1.0)
@@ -168,8 +171,13 @@ def _observe(
     report: Report,
 ) -> None:
     """Take in one value, and raise, confirm or withdraw the series' alert."""
-    basis, n_bands, own, left = dates.basis[t], len(values), 0.0, 1.0
-    step, before, onset = dates.steps[t], state.before[j], state.onset[j]
+    basis = dates.basis[t]
+    n_bands = len(values)
+    own = 0.0
+    left = 1.0
+    step = dates.steps[t]
+    before = state.before[j]
+    onset = state.onset[j]
     for a in range(len(basis)):
         work.gain[a] = 0.0
         for b in range(len(basis)):
@@ -216,7 +224,8 @@ def _observe(
 def _confirm(state: State, j: int, step: int, dates: Dates, report: Report) -> None:
     row = record(report, j, _CONFIRMED, state.before[j], state.onset[j], step, dates)
     state.alerts_confirmed[j] += 1
-    state.confirmed_onset[j], state.confirmed_step[j] = state.onset[j], step
+    state.confirmed_onset[j] = state.onset[j]
+    state.confirmed_step[j] = step
     report.rows.log_odds[row] = state.confirmed_odds[j] = state.log_odds[j]
     for b in range(state.size.shape[1]):
         report.rows.size[b, row] = state.confirmed_size[j, b] = state.size[j, b]

@@ -59,7 +59,8 @@ def on_grid(array: xr.DataArray, watch: xr.Dataset) -> Array:
 
 
 def _along(array: xr.DataArray, watch: xr.Dataset, dim: Hashable) -> xr.DataArray:
-    wanted, given = watch.indexes[dim], array.indexes[dim]
+    wanted = watch.indexes[dim]
+    given = array.indexes[dim]
     if wanted.equals(given):
         return array
     if not (wanted.is_unique and given.is_unique):
@@ -134,7 +135,8 @@ def with_series_of(array: xr.DataArray, watch: xr.Dataset) -> xr.Dataset:
 
 
 def _extended(watch: xr.Dataset, dim: Hashable, names: pd.Index) -> xr.Dataset:
-    shape, axis = grid_shape(watch), series_dims(watch).index(dim)
+    shape = grid_shape(watch)
+    axis = series_dims(watch).index(dim)
     added_shape = (*shape[:axis], len(names), *shape[axis + 1 :])
     blank = vague_state(watch.sizes[BAND], watch.sizes[TERM], int(np.prod(added_shape)))
     blank.redness[:] = USUAL_REDNESS

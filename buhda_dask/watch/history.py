@@ -55,11 +55,9 @@ def history_of(
     find_gaps: Callable[[np.ndarray], Gaps],
 ) -> History:
     """With what the sample teaches, for the series that have few values of their own."""
-    n_terms, values = (
-        dates.basis.shape[1],
-        sample.values.reshape(
-            len(dates.basis), model.panel.n_bands, -1 if sample.values.size else 0
-        ),
+    n_terms = dates.basis.shape[1]
+    values = sample.values.reshape(
+        len(dates.basis), model.panel.n_bands, -1 if sample.values.size else 0
     )
     prior = vague_state(model.panel.n_bands, n_terms, 1)
     history = History(model, dates, rule, prior, _LOG_SHARES, find_gaps)
@@ -87,8 +85,10 @@ def _pooled(known: State, vague: State) -> State:
     if len(known.freedom) < DATE_EFFECT_SERIES:
         return vague
     noise = np.einsum("bbs->bs", known.squares) / known.freedom + 1e-300
-    usual, n_terms = np.sqrt(np.median(noise, axis=1)), len(known.imprint)
-    prior, season = State(*map(np.copy, vague)), slice(RED + 1, None)
+    usual = np.sqrt(np.median(noise, axis=1))
+    n_terms = len(known.imprint)
+    prior = State(*map(np.copy, vague))
+    season = slice(RED + 1, None)
     prior.terms[:, season, 0] = np.median(known.terms[:, season], axis=-1)
     apart = (known.terms - prior.terms)[:, season] / usual[:, None, None]
     covariance = VAGUE * np.eye(n_terms)
@@ -148,9 +148,11 @@ def usual_fill_value(given: np.ndarray, true: np.ndarray) -> float | None:
 
 def _fitted(raw: Raw, history: History) -> tuple[Maps, np.ndarray]:
     """Also the (redness, series) log likelihoods, of the series that have values enough."""
-    (model, dates, rule, _, log_shares, _), width = history, raw.values.shape[1]
+    (model, dates, rule, _, log_shares, _) = history
+    width = raw.values.shape[1]
     likelihoods = [np.empty((len(_REDNESS), 0))]
-    out, status = history.blank(width)._asdict(), np.full(width, Status.MASKED, np.uint8)
+    out = history.blank(width)._asdict()
+    status = np.full(width, Status.MASKED, np.uint8)
     values = raw.values.reshape(len(dates.basis), model.panel.n_bands, width)
     fitter = Fitter(model.panel, model.prior)
     for columns, tile in tiles_of(raw, status, model):

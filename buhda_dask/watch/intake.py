@@ -132,7 +132,8 @@ class Intake:
         if self._is_being_written(scene):
             warn(f"the last row of {scene.name} has no line end, and waits in case it is cut short")
             table = scene.files[0]
-            scene, stamp = scene._replace(files=[_WholeRows(table.url, table.options)]), None
+            scene = scene._replace(files=[_WholeRows(table.url, table.options)])
+            stamp = None
         array = self.opener.open_all_months(scene.files, scene.quality, self.precedent)
         dim = choose_dim(array, self.opener.layout.dim)
         is_wanted = np.ones(array.sizes[dim], bool)

@@ -118,7 +118,8 @@ def _in_whole_grid(watch: xr.Dataset, flat: np.ndarray) -> np.ndarray:
 
 def located(watch: xr.Dataset, series: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """Return which of the `series` this selection from the watch holds, and their indices in it."""
-    shape, indices = grid_shape(watch), []
+    shape = grid_shape(watch)
+    indices = []
     whole = np.unravel_index(series, shape)
     for place, size, index in zip(_places(watch), shape, whole, strict=True):
         inverse = np.full(size, -1)

@@ -272,7 +272,9 @@ def rebuilt(
 ) -> xr.Dataset:
     """Fit the same history again, on the same grid, and take in all that follows it."""
     old, found = _arrivals(old, intake, opened, asked, runner)
-    history, later, known = [], [], labels_of(old)
+    history = []
+    later = []
+    known = labels_of(old)
     for _, arrival in found:
         is_history = spans_among(known, arrival.delivery.labels)[0] <= old.attrs["history_end"]
         history += [arrival.take(is_history)] if is_history.any() else []
@@ -294,7 +296,8 @@ def rebuilt(
 
 def _request_like(old: xr.Dataset, history: list[Arrival], asked: Asked) -> tuple[Request, Choice]:
     """Return the request that made a watch, for the history as the archive now has it."""
-    attrs, dims = old.attrs, value_dims(old)
+    attrs = old.attrs
+    dims = value_dims(old)
     values, _, labels, confounds = in_order(old, history)
     values = values if "bands" in attrs else values[:, 0]
     coords = {n: c for n, c in old.coords.items() if attrs["dim"] not in c.dims}

@@ -8,7 +8,8 @@ from ..model.fill_codes import is_fill_code
 from .report import Report, record
 from .state import LEVEL, Dates, Kind, Rule, State
 
-_STOPPED, _STUCK = Kind.STOPPED.value, Kind.STUCK.value
+_STOPPED = Kind.STOPPED.value
+_STUCK = Kind.STUCK.value
 
 
 @routine
@@ -72,7 +73,8 @@ def note_movement(
 @routine
 def check_idle(state: State, j: int, step: int, dates: Dates, report: Report) -> None:
     """Report a series once, when its pause up to `step` is far longer than any before."""
-    last, last_move = state.last[j], state.last_move[j]
+    last = state.last[j]
+    last_move = state.last_move[j]
     limit = max(IDLE_STEPS, IDLE_FACTOR * state.longest_pause[j])
     is_watched = state.longest_pause[j] > 0 and state.freedom[j] >= WATCHED_FREEDOM
     if dates.update and is_watched and not state.idle[j] and step - last_move > limit:

@@ -154,7 +154,8 @@ def _tally(
 ) -> None:
     for t in range(len(values)):
         for j in range(len(keys)):
-            is_value, is_code = True, False
+            is_value = True
+            is_code = False
             checksum = _mixed(keys[j] + salts[t])
             for b in range(values.shape[1]):
                 is_value &= np.isfinite(values[t, b, j])

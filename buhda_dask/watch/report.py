@@ -22,11 +22,14 @@ def record(
     report: Report, j: int, kind: int, before: int, onset: int, step: int, dates: Dates
 ) -> int:
     """Add a row without a size, and return its place."""
-    rows, row = report.rows, report.n_rows[0]
+    rows = report.rows
+    row = report.n_rows[0]
     report.n_rows[0] += 1
     rows.series[row] = j
     rows.kind[row] = kind
-    rows.before[row], rows.onset[row], rows.step[row] = before, onset, step
+    rows.before[row] = before
+    rows.onset[row] = onset
+    rows.step[row] = step
     rows.update[row] = dates.update
     rows.log_odds[row] = np.nan
     for b in range(len(rows.size)):

@@ -28,7 +28,8 @@ class Scene(NamedTuple):
 
 def scenes_of(places: list[Place], opener: Opener, precedent: Precedent) -> list[Scene]:
     """Group the files of an archive. Those of layers that are not wanted are passed over."""
-    wanted, date_format = opener.wanted, opener.layout.spelling.date_format
+    wanted = opener.wanted
+    date_format = opener.layout.spelling.date_format
     products = [] if date_format else [s for some in scenes_among(places).values() for s in some]
     words = [word.strip() for name in wanted.names for word in name.split(",")]
     quality_word = wanted.quality

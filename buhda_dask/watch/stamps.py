@@ -61,7 +61,8 @@ def step_stamps(store: Place, dim: Hashable, labels: np.ndarray) -> np.ndarray:
     for folder, (node, axis) in arrays.items():
         if has_maps and node.ndim == 1:
             continue
-        length, by_chunk = (node.shards or node.chunks)[axis], defaultdict(list)
+        length = (node.shards or node.chunks)[axis]
+        by_chunk = defaultdict(list)
         chunk_key = re.compile(re.escape(f"{folder}/".lstrip("/")) + r"(?:c[/.])?([\d/.]+)")
         for name, info in files.items():
             if key := chunk_key.fullmatch(name):

@@ -68,7 +68,8 @@ def start_watch(
     caller: contextlib.ExitStack | None = None,
 ) -> xr.Dataset:
     """`caller` sweeps up scratch data, once the lazy states have been computed."""
-    values, options = request.values, request.options
+    values = request.values
+    options = request.options
     needs = Needs(
         max(4, _STATE_BYTES // len(request.panel.labels)), sample_size(len(values)), keeps=False
     )
@@ -81,7 +82,8 @@ def start_watch(
     pool = Pool(Source(reader.blocks(), request.mask), Session(runner, plan.storage, Journal()))
     with contextlib.closing(reader):
         survey = surveyed(pool, FEWEST_STEPS, options.seed, SAMPLE_SERIES)
-    given, gaps = survey.sample, request.gap_finder(survey.sample.values)
+    given = survey.sample
+    gaps = request.gap_finder(survey.sample.values)
     survey = survey._replace(sample=given._replace(values=gaps.values))
     sampled = max(given.values.shape[1], 1)
     counts = (count * survey.used // sampled for count in (gaps.fill_values, gaps.filled))
@@ -102,7 +104,8 @@ def start_watch(
         max(float(model.panel.timeline.outlier_rate.min()), LEAST_OUTLIERS),
     )
     frame["sample_index"] = "sample", indices_of(survey.priority, options.seed)
-    labels, panel = request.panel.labels, request.as_given
+    labels = request.panel.labels
+    panel = request.as_given
     table = pd.DataFrame(index=range(len(labels)))
     if options.confounds is not None:
         table = confound_table(options.confounds, panel.array, labels)
@@ -142,7 +145,8 @@ def storable_period(period: Any) -> Any:
 
 
 def _frame(request: Request, choice: Choice, calendar: Calendar, outliers: float) -> xr.Dataset:
-    panel, names = request.panel, request.band_names
+    panel = request.panel
+    names = request.band_names
     array = panel.array if request.bands is None else request.bands
     coords = coordinates_of(array, xr.Variable((), 0))
     for name in [n for n, c in coords.items() if panel.dim in c.dims and n != panel.labels_name]:

@@ -116,8 +116,11 @@ def _with_dates(
 
     A date among the earlier ones is added only if some series takes a value at it.
     """
-    dim, name, known = watch.attrs["dim"], watch.attrs["time_coordinate"], labels_of(watch)
-    labels, new_steps = known, np.arange(len(known))
+    dim = watch.attrs["dim"]
+    name = watch.attrs["time_coordinate"]
+    known = labels_of(watch)
+    labels = known
+    new_steps = np.arange(len(known))
     added = [
         a.delivery.labels[a.tally.has_news | _are_later(known, a.delivery.labels)] for a in arrivals
     ]

@@ -19,11 +19,13 @@ class Calibrator:
     """Of one product's scenes. Each scene's metadata is read once."""
 
     def __init__(self, product: Product, offsets: Offsets) -> None:
-        self._product, self._offsets = product, offsets
+        self._product = product
+        self._offsets = offsets
         self._documents: dict[Scene, str] = {}
 
     def __call__(self, scene: Scene, layer: str, band: Band) -> Calibration:
-        product, is_packed = self._product, (band.scale, band.offset) != (1, 0)
+        product = self._product
+        is_packed = (band.scale, band.offset) != (1, 0)
         if is_packed and product is not SENTINEL_2:
             return Calibration(band.scale, band.offset, "the file")
         if band.dtype.kind == "f" and not (thumbnail(band) > LARGEST_REFLECTANCE).any():

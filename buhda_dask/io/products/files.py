@@ -84,7 +84,8 @@ def scenes_among(places: list[Place]) -> dict[str, list[Scene]]:
     for place in places:
         if (known := _recognised(place)) is None:
             continue
-        product, parts = known[0], known[1].groupdict()
+        product = known[0]
+        parts = known[1].groupdict()
         try:
             date = datetime.datetime.strptime(parts["date"], _DATE_LAYOUTS[len(parts["date"])])
         except ValueError:

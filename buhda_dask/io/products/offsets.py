@@ -34,7 +34,9 @@ class Offsets:
     """Of some scenes. `known` holds what earlier ones showed, and is given what these show."""
 
     def __init__(self, scenes: list[Scene], choice: str | None, known: dict[str, bool]) -> None:
-        self._scenes, self._choice, self._known = scenes, choice, known
+        self._scenes = scenes
+        self._choice = choice
+        self._known = known
         self._said: dict[Scene, tuple[bool, str] | None] = {}
         self._shown: dict[Scene, bool | None] = {}
 
@@ -72,7 +74,8 @@ class Offsets:
 
     def _nearest(self, scene: Scene) -> Iterator[bool]:
         """What the nearest earlier and later scenes show, of those that are like it on paper."""
-        at, said = self._scenes.index(scene), self._papers(scene)
+        at = self._scenes.index(scene)
+        said = self._papers(scene)
         for others in (self._scenes[:at][::-1], self._scenes[at + 1 :]):
             for other in others:
                 is_alike = _is_late(other) == _is_late(scene)
@@ -108,7 +111,8 @@ def _by_stac(scene: Scene, place: Place) -> tuple[bool, str] | None:
 
 
 def _by_esa(scene: Scene, place: Place) -> tuple[bool, str] | None:
-    path, root = str(place).replace("\\", "/"), place.parent
+    path = str(place).replace("\\", "/")
+    root = place.parent
     for _ in range(path.partition("/GRANULE/")[2].count("/") + ("/GRANULE/" in path)):
         root = root.parent
     document = root / "MTD_MSIL2A.xml"

@@ -31,7 +31,8 @@ class Scenes:
         precedent: Precedent,
         boa_offset: str | None,
     ) -> None:
-        self.product, self._calibrated = product, calibrated
+        self.product = product
+        self._calibrated = calibrated
         self._precedent = precedent
         self._scenes = self._of_sensors_with(scenes, names)
         offsets = Offsets(self._scenes, boa_offset, precedent.has_offset)
@@ -107,7 +108,8 @@ class Scenes:
             if re.search(reflective, f"{scene.sensor} {layer}")
         }
         self._applied |= {self._scenes[k]: calibration for k, calibration in found.items()}
-        unit, zero = 1.0, 0.0
+        unit = 1.0
+        zero = 0.0
         if found and not self._calibrated:
             is_packed = any((bands[k].scale, bands[k].offset) != (1, 0) for k in found)
             least = min(found.values(), key=lambda own: (-own.scale, abs(own.offset)))
@@ -122,7 +124,8 @@ class Scenes:
 
     def report(self, rule: QualityRule | None) -> None:
         """Log what was applied, and warn where the counts or the `rule` may mislead."""
-        product, applied = self.product, Counter(self._applied.values())
+        product = self.product
+        applied = Counter(self._applied.values())
         sensors = Counter(scene.sensor for scene in self._scenes if scene.sensor)
         parts = [f"{product.title}, {counted(len(self._scenes), 'scene')}"]
         parts[0] += f" ({listed(f'{n} {sensor}' for sensor, n in sensors.items())})" * bool(sensors)

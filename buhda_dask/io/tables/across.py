@@ -135,14 +135,16 @@ def turned(cells: Cells) -> Table | None:
     if header is None:
         return None
     first_row = top
-    row, plain = text[top], _plain_times(text[top]) is not None
+    row = text[top]
+    plain = _plain_times(text[top]) is not None
     if any(map(is_date, text[top + 1 :][-2:, 0])) or (not plain and TIME_NAME.fullmatch(row[0])):
         return None
     if plain and _spans_values(header, text[top:]):
         top += 1
         header = _with_lower_level(header, row, cells.part(slice(top, None)))
     columns = [column for own in header.fields.values() for column in own]
-    first, rows = min(columns), text[top + 1 :]
+    first = min(columns)
+    rows = text[top + 1 :]
     is_yearly = len(header.times[0]) == 4
     if is_yearly and _is_numbering(row, first):
         return None
@@ -162,7 +164,8 @@ def turned(cells: Cells) -> Table | None:
                 "name each row with text for the first, or name the time column with --dim"
             )
         return None
-    names, lines = _row_names(describing, kinds, first), cells.lines[top + 1 :][is_series]
+    names = _row_names(describing, kinds, first)
+    lines = cells.lines[top + 1 :][is_series]
     notes = top + 1 + np.flatnonzero(~is_series)
     cells.note_left_out([*range(first_row), *notes], "titles or notes")
     several = len(header.fields) > 1
@@ -190,7 +193,8 @@ def _are_next_years(cells: np.ndarray) -> bool:
 
 def _row_names(describing: np.ndarray, kinds: list[str], n_leading: int) -> list[str]:
     """The fewest columns that tell the rows apart; text before numbers."""
-    n_rows, leading = len(describing), list(describing.T[:n_leading])
+    n_rows = len(describing)
+    leading = list(describing.T[:n_leading])
     words = [column for column, kind in zip(leading, kinds, strict=False) if kind == "text"]
     varying = [column for column in words if len(set(column)) > 1] or words[:1]
     choices = [*([column] for column in varying), varying, *([column] for column in describing.T)]

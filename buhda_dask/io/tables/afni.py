@@ -17,7 +17,8 @@ _ROW_NAMES = ["File", "Sub-brick"]  # with which 3dROIstats begins each row
 def read_1d(place: Place, wanted: list[str], exclude: list[str]) -> xr.DataArray:
     names, values = columns_of_1d(place)
     if len(values) == 1:  # one series, written as a row
-        names, values = ["column 1"], values.T
+        names = ["column 1"]
+        values = values.T
     kept = chosen_names(names, picked_names(names, wanted, place), exclude, place)
     note_roles(place, "the row number", kept)
     values = values[:, [names.index(name) for name in kept]]

@@ -91,7 +91,8 @@ def read_cells(place: Place, sep: str | None, encoding: str | None, sheet: str |
     with compr[infer_compression(place.name)](io.BytesIO(place.read()), mode="rb") as file:
         content = file.read()
     if place.suffix in (".xlsx", ".xlsm"):
-        rows, sep = _workbook_rows(content, place, sheet), None
+        rows = _workbook_rows(content, place, sheet)
+        sep = None
     elif sheet is not None:
         raise InputError(f"{place} has no sheets or groups: drop the option")
     else:

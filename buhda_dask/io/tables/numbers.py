@@ -92,7 +92,8 @@ def parse_numbers(cells: Cells, names: list[str], decimal: str | None) -> np.nda
 
 def _decimal_mark(cells: Cells) -> str:
     """Return the mark that more numbers need. A table in which all could have either is refused."""
-    needed, doubtful = dict.fromkeys(_LOCALES, 0), None
+    needed = dict.fromkeys(_LOCALES, 0)
+    doubtful = None
     for cell in cells.text.flat:
         if ("." in cell or "," in cell) and not (
             cells.separator is None and _TYPED.fullmatch(cell)

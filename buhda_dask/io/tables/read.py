@@ -43,7 +43,8 @@ def _read_table(place: Place, choice: Choice, spelling: TableFormat) -> xr.DataA
         return _read_parquet(place, choice)
     if place.suffix == ".1d":
         return read_1d(place, choice.names, choice.exclude)
-    cells, dim = read_cells(place, spelling.sep, spelling.encoding, choice.group), choice.dim
+    cells = read_cells(place, spelling.sep, spelling.encoding, choice.group)
+    dim = choice.dim
     if spelling.gap_words:
         cells.text[np.isin(cells.text, spelling.gap_words)] = "NA"
     table = find_table(cells, turns=dim in (None, "time") or dim not in cells.text[:12])
@@ -108,7 +109,8 @@ def _with_months_down(table: Table) -> Table:
         or not months.index(1)
     ):
         return table
-    first, text = months.index(1), table.body.text
+    first = months.index(1)
+    text = table.body.text
     if not all(re.fullmatch(r"[12]\d{3}|[12]\.\d+e\+03", cell) for cell in text[:, first - 1]):
         return table
     if others := table.titles[first + 12 :]:
@@ -123,10 +125,13 @@ def _with_months_down(table: Table) -> Table:
 
 
 def _as_array(table: Table, choice: Choice, spelling: TableFormat) -> xr.DataArray:
-    origin, every_title, dim = table.body.origin, table.titles, choice.dim
+    origin = table.body.origin
+    every_title = table.titles
+    dim = choice.dim
     wanted = picked_names(every_title, choice.names, origin, table.levels)
     kept, left_over = _without_excluded(every_title, table.levels, choice)
-    titles, table = [every_title[i] for i in kept], table.part(kept)
+    titles = [every_title[i] for i in kept]
+    table = table.part(kept)
     if not titles or (wanted and not set(wanted) & set(titles)):
         raise InputError(
             f"exclude leaves nothing of {origin}: keep one of {listed(every_title, 40)}"
@@ -234,11 +239,14 @@ def _refuse_if_long(table: Table, titles: list[str], kinds: list[str]) -> None:
 
 def _in_order(array: xr.DataArray, labels: np.ndarray, table: Table) -> xr.DataArray:
     """Newest first is turned round. Other disorder stays, for the user to sort or correct."""
-    rows, (dim, _) = np.arange(len(labels)), array.dims
+    rows = np.arange(len(labels))
+    (dim, _) = array.dims
     if np.sum(labels[1:] < labels[:-1]) > np.sum(labels[1:] > labels[:-1]):
         backwards = unfolded(labels[::-1])
         if (backwards[1:] >= backwards[:-1]).all():
-            array, labels, rows = array[::-1], backwards, rows[::-1]
+            array = array[::-1]
+            labels = backwards
+            rows = rows[::-1]
     else:
         labels = unfolded(labels)
     array = array.assign_coords({dim: (dim, labels, array[dim].attrs)})

@@ -59,7 +59,8 @@ class Time(NamedTuple):
 def find_time(
     table: Table, kinds: list[str], chosen: int | None, series: list[int], spelling: TableFormat
 ) -> Time:
-    names, body = table.names, table.body
+    names = table.names
+    body = table.body
     free = [i for i in range(len(names)) if i not in series]
     numbers = [i for i in free if kinds[i] == "number"]
     counters = [i for i in numbers if _is_counter(table, i, spelling)]
@@ -110,7 +111,8 @@ def find_time(
         clocks = [] if beside is None else [beside]
         if clocks and spelling.date_format is None:
             column = column._replace(text=column.text + " " + body.text[:, clocks])
-        labels, reading = parse_dates(column, spelling.date_format), ""
+        labels = parse_dates(column, spelling.date_format)
+        reading = ""
         if clocks and spelling.date_format is not None and _are_repeated_days(labels):
             labels = labels + parse_dates(body.part(slice(None), clocks), None)
     elif kinds[chosen] == "number":
@@ -236,7 +238,8 @@ def _is_counter(table: Table, column: int, spelling: TableFormat) -> bool:
 
 def _holds_coded_dates(table: Table, column: int, spelling: TableFormat) -> bool:
     """Whether its numbers are dates, by their spelling or size and by its name or place."""
-    name, cells = table.names[column], table.body.text[:, column]
+    name = table.names[column]
+    cells = table.body.text[:, column]
     is_named = bool(DATE_WORD.search(name)) and not _STAMP_NAME.search(name)
     if not (is_named or column == 0) or len(table.names) < 2:
         return False
