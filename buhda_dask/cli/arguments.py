@@ -12,6 +12,7 @@ from ..results.choice import Choice
 
 
 def storage_options(pairs: tuple[str, ...]) -> StorageOptions:
+    """Return fsspec's options from KEY=VALUE pairs. True, false and JSON objects are parsed."""
     options: dict[str, Any] = {}
     for pair in pairs:
         key, found, value = pair.partition("=")
@@ -33,6 +34,7 @@ def are_coordinates(confounds: tuple[str, ...]) -> bool:
 
 
 def picture_place(path: str | None, storage: StorageOptions) -> Place | None:
+    """Return where a plot goes, once its format and its folder are checked."""
     if path is None:
         return None
     place = Place.of(path, storage)

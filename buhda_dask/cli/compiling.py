@@ -19,6 +19,7 @@ _STEPS = 48
 
 
 def compile_kernels() -> None:
+    """Run every call on each type and width of panel that has kernels of its own."""
     if (folder := cache_folder()) is None:
         raise InputError(CANNOT_CACHE)
     noise = np.random.default_rng(0).standard_normal((_STEPS, SAMPLE_SERIES + 32))

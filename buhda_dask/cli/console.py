@@ -74,6 +74,7 @@ def print_result(result: xr.Dataset, as_object: bool) -> None:
 
 
 def as_text(table: pd.DataFrame) -> str:
+    """Return a table of changes as it is printed, without columns that would say nothing."""
     if table.empty:
         return "no changes found"
     shown = table.copy()

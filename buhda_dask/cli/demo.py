@@ -17,6 +17,7 @@ from . import console
 
 
 def demo() -> None:
+    """Segment a simulated store on a local cluster, and print what was made and what was found."""
     console.set_up(quiet=True)
     cube = simulate(
         shape=(200, 256, 256),

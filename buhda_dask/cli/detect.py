@@ -220,6 +220,7 @@ def _job(given: dict[str, Any]) -> Job:
 
 
 def detect(**given: Any) -> None:
+    """Carry out `buhda detect` or `buhda segment`, given click's parsed options."""
     console.set_up(given["quiet"], given["progress"], given["verbose"])
     connection = Connection(**{option.name: given[option.name] for option in fields(Connection)})
     if given["detach"] and not (connection.is_external and given["output"]):

@@ -450,6 +450,7 @@ def _failure(error: BaseException) -> tuple[str, int]:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run the command, and exit. An error is one line, with status 2 for bad input and else 1."""
     if arguments is None:  # the process is our own
         gc.set_threshold(_OBJECTS_A_COLLECTION)
     try:

@@ -24,6 +24,7 @@ _MOST_ROWS = 20  # that are printed
 
 
 def monitor(**given: Any) -> None:
+    """Carry out one run of `buhda monitor`, given click's parsed options."""
     console.set_up(given["quiet"], given["progress"], given["verbose"])
     connection = Connection(**{option.name: given[option.name] for option in fields(Connection)})
     if given["wait"] is not None:

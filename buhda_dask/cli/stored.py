@@ -26,6 +26,7 @@ from .monitor import print_alerts
 
 
 def show(**given: Any) -> None:
+    """Carry out `buhda show` for a result or a watch, given click's parsed options."""
     console.set_up(quiet=True)
     storage = storage_options(given["storage_option"])
     source = Place.of(given["result"], storage)

@@ -61,6 +61,7 @@ def within_part(grid: Grid, part: tuple[slice, ...]) -> Grid:
 
 
 def group_sizes(grid: Grid) -> dict[int, int]:
+    """Return the number of series in each group that the grid's cuts make."""
     groups = np.zeros((), np.int64)
     sizes = np.ones((), np.int64)
     for cut in grid:

@@ -16,6 +16,7 @@ _asked: list[threading.Timer] = []
 
 
 def listen() -> None:
+    """Take over SIGTERM and SIGINT. This is for the command, whose process is our own."""
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _on_signal)
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:

@@ -105,6 +105,8 @@ def _shape(sizes: Sequence[float]) -> str:
 
 
 def make_plan(values: Array, needs: Needs, have: Resources, scratch: str | None) -> Plan:
+    """Choose how the (time, ...) `values` are read and cut into blocks that fit the workers'
+    memory."""
     n_steps, *shape = values.shape
     n_series = math.prod(shape)
     item = max(values.dtype.itemsize, needs.sum_bytes)

@@ -19,6 +19,7 @@ class Storage(NamedTuple):
 
 
 def scratch_folder(storage: Storage) -> str:
+    """Return the folder that was asked for, or else the worker's own, or else the system's."""
     if storage.scratch is not None:
         return storage.scratch
     from distributed import get_worker

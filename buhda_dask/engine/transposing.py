@@ -166,6 +166,7 @@ def _receive(header: dict[str, Any], frames: list[Any]) -> Any:
 
 
 def transposed(slabs: da.Array, chunks: Chunks, files: Files) -> da.Array:
+    """Rechunk `slabs`, which hold few steps each, into whole series by way of scratch files."""
     staged, name = task_name("stage"), task_name("transpose")
     places = [at for at, _ in regions(slabs.chunks)]
     layer: dict[Any, Any] = {}

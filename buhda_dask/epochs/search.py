@@ -128,6 +128,7 @@ def states_of(
 def lines_fit_better(
     levels: Mixture, lines: Mixture, fixed: np.ndarray, min_size: int, n_series: int
 ) -> bool:
+    """Return whether the best partition into lines beats the best one into levels."""
     of_levels, of_lines = (
         own.plain_criterion(own.coarse_path(fixed, min_size)).min() for own in (levels, lines)
     )

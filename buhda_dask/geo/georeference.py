@@ -44,6 +44,7 @@ def find_plane(data: xr.DataArray) -> Plane | None:
 
 
 def plane_of(data: xr.DataArray) -> Plane:
+    """Return the two dimensions of the map, or refuse data that has none."""
     if (plane := find_plane(data)) is None:
         raise InputError(
             "a GeoTIFF needs the dimensions y and x, or lat and lon, not "
@@ -236,6 +237,7 @@ def as_stored(result: xr.Dataset) -> xr.Dataset:
 
 
 def in_input_order(stored: xr.Dataset) -> xr.Dataset:
+    """Undo the order of dimensions in which a result's maps were stored."""
     if _SERIES_ORDER not in stored.attrs:
         return stored
     result = stored.transpose(..., *json.loads(stored.attrs[_SERIES_ORDER]), missing_dims="ignore")

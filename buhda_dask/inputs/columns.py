@@ -77,6 +77,7 @@ def _is_quality(name: Hashable, column: pd.Series) -> bool:
 
 
 def without_quality(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the columns that hold quality flags, unless they are all the numbers there are."""
     is_quality = np.array([_is_quality(*item) for item in _named_like_flags(frame)], bool)
     names = np.array([name for name, _ in _named_like_flags(frame)], object)[is_quality]
     n_numeric = sum(dtype.kind in "biuf" for dtype in frame.dtypes)
@@ -94,6 +95,7 @@ def _named_like_flags(frame: pd.DataFrame) -> list[tuple[Hashable, pd.Series]]:
 
 
 def column_names(columns: pd.Index) -> np.ndarray:
+    """Return one label for each column. Numbers and dates stay, and all else becomes text."""
     if isinstance(columns, pd.MultiIndex):
         return np.array([" ".join(map(str, name)) for name in columns], object)
     if columns.dtype.kind in "biufMm":

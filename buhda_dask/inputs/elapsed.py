@@ -48,6 +48,8 @@ def seconds_since_first(coordinate: xr.DataArray) -> np.ndarray | None:
 
 
 def elapsed_of(panel: Panel) -> np.ndarray:
+    """Return the time of each step since the first: in seconds, in the labels' unit, or in
+    steps."""
     elapsed = seconds_of(panel)
     if elapsed is None and panel.labels.dtype.kind in "iuf":
         elapsed = (panel.labels - panel.labels[0]).astype(np.float64)

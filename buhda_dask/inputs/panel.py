@@ -52,6 +52,7 @@ class Panel:
 
 
 def as_panel(data: Any, dim: Hashable | None, fewest: int = FEWEST_STEPS) -> Panel:
+    """Check any supported input, and return it decoded, with time as its first dimension."""
     array, asked = _labelled(data, dim)
     dim = times.choose_dim(array, asked)
     check_length(array.sizes[dim], dim, "the data")
@@ -133,6 +134,7 @@ def _from_array_like(data: Any) -> Array:
 
 
 def series_variables(data: xr.Dataset, dim: Hashable) -> list[Hashable]:
+    """Return the names of the numeric variables along `dim` that are not bounds."""
     bounds = {c.attrs.get("bounds", c.encoding.get("bounds")) for c in data.variables.values()}
     return [
         name
@@ -149,6 +151,7 @@ def with_crs(data: xr.Dataset) -> xr.Dataset:
 
 
 def pooled(data: xr.Dataset, dim: Hashable) -> xr.DataArray:
+    """Stack a Dataset's series along a new dimension `variable`, without its quality layers."""
     names = series_variables(data, dim)
     data = with_crs(data)
     if not names:
@@ -191,6 +194,7 @@ def _numeric(array: xr.DataArray) -> xr.DataArray:
 
 
 def check_length(n_steps: int, dim: Hashable, origin: object) -> None:
+    """Refuse a time axis so long that one series could not be held in memory."""
     if n_steps > MOST_STEPS:
         raise InputError(
             f"{origin} declares {n_steps:,} steps along {dim!r}, and a series must fit in memory: "

@@ -144,6 +144,7 @@ def booleans_of(value: Any, panel: Panel, option: str) -> Array:
 
 
 def mask_of(mask: Any, panel: Panel) -> Array | None:
+    """Return the option `mask` laid out over the series, with True for those to use."""
     if mask is None:
         return None
     laid = booleans_of(mask, panel, "mask")
@@ -153,6 +154,7 @@ def mask_of(mask: Any, panel: Panel) -> Array | None:
 
 
 def scale_of(scale: Any, panel: Panel) -> Array | None:
+    """Return the option `scale` laid out over the series, with NaN for those to leave out."""
     if scale is None:
         return None
     laid = _laid_out(scale, panel, "scale")
@@ -213,6 +215,7 @@ def own_confounds_of(given: xr.DataArray | xr.Dataset, panel: Panel) -> OwnConfo
 
 
 def groups_of(by: Any, panel: Panel) -> Groups | None:
+    """Return the groups that the option `by` asks for, as tiles or as labels of the series."""
     if by is None:
         return None
     if isinstance(by, Mapping):

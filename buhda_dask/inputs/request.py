@@ -84,6 +84,7 @@ def _forms(panel: Panel, options: Options) -> dict[str, Any]:
 
 
 def make_request(data: Any, dim: Hashable | None, options: Options) -> Request:
+    """Check the data and the options against each other, and turn both into arrays."""
     panel = as_panel(data, dim)
     n_steps = len(panel.values)
     n_series = math.prod(panel.values.shape[1:])

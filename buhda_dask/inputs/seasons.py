@@ -55,6 +55,7 @@ def _is_steps(period: Any) -> bool:
 
 
 def cycles_of(panel: Panel, season: Any) -> np.ndarray:
+    """Return the number of seasons that have passed at each step since the first."""
     if _is_steps(season):
         if not 2 <= season < np.inf:
             raise InputError(f"a season counted in steps must be at least 2, not {season}")

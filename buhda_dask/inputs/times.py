@@ -20,6 +20,7 @@ def is_cftime(values: np.ndarray) -> bool:
 
 
 def has_dates(coordinate: xr.DataArray) -> bool:
+    """Return whether this is a coordinate of dates along one dimension, in any calendar."""
     if coordinate.ndim != 1:
         return False
     if coordinate.dtype.kind == "M" or isinstance(coordinate.dtype, pd.PeriodDtype):
@@ -31,6 +32,8 @@ def has_dates(coordinate: xr.DataArray) -> bool:
 
 
 def choose_dim(data: xr.DataArray | xr.Dataset, dim: Hashable | None) -> Hashable:
+    """Return the dimension to segment: that of `dim`, or else `time`, or else the one with
+    dates."""
     dims = listed(data.dims) or "none"
     if dim is None:
         dated = {c.dims[0] for c in data.coords.values() if has_dates(c)}

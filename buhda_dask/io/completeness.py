@@ -23,6 +23,7 @@ _FEW = 16  # so small a tree may start every node at 0
 
 
 def arrays_with_missing_chunks(place: Place) -> set[str]:
+    """Return the names of a stored result's arrays that are absent, in whole or in part."""
     group = zarr.open_group(place.url, mode="r", **place.zarr_options)
     arrays: Any = dict(group.arrays())
     expected: Any = group[MANIFEST].attrs["arrays"] if has_manifest(place) else arrays

@@ -35,6 +35,7 @@ def is_path(qa: Any) -> bool:
 
 
 def find_files(path: Paths, storage_options: dict[str, Any] | None) -> list[Place]:
+    """Expand paths, URLs and globs into a list of files in which none is repeated."""
     paths = [path] if isinstance(path, str | os.PathLike) else path
     if not isinstance(paths, Sequence) or not all(isinstance(p, str | os.PathLike) for p in paths):
         raise InputError(f"expected a path or a list of paths, not a {type(path).__name__}")
@@ -109,6 +110,7 @@ def is_zarr(place: Place) -> bool:
 
 
 def kind_of(place: Place) -> str:
+    """Return a file's format, by its ending or else by opening it."""
     if isinstance(place, GivenStore):
         return "zarr"
     if is_packed_scene(place):

@@ -49,6 +49,7 @@ def are_same_units(first: str, second: str) -> bool:
 
 
 def check_units(units: Sequence[Any], places: Sequence[Place]) -> None:
+    """Refuse files that declare different units. One that declares none passes."""
     known = {
         text: place for text, place in zip(units, places, strict=True) if isinstance(text, str)
     }

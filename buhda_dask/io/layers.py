@@ -35,6 +35,7 @@ class QualityRule(NamedTuple):
 
 
 def quality_rule(keep: Any, drop_bits: Any) -> QualityRule | None:
+    """Return the rule of `qa_keep` and `qa_drop_bits`, or None if neither is given."""
     values, bits = numbers_of("qa_keep", keep), numbers_of("qa_drop_bits", drop_bits)
     if not all(bit in range(53) for bit in bits):
         raise InputError("qa_drop_bits counts bits from 0, the lowest: give whole numbers below 53")
@@ -172,6 +173,7 @@ def _ratio(a: np.ndarray, b: np.ndarray, dtype: np.dtype, of_reflectances: bool)
 def difference_over_sum(
     a: xr.DataArray, b: xr.DataArray, *, of_reflectances: bool = False
 ) -> xr.DataArray:
+    """Return (a - b) / (a + b) lazily, for two layers on one grid."""
     dtype = np.result_type(a.dtype, b.dtype, np.float32)
     other = b.variable.chunk({d: n for d, n in a.chunksizes.items() if d in b.dims})
     values = xr.apply_ufunc(

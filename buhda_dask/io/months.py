@@ -48,6 +48,7 @@ def months_along(array: xr.DataArray, dim: Hashable | None) -> np.ndarray:
 
 
 def within_months(array: xr.DataArray, dim: Hashable | None, months: set[int]) -> xr.DataArray:
+    """Keep the steps whose dates lie in these months, which count from 1."""
     found = months_along(array, dim)
     if not (kept := np.isin(found, list(months))).any():
         raise InputError(

@@ -96,6 +96,8 @@ def default_fill(dtype: np.dtype) -> list[float]:
 
 
 def groups_with_variables(path: str) -> list[str]:
+    """Return the paths of a file's groups that hold more than coordinates."""
+
     def below(group: Any) -> Iterator[str]:
         for child in group.groups.values():
             if set(child.variables) - set(child.dimensions):

@@ -176,6 +176,7 @@ def stacked_dims(dims: tuple[Hashable, ...]) -> list[Hashable]:
 
 
 def check_writable(dims: tuple[Hashable, ...], attrs: Mapping[Any, Any]) -> None:
+    """Refuse series dimensions and attributes from which no NIfTI or CIFTI file can be made."""
     dims = tuple(dim for dim in dims if dim not in stacked_dims(dims)[:1])
     if "cifti_header" in attrs and dims == ("grayordinate",):
         return

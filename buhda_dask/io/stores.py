@@ -70,6 +70,7 @@ def _store(place: Place) -> Any:
 
 
 def open_dataset(place: Place, kind: str, group: str | None = None, **options: Any) -> xr.Dataset:
+    """Open one zarr store or NetCDF file with xarray's `options`. Any failure is an InputError."""
     if kind == "netcdf":
         from .netcdf import LockedBackend
 
@@ -118,6 +119,7 @@ def _groups(place: Place, kind: str) -> list[str]:
 
 
 def open_stores(places: list[Place], kind: str, choice: Choice) -> xr.DataArray:
+    """Open the chosen variables of each store, and join them along time."""
     names = [place.name for place in places]
     others = (
         [path.rpartition("/")[2] for path in choice.precedent.paths] if choice.precedent else []

@@ -33,6 +33,7 @@ def write_table(
 
 
 def write_text(pieces: Iterable[str], path: str) -> None:
+    """Write the pieces as UTF-8, and check the file by reading it back."""
     written = read = 0
     with open(path, "wb") as file:
         for piece in map(str.encode, pieces):
@@ -64,6 +65,8 @@ def _write_parquet(parts: Iterable[pd.DataFrame], path: str) -> None:
 
 
 def as_csv(table: pd.DataFrame, header: bool = True) -> str:
+    """Return a table as CSV in which the user's text stays text."""
+
     def as_text(cell: Any) -> Any:
         # The apostrophe keeps a spreadsheet from running a name as a formula.
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell

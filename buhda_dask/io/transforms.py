@@ -12,6 +12,7 @@ TRANSFORMS = ("log", "diff", "log-return")
 
 
 def transformed(array: xr.DataArray, dim: Hashable, transform: str) -> xr.DataArray:
+    """Return the logarithm, the differences or the log returns of each series along `dim`."""
     attrs = {
         key: value for key, value in array.attrs.items() if key != "units" or transform == "diff"
     }

@@ -16,6 +16,7 @@ geopandas = require("geopandas", "patches")
 
 
 def read_polygons(place: Place) -> Any:
+    """Read a vector file that has one layer, as a GeoDataFrame."""
     try:
         source = place.url if place.is_local else place.read()
         layers = geopandas.list_layers(source).dropna()["name"]
@@ -44,6 +45,7 @@ def named_polygons(place: Place, column: str | None) -> Any:
 
 
 def check_writable(kind: str, image: xr.DataArray, attrs: dict[Any, Any]) -> None:
+    """Refuse a map whose patches cannot be written in this kind of file."""
     plane_for_patches(image)
     place = placement(image, attrs)
     if kind == "geojson" and not (place["crs"] and "transform" in place):

@@ -57,6 +57,7 @@ def output_kind(place: Place) -> str:
 
 
 def check_suits(kind: str, source: Panel | View) -> None:
+    """Refuse, before any work is done, a kind of output that this panel or result cannot fill."""
     if kind == "netcdf":
         require("netCDF4", "netcdf")
     elif kind == "parquet":

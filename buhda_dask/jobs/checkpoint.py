@@ -71,6 +71,7 @@ def _differs(stored: Any, current: Any) -> bool:
 
 
 def open_checkpoint(request: Request, storage_options: StorageOptions) -> Journal:
+    """Return the journal in the request's checkpoint, or one that keeps nothing."""
     if request.options.checkpoint is None:
         return Journal()
     place = Place.of(request.options.checkpoint, storage_options)

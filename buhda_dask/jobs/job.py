@@ -76,6 +76,7 @@ def carry_out(
     client: Client | None,
     show: Callable[[xr.Dataset], Any] | None = None,
 ) -> xr.Dataset:
+    """Run a checked request, write its outputs, show and plot them, and release the `claim`."""
     with contextlib.ExitStack() as stack:
         staging = None
         if claim is not None:

@@ -32,6 +32,7 @@ _UNFINISHED = {"zarr_format": 3, "node_type": "group", "attributes": {INCOMPLETE
 
 
 def check_target(target: Place, inputs: Iterable[Place], overwrite: bool) -> None:
+    """Refuse an output that would destroy an input, or anything that the user has not given up."""
     for other in inputs:
         if target.holds(other) or other.holds(target):
             raise ExistingOutputError(
@@ -82,6 +83,7 @@ def is_mount(path: str) -> bool:
 
 
 def in_memory(result: xr.Dataset, runner: Runner) -> xr.Dataset:
+    """Return a result with its lazy maps computed, all in one pass."""
     lazy = {name: v.data for name, v in result.variables.items() if v.chunks is not None}
     if not lazy:
         return result

@@ -76,6 +76,7 @@ def _silence(record: Record) -> float:
 
 
 def state_of(output: Place) -> State:
+    """Return whether the job that was aimed at `output` is running, done or failed."""
     record = _read(output)
     if record is None:
         if not output.exists():

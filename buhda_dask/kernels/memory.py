@@ -94,6 +94,7 @@ def _keep_idle(memory: np.ndarray) -> None:
 
 
 def trim_idle(most_bytes: int) -> None:
+    """Free the idle arrays beyond the first so many bytes."""
     for timer, memory in _idle.copy().items():
         most_bytes -= len(memory)
         if most_bytes < 0:

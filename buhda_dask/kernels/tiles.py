@@ -124,6 +124,7 @@ def greater(a: Any, b: Any) -> Any:
 
 
 def take_columns(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return a contiguous copy of some columns of the (step, series) `values`."""
     rows = as_rows(values)
     if rows is None or not len(columns):
         return np.ascontiguousarray(values[:, columns])
@@ -214,6 +215,7 @@ def count_observed(values: np.ndarray, status: np.ndarray, observed: np.ndarray)
 
 @kernel
 def divided(values: np.ndarray, unit: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """Write the (strip, step, lane) `values` into `out`, each divided by its series' `unit`."""
     for s in range(len(values)):
         divisor = of_strip(unit, s)
         for t in range(values.shape[1]):

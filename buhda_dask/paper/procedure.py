@@ -23,6 +23,10 @@ _MOST_FITS = 4
 
 
 def run_paper(blocks: Passes, survey: Survey, settings: Settings) -> Findings:
+    """Find the thresholds, build the tree and prune it.
+
+    A design is fitted again beside the changes.
+    """
     recipe = Recipe.of(settings)
     blocks.announce("thresholds")
     thresholds = np.array(

@@ -24,6 +24,8 @@ _TAIL_SAMPLE = 100
 def paper_thresholds(
     n_steps: int, n_series: int, alpha: float, known_scale: bool, seed: int
 ) -> tuple[float, float]:
+    """Return the L2 and L∞ thresholds, which are simulated in full where the panel is small
+    enough."""
     if n_steps * n_series <= _LARGEST_SIMULATED:
         return simulated_thresholds(n_steps, n_series, alpha, known_scale, seed)
     return shortcut_thresholds(n_steps, n_series, alpha, known_scale, seed)
@@ -41,6 +43,8 @@ def _uniform_triples(rng: np.random.Generator, n_steps: int) -> np.ndarray:
 def simulated_thresholds(
     n_steps: int, n_series: int, alpha: float, known_scale: bool, seed: int
 ) -> tuple[float, float]:
+    """Return the upper `alpha` quantiles of the largest L2 and L∞ norms in panels of white
+    noise."""
     rng = np.random.default_rng([seed, n_steps, n_series])
     scale = np.ones(n_series) if known_scale else None
     maxima = []

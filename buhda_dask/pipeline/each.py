@@ -19,6 +19,7 @@ from .one_thread import one_blas_thread
 def analyse_each(
     blocks: Pool, settings: Settings, inspect: Callable[[Survey], object]
 ) -> EachFindings:
+    """Read a sample of the panel, and learn from it the model under which each series is fitted."""
     n_bands = settings.n_bands
     survey = surveyed(blocks, settings.min_count, settings.seed, SAMPLE_SERIES)
     if survey.used:

@@ -87,6 +87,7 @@ def analyse_groups(
     plan: Plan,
     inspect: Inspect,
 ) -> Grouped:
+    """Analyse each group on its own: the small ones many to a task, and the large ones in turn."""
     places, sizes = _membership(source, session)
     if session.journal.keeps:
         session.runner.progress.stage = "checking the input"

@@ -50,6 +50,7 @@ def whole_mappers(
 def group_mappers(
     grouped: Grouped, settings: Settings, chunks: Chunks
 ) -> tuple[dict[BlockIndex, Mapper], Layers]:
+    """Return the function that makes each block's maps, and the maps' types and leading shapes."""
     most = max((len(found.segments.levels) for found in grouped.findings.values()), default=0)
     segments: dict[BlockIndex, dict[int, Segments]] = defaultdict(dict)
     for group, found in grouped.findings.items():
@@ -88,6 +89,7 @@ def _pick(layers: Layers, name: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def lazy_layer(work: Work, variable: str, like: np.ndarray, chunks: Chunks) -> da.Array:
+    """Return one map as a Dask array, picked from the tasks that make all of a block's maps."""
     leading = like.shape[:-1]
     whole: Any = (*((size,) for size in leading), *chunks)
     name = task_name(variable.replace("_", "-"))

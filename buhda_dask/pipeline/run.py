@@ -73,6 +73,7 @@ def _needs(settings: Settings) -> Needs:
 
 
 def plan_for(request: Request, runner: Runner) -> Plan:
+    """Return the memory plan of a request on this runner's workers."""
     values = request.values
     groups = request.groups
     scratch = request.options.scratch_folder

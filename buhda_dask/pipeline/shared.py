@@ -108,6 +108,7 @@ def findings_of(
 
 
 def nothing_found(summaries: Summaries, settings: Settings) -> Findings:
+    """Return the findings of a panel that has no change."""
     survey = summaries["mean"].survey
     table = no_changes(settings)
     levels = dict.fromkeys(summaries, np.empty(0))
@@ -124,6 +125,7 @@ def _table(analyses: list[Analysis], settings: Settings, number: int | None) -> 
 
 @one_blas_thread()
 def run_detect(blocks: Blocks, summaries: Summaries, settings: Settings) -> Findings:
+    """Find the changes in a panel's summaries. If there is none, name the best candidate."""
     if not (analyses := analysed(blocks, summaries, settings)):
         return nothing_found(summaries, settings)
     table = _table(analyses, settings, settings.n_changes)

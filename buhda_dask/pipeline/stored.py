@@ -9,6 +9,7 @@ from ..stats.settings import Settings
 
 
 def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
+    """Return the groups' findings as an array of JSON, for a checkpoint."""
     records = [
         {
             "group": group,
@@ -26,6 +27,7 @@ def pack_findings(groups: dict[int, Findings]) -> dict[str, np.ndarray]:
 
 
 def unpack_findings(stored: dict[str, np.ndarray], settings: Settings) -> dict[int, Findings]:
+    """Undo `pack_findings`."""
     groups = {}
     columns = no_changes(settings)
     for record in json.loads(stored["groups"].tobytes()):

@@ -31,6 +31,10 @@ def analyse(
     inspect: Inspect | None = None,
     long_scores: LongScores | None = None,
 ) -> Findings:
+    """Read one panel or group, and find its changes by the method that the settings ask for.
+
+    `inspect` sees the survey first, and may return other settings.
+    """
     with contextlib.ExitStack() as stack:
         if settings.robust:
             summaries = summarised(blocks, settings)

@@ -9,6 +9,7 @@ from .common import kind_of_change
 
 
 def plot_areas(view: View, ax: Axes) -> None:
+    """Draw a bar for each year, of the hectares or else the pixels that changed."""
     table = areas_of(view)
     unit = "hectares" if table["hectares"].notna().all() else "pixels"
     bars = ax.bar(table["year"], table[unit], color="#2166AC")

@@ -24,6 +24,7 @@ _KIND_NAMES = {
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    """Return `ax`, or the axes of a new figure of `size` inches."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -53,6 +54,7 @@ def legend_above(ax: Axes, others: Sequence[Axes] = ()) -> None:
 
 
 def kind_legend(ax: Axes, kinds: np.ndarray, height: float = 1.0) -> None:
+    """Explain the colours of the `kinds` of change that occur, above the axes."""
     shown = [kind for kind in KIND_COLOURS if kind in set(kinds)]
     if shown:
         ax.legend(

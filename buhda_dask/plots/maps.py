@@ -29,6 +29,7 @@ _NORTH_UP = (("y", "x"), ("lat", "lon"), ("latitude", "longitude"), ("rlat", "rl
 
 
 def plot_map(view: View, change: int | None, ax: Axes | None) -> Axes:
+    """Map the jump at one change, or with None the date of each series' largest."""
     if not view.series_dims:
         raise InputError("a single series has no map: use plot()")
     if change is not None and view.is_each:
@@ -42,6 +43,7 @@ def outline(patches: Any, ax: Axes) -> None:
 
 
 def plot_largest_jump(view: View, ax: Axes) -> None:
+    """Map the size of each series' largest change."""
     chosen = view.chosen_band(None)
     band = -1 if chosen is None else list(map(str, view.band_names or ())).index(chosen)
     found = largest(view).isel(dict.fromkeys(view.band_dims, band))

@@ -9,6 +9,7 @@ from .common import axes_or_new
 
 
 def plot_path(view: View, ax: Axes | None) -> Axes:
+    """Draw the share of the variation that the best answer explains, against its count."""
     path = path_of(view)
     chosen = view.result.sizes["change"]
     ax = axes_or_new(ax, (7, 4))

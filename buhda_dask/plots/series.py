@@ -29,6 +29,7 @@ def plot_series(
     isel: dict[Hashable, Any] | None,
     figure: FigureBase | None,
 ) -> list[Axes]:
+    """Draw the observations and the fit of the `count` series that changed most, or of one."""
     flat = chosen_series(view, count, isel)
     rows = [one_series(view, index) for index in flat]
     names = view.series_names(flat)

@@ -12,6 +12,7 @@ from .common import TimeAxis, axes_or_new, mark_states
 
 
 def plot_similarity(view: View, ax: Axes | None) -> Axes:
+    """Draw the similarity of any two times, with a square around each epoch."""
     if "similarity" not in view.result:
         raise InputError("only a result of segment holds its similarity, and only without by")
     time = TimeAxis(view)

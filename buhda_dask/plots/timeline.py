@@ -32,6 +32,8 @@ _STRIP = 0.95  # of the axes' height: where the data ends
 
 
 def plot_timeline(view: View, data: Any, ax: Axes | None, series: int) -> Axes:
+    """Draw when things changed: counts by date, a row for each group, or the series that moved
+    most."""
     time = TimeAxis(view)
     if view.is_each:
         if data is not None:

@@ -107,6 +107,7 @@ NODATA = {name: int(value) for name, value in PADDING.items()} | {
 
 
 def form_flags() -> dict[str, Any]:
+    """Return the CF attributes that name the codes of `form`."""
     names = ["none", *(form.name for form in FORMS.values())]
     return {
         "flag_values": np.array([NO_CHANGE, *FORMS], np.uint8),
@@ -119,6 +120,11 @@ def assemble(
     findings: Findings | dict[int, Findings] | EachFindings,
     maps: dict[str, Array],
 ) -> xr.Dataset:
+    """Return the result of a request.
+
+    `findings` are those of the panel, of each group by its code, or of `detect_each`. The last axes
+    of the `maps` are the series' dimensions.
+    """
     panel = request.panel
     attrs: dict[str, Any]
     variables: dict[str, xr.Variable]

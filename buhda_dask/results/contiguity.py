@@ -92,6 +92,7 @@ def components(links: list[np.ndarray], size: int) -> np.ndarray:
 
 
 def plane_for_patches(image: xr.DataArray) -> Plane:
+    """Return the two dimensions of a map that has no others, or refuse it."""
     plane = find_plane(image)
     if plane is None or image.ndim != 2:
         raise InputError(

@@ -16,6 +16,7 @@ _VALUES = 2**23  # a chunk
 
 
 def fitted(view: View, full: bool) -> xr.DataArray:
+    """Return the fitted values under the input's name, coordinates and order of dimensions."""
     result = view.result
     signal = fitted_signal(view, full)
     dims = signal.dims

@@ -94,6 +94,7 @@ def _leading_series(view: View, most: int) -> tuple[list[int], list[str]]:
 
 
 def path_of(view: View) -> pd.DataFrame:
+    """Return a row for each count of changes on the path of `segment`."""
     if "path_position" not in view.result:
         raise InputError("only a result of segment has a path, and only without by")
     positions = [row[row >= 0].tolist() for row in view.result["path_position"].values]
@@ -102,6 +103,7 @@ def path_of(view: View) -> pd.DataFrame:
 
 
 def tree_of(view: View) -> pd.DataFrame:
+    """Return a row for each merge of the bottom-up tree."""
     if "tree_v" not in view.result:
         raise InputError(
             "this result holds no tree: with by, segment one group on its own to see its tree"

@@ -37,6 +37,7 @@ class EachFindings(NamedTuple):
 
 
 def untaught_model(settings: Settings) -> EachModel:
+    """Return the model with the default priors, before any sample has been seen."""
     n_steps = len(settings.clock)
     timeline = Timeline.of(settings.clock, settings.design, settings.cycles)
     prior = ChangePrior(

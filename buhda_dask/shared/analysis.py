@@ -31,6 +31,8 @@ class PanelFit(NamedTuple):
 
 
 def changes_of(panel: Panel, tree: Tree, project: Project) -> PanelFit:
+    """Find the changes of the sums over series and then those of the leaders, and date them
+    together."""
     settings = panel.settings
     summary = panel.summary
     n_dates = len(panel.steps)

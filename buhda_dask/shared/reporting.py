@@ -210,6 +210,7 @@ def _level(energy: float, largest: float, n_series: int, alpha: float) -> float:
 
 
 def diagnostics_of(panel: Panel, found: PanelFit) -> dict[str, Any]:
+    """Return the result's attributes that describe the thresholds and the fitted noise."""
     spectrum = found.spectrum
     angles = np.pi * np.arange(len(spectrum)) / len(spectrum)
     return {

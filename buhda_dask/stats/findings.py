@@ -42,6 +42,7 @@ class Findings:
 
 
 def no_changes(settings: Settings) -> dict[str, np.ndarray]:
+    """Return an empty table of changes, with the columns that these settings give."""
     kinds: dict[str, type] = dict.fromkeys(("position", "kind", "before", "after", "duration"), int)
     kinds |= {"l2": float, "linf": float}
     if settings.robust:

@@ -16,6 +16,7 @@ Measure = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 def triples_of(u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """Return the (triple, 3) array that compares steps u:v with v:w."""
     triples = np.empty((len(v), 3), np.int64)
     triples[:, 0] = u
     triples[:, 1] = v
@@ -29,6 +30,7 @@ def neighbours(edges: np.ndarray) -> np.ndarray:
 
 
 def with_ends(changes: np.ndarray, n_steps: int) -> np.ndarray:
+    """Return the segments' edges: 0, the changes, and `n_steps`."""
     edges = np.empty(len(changes) + 2, np.int64)
     edges[0] = 0
     edges[1:-1] = changes

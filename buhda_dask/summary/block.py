@@ -66,6 +66,7 @@ def _derived_blocks(block: Block, recipe: Recipe) -> Iterator[Block]:
 
 
 def summaries_of(block: Block, recipes: list[Recipe]) -> Summaries:
+    """Return a block's summary for each recipe, under the name of what it is of."""
     return {
         recipe.of: added(
             [summarise(part, recipe) for part in _derived_blocks(block, recipe)], recipe.bins

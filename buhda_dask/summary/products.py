@@ -71,6 +71,7 @@ def _gram_of(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
 
 
 def added_products(parts: list[Products], bins: np.ndarray) -> Products:
+    """Add the blocks' products. Columns stay as they are for as long as the panel is narrow."""
     grams = [part.gram for part in parts if part.gram.size]
     columns = np.hstack([part.columns for part in parts])
     if columns.size and (grams or not _is_narrow(len(columns), columns.shape[1], len(bins))):

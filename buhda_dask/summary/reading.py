@@ -43,6 +43,7 @@ def surveyed(blocks: Blocks, min_count: int, seed: int, size: int) -> Survey:
 
 
 def summarised(blocks: Blocks, settings: Settings) -> Summaries:
+    """Read the panel once, and return a summary of its mean and of all else that `of` names."""
     names = dict.fromkeys(("mean", *settings.of))
     recipes = [Recipe.of_panel(settings, blocks.n_series, name) for name in names]
     if isinstance(blocks, OneBlock) or not blocks.session.journal.keeps:

@@ -48,6 +48,7 @@ def all_added(parts: list[Summaries], bins: np.ndarray) -> Summaries:
 
 
 def added(parts: list[Summary], bins: np.ndarray) -> Summary:
+    """Return the summary of all the series in `parts`."""
     if len(parts) == 1:
         return parts[0]
     return Summary(

@@ -75,6 +75,7 @@ def _lowest(priority: np.ndarray, size: int) -> np.ndarray:
 
 
 def merge_surveys(parts: list[Survey]) -> Survey:
+    """Add the blocks' counts, and keep the sampled series that have the lowest priorities."""
     if len(parts) == 1:
         return parts[0]
     priority = np.concatenate([part.priority for part in parts])

@@ -107,6 +107,7 @@ def _log_density(distance: float, variance: float, n_bands: int, freedom: float)
 
 @helper
 def forget(state: State, j: int) -> None:
+    """Drop the candidate change of series `j`."""
     state.onset[j] = -1
     state.is_raised[j] = 0
     state.log_odds[j] = state.support[j] = state.precision[j] = 0.0

@@ -99,6 +99,7 @@ def sample_of(watch: xr.Dataset) -> State:
 
 
 def rule_of(watch: xr.Dataset) -> Rule:
+    """Return the rule by which a stored watch confirms an alert."""
     attrs = watch.attrs
     sign = {"up": 1, "down": -1}.get(attrs.get("direction", ""), 0)
     # The sum of the odds over all onsets grows by 1 a value, on average, where nothing changes.

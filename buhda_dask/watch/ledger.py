@@ -130,6 +130,7 @@ def located(watch: xr.Dataset, series: np.ndarray) -> tuple[np.ndarray, list[np.
 
 
 def provisional_rows(watch: xr.Dataset) -> Rows:
+    """Return a row for each series whose alert is raised and not yet decided."""
     fields = {name: _field(watch, name) for name in _OF_A_CANDIDATE}
     flat, found = gathered(fields["raised_in"], fields)
     return Rows(

@@ -128,6 +128,8 @@ def _with_lower_level(header: _Header, row: np.ndarray, below: Cells) -> _Header
 
 
 def turned(cells: Cells) -> Table | None:
+    """Return a table whose times run across its header with its times down, or None for any
+    other."""
     text = cells.text
     rows_on_top = enumerate(text[: min(_HEADER_ROWS, len(text) - 1)])
     headers = ((top, _plain_times(row) or _times_in_names(row)) for top, row in rows_on_top)

@@ -15,6 +15,7 @@ _ROW_NAMES = ["File", "Sub-brick"]  # with which 3dROIstats begins each row
 
 
 def read_1d(place: Place, wanted: list[str], exclude: list[str]) -> xr.DataArray:
+    """Read the wanted columns of one of AFNI's .1D files, as (time, series)."""
     names, values = columns_of_1d(place)
     if len(values) == 1:  # one series, written as a row
         names = ["column 1"]
@@ -26,6 +27,7 @@ def read_1d(place: Place, wanted: list[str], exclude: list[str]) -> xr.DataArray
 
 
 def columns_of_1d(place: Place) -> tuple[list[str], np.ndarray]:
+    """Return the names of a .1D file's columns, and its (row, column) numbers."""
     text = place.read().decode("utf-8-sig", "replace")
     titles: list[str] = []
     rows: list[list[float]] = []

@@ -88,6 +88,7 @@ def several_tables(where: str) -> InputError:
 
 
 def read_cells(place: Place, sep: str | None, encoding: str | None, sheet: str | None) -> Cells:
+    """Read a text table or a workbook's sheet as text, without its empty rows and columns."""
     with compr[infer_compression(place.name)](io.BytesIO(place.read()), mode="rb") as file:
         content = file.read()
     if place.suffix in (".xlsx", ".xlsm"):

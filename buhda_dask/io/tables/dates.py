@@ -86,6 +86,7 @@ def is_clock(cell: str) -> bool:
 
 @functools.lru_cache(2**12)
 def is_date(cell: str) -> bool:
+    """Return whether a cell reads as a date or a time of day. A plain number does not."""
     if is_clock(cell) or _LIKE_A_DATE.fullmatch(cell):
         return True
     if not re.match(r"\w.*\d|\d.*\w", cell) or re.fullmatch(

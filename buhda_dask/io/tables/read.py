@@ -27,6 +27,7 @@ from .time_column import ROW, Time, find_time
 
 
 def read_tables(places: list[Place], choice: Choice, spelling: TableFormat) -> xr.DataArray:
+    """Read each table as (time, series), and join them along time."""
     arrays = [_read_table(place, choice, spelling) for place in places]
     if len(arrays) == 1:
         return arrays[0]

@@ -59,6 +59,10 @@ class Time(NamedTuple):
 def find_time(
     table: Table, kinds: list[str], chosen: int | None, series: list[int], spelling: TableFormat
 ) -> Time:
+    """Find the columns that hold the time, and read them.
+
+    `chosen` is the column that the user named as the time, and `series` are those named as series.
+    """
     names = table.names
     body = table.body
     free = [i for i in range(len(names)) if i not in series]
