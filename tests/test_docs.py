@@ -118,6 +118,7 @@ def test_the_layers_keep_apart():
         "_accessors",
         "_detect",
         "_monitor",
+        "_plot_methods",
         "_simulate",
         "io.opening",
         "io.stored_results",

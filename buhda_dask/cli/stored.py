@@ -17,7 +17,7 @@ from ..jobs.reporting import Report
 from ..jobs.status import state_of
 from ..pipeline.run import open_runner
 from ..results.view import View
-from ..watch.alerts import as_changes, rows_since, table_of
+from ..watch.alerts import alert_table, as_changes, rows_since
 from ..watch.dataset import is_watch
 from ..watch.migration import current
 from . import console
@@ -48,7 +48,7 @@ def show(**given: Any) -> None:
             files.check_suits(watch)
             files.write(watch, True, lambda: None)
             rows = rows_since(watch, since or "last")
-            print_alerts(table_of(watch, files.chosen(watch, rows)), given["as_json"])
+            print_alerts(alert_table(watch, files.chosen(watch, rows)), given["as_json"])
             view = picture and report.select(View(as_changes(watch, rows if since else None)))
         elif since is not None:
             raise InputError(f"--since chooses among a watch's alerts, and {source} is a result")

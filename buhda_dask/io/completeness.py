@@ -11,7 +11,7 @@ import zarr
 
 from ..forms import SEASONAL_CODES
 from ..model.usable import Status, is_used
-from ..results.assemble import labels_at
+from ..results.schema import labels_at
 from ..results.view import View
 from .places import Place
 

@@ -13,7 +13,7 @@ from .._errors import InputError, MissingFileError, describe, listed
 from ..forms import jump
 from ..geo.georeference import in_input_order
 from ..inputs.panel import with_crs
-from ..results.assemble import FORMAT, MEANINGS, STATE_FORMAT, TEXT, form_flags, with_date_encoding
+from ..results.schema import FORMAT, MEANINGS, STATE_FORMAT, TEXT, form_flags, with_date_encoding
 from ..results.view import UNCUT_SIZES, View, uncut_attributes
 from .completeness import arrays_with_missing_chunks, has_manifest, is_consistent
 from .finding import is_zarr

@@ -16,12 +16,12 @@ from ..io.table_files import TABLES, write_table
 from ..io.writers import check_choice, check_suits, output_kind, write_file
 from ..results.view import View
 from ..watch.alerts import (
+    alert_table,
     as_changes,
     chosen_rows,
     first_step_from,
     rows_since,
     standing_rows,
-    table_of,
 )
 from ..watch.dataset import BAND
 from ..watch.state import Rows
@@ -96,7 +96,7 @@ class AlertFiles(NamedTuple):
             if place is not self.output:
                 self.report.write_areas(changes(), path)
             elif kind in TABLES:
-                table = table_of(watch, self.chosen(watch, rows), update)
+                table = alert_table(watch, self.chosen(watch, rows), update)
                 write_table([table], kind, path, rows="alerts")
             else:
                 write_file(changes().result, kind, path, self.report.choice)

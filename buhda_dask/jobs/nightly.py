@@ -21,7 +21,7 @@ from ..io.opening import Opener
 from ..io.places import Place
 from ..io.stored_results import open_result
 from ..pipeline.run import open_runner
-from ..watch.alerts import rows_since, table_of
+from ..watch.alerts import alert_table, rows_since
 from ..watch.dataset import check_whole, is_watch
 from ..watch.intake import Intake
 from ..watch.migration import current
@@ -88,7 +88,7 @@ def keep_watch(
         if after is not None:
             staged = staging.stage(intake.on_record(after), runner)
             night.outputs.write(staged, True, claim.check)
-            report(table_of(staged, night.outputs.chosen(staged, rows_since(staged, "last"))))
+            report(alert_table(staged, night.outputs.chosen(staged, rows_since(staged, "last"))))
             staging.commit()
         elif watch is not None:
             if night.overwrite or not all(place.exists() for place in night.outputs.places):

@@ -20,7 +20,7 @@ from ..io.places import Place, sync_entry
 from ..io.stored_results import INCOMPLETE, open_stored, root_attributes
 from ..io.table_files import TABLES
 from ..io.writers import companion_names, companion_path, output_kind, write_file, write_zarr
-from ..results.assemble import with_date_encoding
+from ..results.schema import with_date_encoding
 from ..results.view import View
 from .reporting import Report
 from .status import Claim

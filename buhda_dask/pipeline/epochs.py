@@ -11,7 +11,7 @@ from ..epochs.search import Mixture, chosen_path, states_of, weights_of
 from ..epochs.sparse import Leaders, moved
 from ..kernels.raw import Raw
 from ..shared.merging import Table, allowing_for_panels
-from ..shared.reporting import at_dates, table_of
+from ..shared.reporting import at_dates, result_columns
 from ..stats.findings import Findings
 from ..stats.pruning import is_among
 from ..stats.settings import Settings
@@ -113,7 +113,7 @@ def _tested(analyses: list[Analysis], steps: np.ndarray, settings: Settings, rea
     for one in analyses:
         dates = one.panel.steps.searchsorted(steps).clip(1, len(one.panel.steps) - 1)
         changes = at_dates(one.panel, one.found, dates, one.of.window // 2)
-        tables.append(table_of(one.panel, one.found, changes))
+        tables.append(result_columns(one.panel, one.found, changes))
     strengths = allowing_for_panels(np.array([table["strength"] for table in tables]), settings)
     best = strengths.argmax(axis=0), np.arange(len(steps))
     table = {name: np.array([table[name] for table in tables])[best] for name in tables[0]}

@@ -18,8 +18,8 @@ from ..shared.reporting import (
     diagnostics_of,
     in_order,
     reported,
+    result_columns,
     segments_of,
-    table_of,
 )
 from ..stats.findings import Findings, no_changes, tree_columns
 from ..stats.settings import FEWEST_STEPS, Settings
@@ -119,7 +119,7 @@ def nothing_found(summaries: Summaries, settings: Settings) -> Findings:
 def _table(analyses: list[Analysis], settings: Settings, number: int | None) -> Table:
     tables = {}
     for of, panel, tree, found in analyses:
-        tables[of] = table_of(panel, found, in_order(reported(panel, found, tree, number)))
+        tables[of] = result_columns(panel, found, in_order(reported(panel, found, tree, number)))
     return merged_tables(tables, settings, settings.max_changes if number is None else number)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from ..forms import FORMS, NO_CHANGE
-from .assemble import labels_at
 from .masked import PADDING
+from .schema import labels_at
 from .view import TIMES, WHOLE, View
 
 Columns = dict[str, xr.Variable]

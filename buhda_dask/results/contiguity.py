@@ -14,10 +14,10 @@ from scipy.sparse.csgraph import connected_components
 from .._errors import InputError, listed
 from ..geo.georeference import Plane, find_plane
 from ..inputs import times
-from .assemble import labels_at
 from .choice import Choice
 from .columns import Columns, are_best, columns_of, gathered, looked_up, ranks_of, signs_of
 from .periods import periods_of
+from .schema import labels_at
 from .view import View
 
 # Work at one site goes on for weeks, and the next year's work is another event.

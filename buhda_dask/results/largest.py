@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from ..inputs import times
-from .assemble import MEANINGS, OF_A_CHANGE, form_flags, labels_at, with_date_encoding
 from .choice import Choice
 from .columns import columns_of, gathered, in_band, ranks_of
+from .schema import MEANINGS, OF_A_CHANGE, form_flags, labels_at, with_date_encoding
 from .view import View
 
 _PICKED = (*OF_A_CHANGE, "time_confirmed")

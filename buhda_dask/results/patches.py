@@ -15,9 +15,9 @@ import xarray as xr
 from .._errors import require
 from ..forms import FORMS
 from ..geo.pixels import Pixels
-from .assemble import labels_at
 from .columns import in_band
 from .contiguity import Changes, Nearness, components, layers_of
+from .schema import labels_at
 from .view import View, slabs_of
 
 _PIXELS_AT_ONCE = 2**22

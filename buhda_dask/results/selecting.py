@@ -7,10 +7,10 @@ import xarray as xr
 
 from .._errors import InputError
 from ..inputs.per_series import booleans_of
-from .assemble import with_date_encoding
 from .choice import Choice, check_between, steps_between
 from .columns import Columns, are_best, columns_of, gathered, has_form, in_band, ranks_of, signs_of
 from .contiguity import in_large_patches
+from .schema import with_date_encoding
 from .view import OF_THE_FIT, WHOLE, View
 
 _LIMITED = {"min_jump": "jump", "min_before": "level_before", "min_strength": "strength"}

@@ -121,7 +121,9 @@ def _triples(panel: Panel, changes: list[PanelChange]) -> np.ndarray:
     return np.asarray(triples[triples[:, 1].searchsorted([change.middle for change in changes])])
 
 
-def table_of(panel: Panel, found: PanelFit, changes: list[PanelChange]) -> dict[str, np.ndarray]:
+def result_columns(
+    panel: Panel, found: PanelFit, changes: list[PanelChange]
+) -> dict[str, np.ndarray]:
     """Return the result's columns, in the input's steps."""
     steps = panel.steps
     first, last, low, high = np.array([change[:4] for change in changes], int).reshape(-1, 4).T

@@ -13,7 +13,7 @@ from .._errors import InputError
 from ..forms import jump
 from ..inputs.times import spelled
 from ..model.usable import Status
-from ..results.assemble import MEANINGS, NODATA, form_flags, labels_at, with_date_encoding
+from ..results.schema import MEANINGS, NODATA, form_flags, labels_at, with_date_encoding
 from ..results.tables import as_frame
 from ..results.view import View
 from .dataset import BAND, MASKED, PREFIX, by_band, dated, labels_of, series_dims
@@ -68,7 +68,7 @@ def first_step_from(watch: xr.Dataset, date: Any) -> int:
         ) from error
 
 
-def table_of(watch: xr.Dataset, rows: Rows, new_update: int | None = None) -> pd.DataFrame:
+def alert_table(watch: xr.Dataset, rows: Rows, new_update: int | None = None) -> pd.DataFrame:
     """With `new_update`, a column `new` marks the alerts of the update of that number."""
     rows = rows.take(np.lexsort((rows.onset, rows.series, rows.kind)))
     is_held, indices = located(watch, rows.series)

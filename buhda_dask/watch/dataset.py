@@ -13,8 +13,8 @@ from .._tuning import WATCHED_FREEDOM
 from ..engine.source import Array
 from ..geo.georeference import mapping_of, placed
 from ..inputs.panel import Panel
-from ..results.assemble import labels_at, with_date_encoding
 from ..results.conventions import as_cf
+from ..results.schema import labels_at, with_date_encoding
 from .dates import Calendar
 from .state import DIMS, Kind, Rule, State
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from .._errors import InputError, redact
 from .._tuning import IDLE_STEPS
-from ..results.assemble import STATE_FORMAT
+from ..results.schema import STATE_FORMAT
 from .dataset import BAND, TERM, as_watch, is_watch, unstacked, variable_of
 from .ledger import gathered, with_ledger
 from .receipts import UNKNOWN, Receipts

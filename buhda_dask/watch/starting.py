@@ -27,8 +27,8 @@ from ..pipeline.choices import as_the_sample_shows
 from ..pipeline.maps import series_maps
 from ..pipeline.one_thread import one_blas_thread
 from ..pipeline.run import is_lazy
-from ..results.assemble import FORMAT, STATE_FORMAT, coordinates_of
 from ..results.choice import Choice
+from ..results.schema import FORMAT, STATE_FORMAT, coordinates_of
 from ..series.panels import fit_panel
 from ..stats.settings import FEWEST_STEPS
 from ..summary.reading import surveyed
