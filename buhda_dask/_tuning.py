@@ -83,9 +83,10 @@ MOST_AT_ONCE = 32
 # neighbouring dates apart, beside one that is significant.
 SUPPORTING = 3.0
 
-# A sighting is explained by a date that costs it less than this, in log likelihood. And of what a
-# further date would save it, so much is taken for chance.
+# A detection is explained by a date if moving it there loses less than this, in log likelihood.
 EXPLAINED = 5.0
+
+# So much is taken from each detection's saving at a further date, to allow for chance.
 TOLERANCE = 4.0
 
 # What a ramp costs beyond a jump, in log likelihood, as its prior odds say.

@@ -12,13 +12,11 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.testing import assert_allclose, assert_array_equal
 
-from buhda_dask.kernels import memory, tiles
+from buhda_dask.kernels import tiles
 from buhda_dask.kernels.raw import Raw
 from buhda_dask.paper import contrasts, counts, regression, spikes
 from buhda_dask.paper.cleaning import Recipe
 from buhda_dask.paper.sums import prepare
-
-from .helpers import wait_until
 
 
 @st.composite
@@ -106,18 +104,6 @@ def test_a_series_gives_the_same_bits_alone(values, with_design):
 
     alone = np.hstack([bits(values[:, j : j + 1]) for j in range(width)])
     assert_array_equal(bits(values), alone)
-
-
-def test_large_memory_is_used_again_only_once_dropped_and_then_returned():
-    shape = (2**20 + 17,)
-    first = memory.empty(shape, "f8")[5:]
-    address = first.ctypes.data
-    second = memory.empty(shape, "f8")
-    assert not np.shares_memory(first, second)
-    del first
-    assert memory.empty(shape, "f8")[5:].ctypes.data == address
-    assert memory._idle
-    wait_until(lambda: not memory._idle)
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc is told to trim")

@@ -6,8 +6,7 @@ from distributed.protocol import deserialize_bytes, serialize_bytes
 
 from buhda_dask.engine.scratch import Stored
 from buhda_dask.engine.source import Block
-from buhda_dask.engine.stash import Stash, Storage
-from buhda_dask.kernels import memory
+from buhda_dask.engine.stash import Storage
 from buhda_dask.kernels.raw import Raw
 from buhda_dask.paper.cleaning import Recipe
 from buhda_dask.paper.held import Held, Reading
@@ -44,17 +43,3 @@ def test_a_block_that_dask_spilled_lets_go_of_its_buffer(was_asked, allowance, t
     returned = deserialize_bytes(spilled)
     spilled.clear()  # refused while any array lies in it
     np.testing.assert_array_equal(ask(returned), ask(held))
-
-
-def test_idle_memory_gives_way_to_what_is_kept(monkeypatch):
-    monkeypatch.setattr(memory, "_idle", {})
-    monkeypatch.setattr(memory, "_IDLE_SECONDS", 600)
-    monkeypatch.setattr("buhda_dask.engine.stash._in_memory", set())
-    size = 2**23
-    dropped = [memory.empty((size,), np.uint8) for _ in range(4)]
-    dropped.clear()
-    idle = []
-    for _ in range(3):
-        Stash({"values": np.zeros(size, np.uint8)}, Storage(3 * size + size // 8, None))
-        idle.append(len(memory._idle))
-    assert idle == [2, 1, 0]

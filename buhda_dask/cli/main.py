@@ -183,6 +183,7 @@ def _options_of_detect(without: str, *own: click.Parameter) -> list[click.Parame
         click.Option(
             ["--alpha"], metavar="P", help="Of the column significant.  [0.05]", type=float
         ),
+        click.Option(["--seed"], metavar="N", help="No effect, as nothing is random.", type=int),
         click.Option(["--min-size"], metavar="STEPS", help="The shortest epoch.  [4]", type=int),
         click.Option(["--n-changes"], metavar="K", help="Give the best K changes.", type=int),
         click.Option(
@@ -247,6 +248,9 @@ def segment(**given: Any) -> None:
             metavar="P",
             help="Chance of a false alert in 100 values.  [0.01]",
             type=float,
+        ),
+        click.Option(
+            ["--seed"], metavar="N", help="Of the sample that the watch learns from.  [0]", type=int
         ),
         Section(
             ["--state"],

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import RunError
-from ..kernels.memory import trim_idle
 from .scratch import Stored
 
 
@@ -45,7 +44,6 @@ class Stash:
             is_resident = self.resident <= free
             if is_resident:
                 _in_memory.add(self)
-                trim_idle(free - self.resident)
         if is_resident:
             self._content = {k: np.require(a, None, ["C", "A", "W"]) for k, a in arrays.items()}
             return

@@ -14,7 +14,7 @@ Gains = Callable[[np.ndarray], np.ndarray]
 
 
 class Standardised(NamedTuple):
-    """Series with the panel's least squares, whose weighted squares add up to 1."""
+    """Series that give every partition the panel's sum of squares, scaled to a total of 1."""
 
     values: np.ndarray  # (date, series), with a mean of 0, and 0 in gaps
     weights: np.ndarray  # (date, series), or one column for all
@@ -31,7 +31,7 @@ class Standardised(NamedTuple):
     def of_root(
         cls, root: np.ndarray, shares: np.ndarray, clock: np.ndarray | None
     ) -> "Standardised":
-        """The root of a Gram matrix is turned, so that each column is like the others."""
+        """A cosine transform keeps the root's Gram matrix, and evens out its columns' variances."""
         return cls(dct(root, axis=1, norm="ortho"), shares[:, None], clock).rescaled()
 
     def rescaled(self) -> "Standardised":

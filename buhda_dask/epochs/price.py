@@ -34,8 +34,8 @@ class Noise(NamedTuple):
 
     n_dates: float
     time: float  # the autocorrelation time, τ
-    lag1_correlation: float  # of the variation: the lag-one correlation
-    chance: float  # the most that white noise explains by one cut, in shares of one date
+    lag1_correlation: float  # pooled over the series, and 0 if it is negative
+    chance: float  # an upper quantile of the share that white noise explains by a cut, times n
 
     @classmethod
     def of(cls, series: Standardised, of: Derived) -> "Noise":

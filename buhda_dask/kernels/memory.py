@@ -7,8 +7,6 @@ than the kernels do.
 import contextlib
 import contextvars
 import math
-import threading
-import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,8 +18,6 @@ _ARENA_BYTES = 2**25
 _BYTES_A_VALUE = 128
 _MOST_SPARE = 4
 _SPARE_BYTES = 2**24
-_IDLE_BYTES = 2**28
-_IDLE_SECONDS = 2.0
 
 
 class Arena:
@@ -59,47 +55,14 @@ def temporaries() -> contextlib.AbstractContextManager[None]:
 _arena: contextvars.ContextVar[Arena | None] = contextvars.ContextVar("arena", default=None)
 
 
-_idle: dict[threading.Timer, np.ndarray] = {}
-
-
 def _aligned(size: int, grain: int) -> np.ndarray:
     memory = np.empty(size + 2 * grain, np.uint8)
     return memory[-memory.ctypes.data % grain :][:size]
 
 
 def _fresh(size: int) -> np.ndarray:
-    """Bytes of any content. Large ones wait a moment, once dropped, for whoever needs the like."""
-    if size < 2 * _HUGE_PAGE:
-        return _aligned(size, _LINE)
-    for timer, memory in _idle.copy().items():
-        if size <= len(memory) <= size + size // 8 and _idle.pop(timer, None) is not None:
-            timer.cancel()
-            break
-    else:
-        trim_idle(0)  # so that what waits never adds to the peak
-        # Huge pages are faulted in at one go. The slack lets sums, a row longer, follow values.
-        memory = _aligned(size + size // 32, _HUGE_PAGE)
-    lent = np.frombuffer(memory.data, np.uint8, size)  # every view of it has it for a base
-    weakref.finalize(lent, _keep_idle, memory).atexit = False
-    return lent
-
-
-def _keep_idle(memory: np.ndarray) -> None:
-    if len(memory) + sum(map(len, _idle.copy().values())) <= _IDLE_BYTES:
-        timer = threading.Timer(_IDLE_SECONDS, lambda: _idle.pop(timer, None))
-        _idle[timer] = memory
-        timer.daemon = True
-        with contextlib.suppress(RuntimeError):  # the process is ending
-            timer.start()
-
-
-def trim_idle(most_bytes: int) -> None:
-    """Free the idle arrays beyond the first so many bytes."""
-    for timer, memory in _idle.copy().items():
-        most_bytes -= len(memory)
-        if most_bytes < 0:
-            _idle.pop(timer, None)
-            timer.cancel()
+    """Return bytes of any content. Large ones lie on huge pages, which are faulted in at one go."""
+    return _aligned(size, _LINE if size < 2 * _HUGE_PAGE else _HUGE_PAGE)
 
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

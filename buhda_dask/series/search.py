@@ -149,6 +149,8 @@ class _Working:
             # Proposals are lenient, so each further one may have lowered the criterion by its cost.
             further = (more.changes.counts[own] - sudden.counts).clip(0)
             is_better = criterion > more.criterion[own] + further * forms["cost"].min()
+            if question.may_recur:  # this criterion leaves out the odds that favour more changes
+                is_better &= further == 0
             more.changes.put(own[is_better], sudden.take(np.flatnonzero(is_better)))
         if question.may_recur and not replaces:
             return self._replaced(question, which, more.changes, sizes=(2,)).changes

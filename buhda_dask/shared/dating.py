@@ -213,7 +213,8 @@ def _chosen(detections: list[Detection], stretch: slice, costs: Costs) -> list[P
     is_within = (places.start < middles[:, None]) & (middles[:, None] <= places.stop)
     is_sharp = is_within & (profile_losses > _SHARP * costs.of_leaders)
     prices = np.where(is_sharp, np.minimum(profile_losses, losses[:, None]), 0).sum(axis=0)
-    # The series that it serves, or their sum, must also prefer it to jumps on dates of their own.
+    # The detections that a ramp explains must fit it better than their own best jumps, by
+    # `RAMP_COST` in all. It is also eligible if it explains a ramp in a projection or the mean.
     is_ramp = places.start < places.stop
     preferences = (
         np.nan_to_num(profile_losses[:, ~is_ramp].min(axis=1), posinf=0)[:, None] - profile_losses

@@ -25,7 +25,7 @@ Project = Callable[[np.ndarray], np.ndarray]
 
 _END = 2  # dates, at which the running median is shorter and so shifts the mean of skewed noise
 _ROUGHER = 2.0  # times the expected variance, beyond what chance gives a projection
-_CONTEXT = 8  # steps on each side of its own, over which a projection is fitted…
+_CONTEXT = 8  # jumps on each side of its own, over which a projection is fitted…
 _REACH = 1000  # …unless they lie more than this many dates away
 _LONE = 0.1  # the chance that the mean's noise has nothing to do with the series' usual noise
 
@@ -45,7 +45,7 @@ class Dense:
         inner = slice(self._n_end, n_rows - self._n_end)
         self._pooled = panel.pooled.during(inner)
         self._starts = panel.starts[inner.start : inner.stop + 1]
-        self._cost = math.log(2 * n_rows / settings.alpha) - 1  # of a step, in log likelihood
+        self._cost = math.log(2 * n_rows / settings.alpha) - 1  # of a jump, in log likelihood
         self._turnovers = coverage_changes(panel.summary.absent[panel.steps], panel.n_series)
         levels = np.arange(len(panel.steps))[:, None] >= self._turnovers
         self._design = np.column_stack([panel.timeline.design, levels])
@@ -54,7 +54,7 @@ class Dense:
         least = panel.n_series / np.median(self._pooled.shares) if settings.known_scale else 0.0
         self.spectra = Spectra(self._pooled, design[inner], least)
         self.drift_degree = 0
-        self._passing = np.empty(0, np.int64)  # the dates of the steps that pass
+        self._passing = np.empty(0, np.int64)  # the dates of the jumps that pass
 
     def _rows(self, dates: np.ndarray) -> np.ndarray:
         return np.asarray(self._starts.searchsorted(dates).clip(0, len(self._starts) - 1))
@@ -68,14 +68,14 @@ class Dense:
         rows = candidates_of(inner, self.spectra, fixed, cost, min_size)
         fit = self.spectra.pruned(rows, cost)
         if degree := self.spectra.drift_degree(fit.dates, cost, fit.is_slow):
-            # A few steps can stand for a curve, so beside a slope it need not beat them.
+            # A few jumps can stand for a curve, so beside a slope it need not beat them.
             self.drift_degree = max(degree, self.spectra.drift_degree(rows[:0], cost, fit.is_slow))
             self.spectra = self.spectra.beside_drift(self.drift_degree)
             fit = self.spectra.pruned(rows, cost)
         return fit
 
     def detections(self, tree: Tree, project: Project, question: FitOptions) -> list[Detection]:
-        """Let the fitter judge the panel's projection on the direction of each step that passes.
+        """Let the fitter judge the panel's projection on the direction of each jump that passes.
 
         The L2 test takes every series for a replicate, so it also passes one slow factor that they
         share. The projection is a single series, in which the fitter can tell that from a change.
@@ -90,7 +90,7 @@ class Dense:
         question = self._of_sums(question, 2)._replace(shares=shares)
         limits = (self._robust_gains(fit, passes, contrasts) - self._cost) / math.log(10)
         limits -= math.log10(question.settings.alpha)
-        # Far parts of a long panel say little of a step, and would make the time quadratic.
+        # Far parts of a long panel say little of a jump, and would make the time quadratic.
         dates = np.arange(len(projections))
         edges = np.concatenate([[0], self._passing, [len(dates)]])
         for k, (before, date, after) in enumerate(neighbours(edges)):
@@ -103,7 +103,7 @@ class Dense:
             for first in range(0, len(limits), 2 * _CONTEXT)
             for one in detections_of(projections[:, first : first + 2 * _CONTEXT], question)
         ]
-        if question.settings.has_slopes:  # a bend may lie far from the step, so the largest counts
+        if question.settings.has_slopes:  # a bend may lie far from the jump, so the largest counts
             seen.sort(key=lambda one: abs(one.size) + abs(one.bend) * len(dates) / 4)
             seen = list({one.series: one for one in seen}.values())
         for one in seen:
@@ -123,10 +123,11 @@ class Dense:
     def _robust_gains(
         self, fit: SpectralFit, passes: np.ndarray, contrasts: np.ndarray
     ) -> np.ndarray:
-        """Return the steps' gains, with two allowances for energies that few series make.
+        """Return the jumps' gains, with two allowances for energies that few series make.
 
-        A step that rests on dates with few values has fewer degrees of freedom. And where the noise
-        has heavy tails, the series with the largest CUSUM is left to speak for itself.
+        A jump that rests on dates with few values has fewer degrees of freedom. Under heavy tails,
+        the largest squared CUSUM's excess over 2 log N is removed from the energy, wholly or in
+        part, so that one series cannot pass the L2 test alone.
         """
         panel = self._panel
         present = panel.summary.survey.observed[panel.steps, None] / panel.n_series
@@ -144,7 +145,7 @@ class Dense:
     def _projected(
         self, fit: SpectralFit, passes: np.ndarray, project: Project
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the (date, step) contrasts and projections, and the prior of their noise."""
+        """Return the (date, jump) contrasts and projections, and the prior of their noise."""
         panel = self._panel
         spectra = self.spectra
         values = self._pooled.values

@@ -73,7 +73,8 @@ def detections_of(
         return [one._replace(series=int(own[one.series])) for one in seen], series.scale[0]
 
     detections, scales = fitted(every, given)
-    # A huge change bends the design's first fit, and so swells the scale, which hides lesser ones.
+    # A very large change biases the first fit of the design and inflates the noise scale, which
+    # hides smaller changes. Such a series is fitted again, with the scale of its residuals.
     left = np.ones(len(every))
     for one in detections * (given is None):
         left[one.series] = np.var(np.diff(one.residuals[one.weights > 0])) / 2

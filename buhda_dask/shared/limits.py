@@ -151,7 +151,8 @@ def _tail_bounds(detections: list[Detection], series: _Series, tails: np.ndarray
     shifts /= np.sqrt(_cautious(np.maximum(np.maximum(sides / (before + after), nearby), 1)))
 
     evidence = shift_evidence(MIDDLES[tails > 0], tails[tails > 0], shifts, before, after)
-    # Coarse counts have sizes of their own in each series.
+    # In discrete data the noise's distribution differs between series. So where the residuals are
+    # small, the bound is also taken from the series' own histogram, and the weaker is used.
     is_still = np.square(residuals).sum(axis=1) < STILL * (counts > 0).sum(axis=1)
     if len(still := np.flatnonzero(is_still[rows])):
         own = np.array(

@@ -1,4 +1,4 @@
-"""The L2 test: whether steps explain the Gram matrix better than any stationary noise does.
+"""The L2 test: whether jumps explain the Gram matrix better than any stationary noise does.
 
 Stationary noise is close to diagonal in the cosine basis, so there a noise is a spectrum. The Gram
 matrix is taken to be Wishart's, with a degree of freedom for each independent series.
@@ -30,19 +30,19 @@ _SLOW = (
 )  # Matérn's knee and power
 _MOST_ITERATIONS = 4  # of Fisher scoring, from the last fit
 _SETTLED = 0.1  # a relative move of the spectrum, after which the next would be far smaller
-_DROPPED = 0.4  # the share of many steps that one round of elimination takes
+_DROPPED = 0.4  # the share of many jumps that one round of elimination takes
 
 
 class SpectralFit(NamedTuple):
-    """Of one set of steps, beside the spectrum that suits it best."""
+    """Of one set of jumps, beside the spectrum that suits it best."""
 
-    dates: np.ndarray  # at which the steps lie
+    dates: np.ndarray  # at which the jumps lie
     log_likelihood: float
     is_slow: bool  # whether the noise may have a long memory
-    gains: np.ndarray  # in log likelihood, of each step beside the others
-    ratios: np.ndarray  # of each step's energy to the noise's
+    gains: np.ndarray  # in log likelihood, of each jump beside the others
+    ratios: np.ndarray  # of each jump's energy to the noise's
     spectrum: np.ndarray  # (frequency)
-    contrasts: np.ndarray  # (frequency, step): each one's best estimator, with a null variance of 1
+    contrasts: np.ndarray  # (frequency, jump): each one's best estimator, with a null variance of 1
 
 
 def _basic_spectra(n_dates: int) -> np.ndarray:
@@ -53,7 +53,7 @@ def _basic_spectra(n_dates: int) -> np.ndarray:
 
 
 class Spectra:
-    """Fits noises and steps to a pooled panel."""
+    """Fits noises and jumps to a pooled panel."""
 
     def __init__(self, pooled: Pooled, design: np.ndarray, least: float) -> None:
         """`design` is (date, column). `least` is the noise's power if that is known, or else 0."""
@@ -83,14 +83,14 @@ class Spectra:
     def _cosines(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(dct(values * self._roots, axis=0, norm="ortho"))
 
-    def _steps(self, dates: np.ndarray) -> np.ndarray:
+    def _jump_columns(self, dates: np.ndarray) -> np.ndarray:
         return self._cosines(np.arange(len(self._values))[:, None] >= dates)
 
     def drift_degree(self, dates: np.ndarray, cost: float, is_slow: bool) -> int:
-        """Return 2 if a curve gains its cost beside those steps, 1 if a slope does, or else 0."""
+        """Return 2 if a curve gains its cost beside those jumps, 1 if a slope does, or else 0."""
         drifts = self._drifts - self._design @ (self._design.T @ self._drifts)
         degrees = np.flatnonzero(np.linalg.norm(drifts, axis=0) > 1e-3)
-        columns = np.hstack([self._steps(dates), drifts[:, degrees]])
+        columns = np.hstack([self._jump_columns(dates), drifts[:, degrees]])
         fit = self._fit(
             dates, columns, self._basic[: None if is_slow else _N_BRIEF], self._last[is_slow]
         )
@@ -112,9 +112,9 @@ class Spectra:
         """Return the better of a brief noise and one that may be slow, which has a cost."""
         if (known := self._fits.get(dates.tobytes())) is not None:
             return known
-        steps = self._steps(dates)
-        brief = self._fit(dates, steps, self._basic[:_N_BRIEF], self._last[0])
-        slow = self._fit(dates, steps, self._basic, self._last[1])
+        jumps = self._jump_columns(dates)
+        brief = self._fit(dates, jumps, self._basic[:_N_BRIEF], self._last[0])
+        slow = self._fit(dates, jumps, self._basic, self._last[1])
         self._last = [brief.spectrum, slow.spectrum]
         slow = slow._replace(log_likelihood=slow.log_likelihood - SLOW_PANEL_COST)
         best = max(brief, slow, key=lambda fit: fit.log_likelihood)
@@ -122,17 +122,17 @@ class Spectra:
         return best
 
     def _fit(
-        self, dates: np.ndarray, steps: np.ndarray, basic: np.ndarray, spectrum: np.ndarray
+        self, dates: np.ndarray, jumps: np.ndarray, basic: np.ndarray, spectrum: np.ndarray
     ) -> SpectralFit:
         """Fit the noise's spectrum by REML, and score the jumps as a spiked covariance model.
 
         Args:
             dates: The jumps' positions.
-            steps: The (frequency, column) regressors under test, in the cosine basis.
+            jumps: The (frequency, column) regressors under test, in the cosine basis.
             basic: The (shape, frequency) spectra, of which the noise is a non-negative mixture.
             spectrum: The (frequency) starting value of Fisher scoring.
         """
-        columns = np.asfortranarray(np.hstack([self._design, steps]))
+        columns = np.asfortranarray(np.hstack([self._design, jumps]))
         n_fixed = self._design.shape[1]
         last = spectrum
         for turn in range(_MOST_ITERATIONS + 1):
@@ -151,14 +151,14 @@ class Spectra:
             spectrum = (nnls(shapes / norms, power / left, maxiter=300)[0] / norms) @ basic
             spectrum = np.maximum(spectrum, max(1e-6 * self.usual_energy, self._least))
         products = products[n_fixed:]
-        n_steps = steps.shape[1]
+        n_jumps = jumps.shape[1]
         powers = np.linalg.eigvalsh(products @ products.T)
         # Only what stands out of the Marchenko-Pastur law is fitted, and pays Akaike's price.
-        spikes = powers[powers > 0.9 * (1 + math.sqrt(n_steps / self.freedom)) ** 2]
-        price = len(spikes) * (n_steps - len(spikes) / 2) / 2
+        spikes = powers[powers > 0.9 * (1 + math.sqrt(n_jumps / self.freedom)) ** 2]
+        price = len(spikes) * (n_jumps - len(spikes) / 2) / 2
         determinant = np.log(spectrum).sum() + 2 * np.log(abs(np.diag(triangle)[:n_fixed])).sum()
         misfit = self.freedom / 2 * (determinant + power.sum() + powers.sum())
-        inverse = np.linalg.inv(triangle[n_fixed:, n_fixed:] + 1e-12 * np.eye(n_steps))
+        inverse = np.linalg.inv(triangle[n_fixed:, n_fixed:] + 1e-12 * np.eye(n_jumps))
         inverse /= np.linalg.norm(inverse, axis=1, keepdims=True)
         ratios = np.square(inverse @ products).sum(axis=1)
         return SpectralFit(
@@ -172,9 +172,9 @@ class Spectra:
         )
 
     def pruned(self, dates: np.ndarray, cost: float) -> SpectralFit:
-        """Drop the weakest steps until none is left, and return the best set on the way.
+        """Drop the weakest jumps until none is left, and return the best set on the way.
 
-        Each step's gain is then no more than what the whole set gains, beyond the others' costs.
+        Each jump's gain is then no more than what the whole set gains, beyond the others' costs.
         """
         path = [self.fit(dates)]
         while len(dates):
@@ -188,9 +188,9 @@ class Spectra:
         return best._replace(gains=np.minimum(best.gains, whole))
 
     def in_time(self, fit: SpectralFit) -> tuple[np.ndarray, np.ndarray]:
-        """Return each step's (date, step) contrast, and what noise alone projects on it.
+        """Return each jump's (date, jump) contrast, and what noise alone projects on it.
 
-        The latter is taken half a standard error high, since a step is chosen where it is high.
+        The latter is taken half a standard error high, since a jump is chosen where it is high.
         """
         noise = fit.spectrum[:, None] * fit.contrasts * (1 + math.sqrt(0.5 / self.freedom))
         contrasts, noise = (idct(part, axis=0, norm="ortho") for part in (fit.contrasts, noise))
