@@ -32,7 +32,7 @@ def demo() -> None:
             path = os.path.join(folder, "cube.zarr")
             _say("Writing a simulated cube of 200 dates × 256 × 256 pixels to zarr")
             cube.to_zarr(path, consolidated=False)
-            _say("Segmenting it (the first run also compiles the kernels, for about a minute)")
+            _say("Segmenting it (the first run also compiles the kernels, for up to a minute)")
             found = table_of(View(detect(open_panel(path))))
     truth = pd.DataFrame(
         {"true": cube.attrs["positions"], "what": ["+0.2 everywhere", "+4 in 9 pixels", "-1 in 1%"]}
