@@ -97,7 +97,7 @@ def run(
     for line in plan.lines:
         logger.info(line, extra={"stage": "plan"})
     if is_first_run():
-        runner.progress.note("the first run also compiles the kernels, for about a minute")
+        runner.progress.note("the first run also compiles the kernels, for up to a minute")
     return _choose_and_run(request, runner, plan, open_journal(), caller)
 
 
