@@ -148,7 +148,8 @@ class _Working:
             sudden, criterion = self._replaced(sudden_only, which[own], start.changes)
             # Proposals are lenient, so each further one may have lowered the criterion by its cost.
             further = (more.changes.counts[own] - sudden.counts).clip(0)
-            is_better = criterion > more.criterion[own] + further * forms["cost"].min()
+            costs = question.forms["cost"]
+            is_better = criterion > more.criterion[own] + further * costs[costs < np.inf].max()
             if question.may_recur:  # this criterion leaves out the odds that favour more changes
                 is_better &= further == 0
             more.changes.put(own[is_better], sudden.take(np.flatnonzero(is_better)))
