@@ -120,7 +120,7 @@ def too_large(folder):
         without = _too_large(client, plain, folder, "5 GB, two workers of 1 GB", 2.5)
         epochs, _ = median(lambda: opened(plain).buhda.segment())
         at_most("The same, `segment`", epochs / without, 1, "× `detect`", f"{epochs:.1f} s")
-        both = timed(lambda: opened(plain).buhda.segment(of=["mean", "variance"]))[0]
+        both, _ = median(lambda: opened(plain).buhda.segment(of=["mean", "variance"]))
         at_most("With variance", both / without, 2, "× `detect`", f"{both:.1f} s")
         seconds = _too_large(client, seasonal, folder, "With gaps and season", 2.5, season="year")
         at_most("With gaps and season", seconds / without, 2, "× without", "")
