@@ -35,15 +35,16 @@ dask.compute([dask.delayed(lambda: barrier.wait(20))() for _ in range(barrier.pa
 before = state()
 import buhda_dask
 
-cube = buhda_dask.simulate(shape=(1000, 64, 64), changes=[600], size=3, share=0.01)
+# Large enough that arrays of several megabytes are made and dropped.
+cube = buhda_dask.simulate(shape=(520, 48, 48), changes=[300], size=3, share=0.01)
 calls = {
     "detect": buhda_dask.detect,
     "segment": buhda_dask.segment,
     "detect_each": buhda_dask.detect_each,
-    "monitor": lambda data: buhda_dask.monitor(data[:990]).buhda.update(data[990:]),
+    "monitor": lambda data: buhda_dask.monitor(data[:515]).buhda.update(data[515:]),
 }
 for name, call in calls.items():
-    for data in (cube, cube.chunk(y=32)):
+    for data in (cube, cube.chunk(y=24)):
         call(data).compute()
         changed = {key: (now, before[key]) for key, now in state().items() if now != before[key]}
         assert not changed, (name, data.chunks, changed)
