@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class PlotMethods:
+    """The base of the Dataset's accessor, which holds the data and has its plots."""
+
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 

@@ -146,12 +146,8 @@ class _Working:
             sudden_only = question._replace(forms=forms)
             start = self._extended(sudden_only, which[own], Changes.none(question.room, len(own)))
             sudden, criterion = self._replaced(sudden_only, which[own], start.changes)
-            # Proposals are lenient, so each further one may have lowered the criterion by its cost.
-            further = (more.changes.counts[own] - sudden.counts).clip(0)
-            costs = question.forms["cost"]
-            is_better = criterion > more.criterion[own] + further * costs[costs < np.inf].max()
-            if question.may_recur:  # this criterion leaves out the odds that favour more changes
-                is_better &= further == 0
+            is_better = criterion > more.criterion[own]
+            is_better &= sudden.counts >= more.changes.counts[own]
             more.changes.put(own[is_better], sudden.take(np.flatnonzero(is_better)))
         if question.may_recur and not replaces:
             return self._replaced(question, which, more.changes, sizes=(2,)).changes
