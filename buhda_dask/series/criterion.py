@@ -20,6 +20,7 @@ from .recurrence import CANDIDATE, log_prior_odds
 class Pruned(NamedTuple):
     """The last axis of each array is the series."""
 
+    criterion: np.ndarray  # of the changes that are kept
     margins: np.ndarray  # (change): what the criterion would lose without it; NaN if it is dropped
     log_likelihoods: np.ndarray  # (model): of the first component, with the changes that are kept
     best_by_model: np.ndarray  # (component, model): the best criterion if it had that model alone
@@ -40,6 +41,7 @@ def pruned(batch: Batch, question: Question, which: np.ndarray, changes: Changes
     """Choose among the `changes` of the series whose indices in the batch are `which`."""
     n_components, n_models = question.noise.log_prior.shape
     out = Pruned(
+        criterion=np.empty(len(which)),
         margins=np.full(changes.form.shape, np.nan),
         log_likelihoods=np.empty((n_models, len(which))),
         best_by_model=np.full((n_components, n_models, len(which)), -np.inf),
@@ -276,6 +278,7 @@ def _eliminate(
             for column in range(candidates[weakest]["first"], candidates[weakest]["last"]):
                 _sweep(gram, column, candidates[0]["first"], -1.0, logs[0])
             candidates[weakest]["is_in"] = False
+    out.criterion[own] = best
     for k in range(len(candidates)):
         if out.margins[k, own] > best - criterion:
             out.margins[k, own] = best - criterion

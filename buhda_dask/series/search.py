@@ -147,7 +147,13 @@ class _Working:
             start = self._extended(sudden_only, which[own], Changes.none(question.room, len(own)))
             sudden, criterion = self._replaced(sudden_only, which[own], start.changes)
             is_better = criterion > more.criterion[own]
-            is_better &= sudden.counts >= more.changes.counts[own]
+            # Proposals are lenient, so a set with more of them is compared only after pruning.
+            fewer = np.flatnonzero(is_better & (sudden.counts < more.changes.counts[own]))
+            ours, theirs = (
+                pruned(self._batch, question, which[own[fewer]], one).criterion
+                for one in (sudden.take(fewer), more.changes.take(own[fewer]))
+            )
+            is_better[fewer] = ours > theirs
             more.changes.put(own[is_better], sudden.take(np.flatnonzero(is_better)))
         if question.may_recur and not replaces:
             return self._replaced(question, which, more.changes, sizes=(2,)).changes
