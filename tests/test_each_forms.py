@@ -163,6 +163,20 @@ def test_a_loss_that_shows_only_in_summer():
     assert (found[100:] >= 0).mean() < 0.03
 
 
+def test_gradual_forms_do_not_swallow_clear_jumps():
+    random = np.random.default_rng(0)
+    steps = np.zeros((1000, 600))
+    for series in steps.T:
+        dates = 100 * random.choice(np.arange(1, 10), random.integers(2, 5), replace=False)
+        series[dates] = random.choice([-6, 6], len(dates))
+    result = buhda_dask.detect_each(steps.cumsum(axis=0) + random.standard_normal(steps.shape))
+    is_right = [  # to within five steps
+        found[found >= 0].round(-1).tolist() == np.flatnonzero(own).tolist()
+        for found, own in zip(result.position.values.T, steps.T, strict=True)
+    ]
+    assert np.mean(is_right) >= 0.975
+
+
 def test_many_changes_are_placed_exactly():
     levels = np.cumsum(np.random.default_rng(0).choice([-8, 8], 61))
     result = buhda_dask.detect_each(levels.repeat(20) + noise(0, 1220), max_changes=100)
