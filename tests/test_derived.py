@@ -132,7 +132,7 @@ def test_the_squared_gram_matrix_is_that_of_the_products():
     factors /= np.linalg.norm(factors, axis=1, keepdims=True)
     products = (factors[:, :, None] * factors[:, None]).reshape(50, -1)
     products -= products.mean(axis=0)
-    assert_allclose(gram, np.tril(products @ products.T) * 90 * 89 / 2, atol=1e-6)
+    assert_allclose(gram, products @ products.T * 90 * 89 / 2, atol=1e-6)
 
 
 @pytest.mark.parametrize("of", ["variance", "spectrum"])

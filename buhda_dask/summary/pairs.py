@@ -39,7 +39,7 @@ def of_pairs(summary: Summary, recipe: Recipe) -> tuple[Summary, Recipe]:
     squares -= squares.mean(axis=0)
     squares -= squares.mean(axis=1, keepdims=True)
     gram = np.zeros((len(bins), len(bins)))
-    gram[np.ix_(rows, rows)] = np.tril(squares) * own.n_series
+    gram[np.ix_(rows, rows)] = squares * own.n_series
     observed = np.zeros_like(summary.survey.observed)
     total = np.zeros(recipe.n_steps)
     observed[steps] = own.n_series

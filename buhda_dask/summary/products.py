@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cholesky
-from scipy.linalg.blas import ssyrk
 
 from .._tuning import NARROW_VALUES
 
@@ -12,16 +11,13 @@ from .._tuning import NARROW_VALUES
 class Products(NamedTuple):
     """Each series is in one of the two arrays."""
 
-    gram: np.ndarray  # (bin, bin), lower triangle; empty if it holds no series
+    gram: np.ndarray  # (bin, bin); empty if it holds no series
     columns: np.ndarray  # (step, series), with NaN in gaps
 
     def concentration(self) -> float:
         """Return the sum of the eigenvalues' squared shares: 1 if all the series move as one."""
         if self.gram.size:
-            diagonal = np.diag(self.gram)
-            return float(
-                (2 * np.square(self.gram).sum() - diagonal @ diagonal) / diagonal.sum() ** 2
-            )
+            return float(np.square(self.gram).sum() / np.trace(self.gram) ** 2)
         columns = np.nan_to_num(self.columns)
         return float(np.square(columns.T @ columns).sum() / np.square(columns).sum() ** 2)
 
@@ -67,7 +63,9 @@ def binned(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
 
 
 def _gram_of(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    return np.asarray(ssyrk(1, binned(values, bins).T, trans=1).T)
+    """NumPy's product frees the GIL, which SciPy's `ssyrk` holds."""
+    sums = binned(values, bins)
+    return np.asarray(sums @ sums.T)
 
 
 def added_products(parts: list[Products], bins: np.ndarray) -> Products:
