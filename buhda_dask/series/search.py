@@ -149,11 +149,11 @@ class _Working:
             is_better = criterion > more.criterion[own]
             # Proposals are lenient, so a set with more of them is compared only after pruning.
             fewer = np.flatnonzero(is_better & (sudden.counts < more.changes.counts[own]))
-            ours, theirs = (
-                pruned(self._batch, question, which[own[fewer]], one).criterion
-                for one in (sudden.take(fewer), more.changes.take(own[fewer]))
-            )
-            is_better[fewer] = ours > theirs
+            if len(fewer):
+                series = which[own[fewer]]
+                of_sudden = pruned(self._batch, question, series, sudden.take(fewer))
+                of_all = pruned(self._batch, question, series, more.changes.take(own[fewer]))
+                is_better[fewer] = of_sudden.criterion > of_all.criterion
             more.changes.put(own[is_better], sudden.take(np.flatnonzero(is_better)))
         if question.may_recur and not replaces:
             return self._replaced(question, which, more.changes, sizes=(2,)).changes
